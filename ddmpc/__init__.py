@@ -1,0 +1,15 @@
+"""Data-driven predictive control with confidence regions and chance constraints."""
+
+from pathlib import Path as _Path
+
+from ddmpc.data import Trajectory
+from ddmpc.errors import DataError, DDMPCError, DDMPCWarning, SettingError
+
+__version__ = "0.1.0"
+
+# In a checkout, controllers/ and envs/ lie beside this package; installing moves them inside it.
+_root = _Path(__file__).resolve().parent.parent
+if (_root / "pyproject.toml").is_file() and not (_root / "ddmpc" / "controllers").is_dir():
+    __path__.append(str(_root))
+
+__all__ = ["DDMPCError", "DDMPCWarning", "DataError", "SettingError", "Trajectory"]

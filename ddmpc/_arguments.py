@@ -1,0 +1,173 @@
+"""Turn what users pass into checked float64 arrays, following the library's conventions."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ddmpc.errors import DataError, DDMPCError, SettingError
+
+Array: TypeAlias = NDArray[np.float64]
+Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+Seed: TypeAlias = int | np.random.Generator | None
+
+
+def as_array(value: Any, name: str, error: type[DDMPCError] = SettingError) -> Array:
+    """A fresh float64 copy of `value`, of any shape."""
+    try:
+        if value is None or np.iscomplexobj(value):
+            raise TypeError("got None" if value is None else "got complex values")
+        return np.array(value, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as cause:
+        raise error(f"{name} must be a regular array of real numbers: {cause}.") from None
+
+
+def as_finite(value: Any, name: str, error: type[DDMPCError] = SettingError) -> Array:
+    """Like `as_array`, refusing NaN and infinity."""
+    array = as_array(value, name, error)
+    if not np.isfinite(array).all():
+        raise error(f"{name} contains NaN or infinity; every entry must be finite.")
+    return array
+
+
+def as_signal(value: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
+    """A finite (time, channel) array. A 1-D signal is one channel."""
+    given = as_array(value, name, DataError)
+    signal = given[:, None] if given.ndim == 1 else given
+    if signal.ndim != 2 or signal.shape[1] == 0:
+        raise DataError(f"{name} must be shaped (time, channel), but has shape {given.shape}.")
+    if shape is not None and signal.shape != shape:
+        hint = " It looks transposed." if signal.shape == shape[::-1] else ""
+        raise DataError(
+            f"{name} must have shape {shape}, (time, channel), but has shape {given.shape}.{hint}"
+        )
+    if not np.isfinite(signal).all():
+        rows, channels = np.nonzero(~np.isfinite(signal))
+        raise DataError(
+            f"{name} has {len(rows)} NaN or infinite value(s), the first in row {rows[0]}, "
+            f"channel {channels[0]}. Remove them; read_log splits a log at missing values."
+        )
+    return signal
+
+
+def per_channel(value: ArrayLike, channels: int, name: str) -> Array:
+    """One finite value per channel, from a scalar or a vector."""
+    array = as_finite(value, name)
+    if array.shape not in ((), (channels,)):
+        raise SettingError(
+            f"{name} must be a scalar or {channels} value(s), one per channel, "
+            f"but has shape {array.shape}."
+        )
+    return np.broadcast_to(array, channels).copy()
+
+
+def as_std(value: ArrayLike, channels: int, name: str = "noise_std") -> Array:
+    """One standard deviation per channel."""
+    std = per_channel(value, channels, name)
+    if (std < 0).any():
+        raise SettingError(f"{name} is a standard deviation and cannot be negative: {value}.")
+    return std
+
+
+def as_psd(value: ArrayLike, size: int, name: str) -> Array:
+    """A weight or a covariance as a positive semidefinite matrix, from a scalar, diagonal or matrix."""
+    matrix = as_finite(value, name)
+    if matrix.shape in ((), (size,)):
+        matrix = np.eye(size) * matrix
+    if matrix.shape != (size, size):
+        raise SettingError(
+            f"{name} must be a scalar, {size} diagonal value(s) or a {size}x{size} matrix, "
+            f"but has shape {matrix.shape}."
+        )
+    # Judge the correlation form, so that a channel in small units cannot hide behind a large one.
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = scale.max() or 1.0
+    unit = matrix / np.outer(scale, scale)
+    if not np.allclose(unit, unit.T, atol=1e-8):
+        raise SettingError(f"{name} must be symmetric.")
+    if np.linalg.eigvalsh(unit)[0] < -1e-9:
+        raise SettingError(
+            f"{name} must be positive semidefinite, but has the negative eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}."
+        )
+    return (matrix + matrix.T) / 2
+
+
+def as_bounds(
+    bounds: Bounds | None, channels: int, name: str, steps: int | None = None
+) -> tuple[Array, Array]:
+    """(low, high) with one entry per channel, infinite where there is no bound.
+
+    With `steps`, a side may also be shaped (steps, channels); both sides then come back so.
+    """
+    try:
+        sides = (None, None) if bounds is None else tuple(bounds)
+    except TypeError:
+        sides = ()  # type: ignore[assignment]
+    if len(sides) != 2:
+        raise SettingError(f"{name} must be a pair (low, high), but is {bounds!r}.")
+    low, high = np.broadcast_arrays(
+        _as_side(sides[0], -np.inf, channels, name, steps),
+        _as_side(sides[1], np.inf, channels, name, steps),
+    )
+    crossed = (low > high) | (low == np.inf) | (high == -np.inf)
+    if crossed.any():
+        where = tuple(np.argwhere(crossed)[0])
+        raise SettingError(
+            f"{name} are crossed on channel {where[-1]}: no value lies between low {low[where]:g} "
+            f"and high {high[where]:g}. Give them as (low, high)."
+        )
+    return frozen(low.copy()), frozen(high.copy())
+
+
+def _as_side(side: Any, missing: float, channels: int, name: str, steps: int | None) -> Array:
+    entries = np.array(side, dtype=object)
+    array = as_array(np.where(np.equal(entries, np.array(None)), missing, entries), name)
+    if np.isnan(array).any():
+        raise SettingError(f"{name} contain NaN. Use None where there is no bound.")
+    if array.shape in ((), (channels,)):
+        return np.broadcast_to(array, channels)
+    if array.shape == (steps, channels) or (channels == 1 and array.shape == (steps,)):
+        return array.reshape(-1, channels)
+    varying = f", or shaped ({steps}, {channels}) to vary along the horizon" if steps else ""
+    raise SettingError(
+        f"Each side of {name} must be None, a scalar or {channels} value(s), one per channel"
+        f"{varying}, but one has shape {array.shape}."
+    )
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """A whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise SettingError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
+    return int(value)
+
+
+def as_positive(value: Any, name: str) -> float:
+    """A finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise SettingError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def as_confidence(value: Any) -> float:
+    """A probability strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise SettingError(
+            f"confidence must lie strictly between 0 and 1 (0.95 for 95%), not {value!r}."
+        )
+    return float(value)
+
+
+def check_choice(value: Any, choices: Collection[str], name: str) -> None:
+    """Refuse a `value` that is not one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise SettingError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def frozen(array: Array) -> Array:
+    """`array` itself, made read-only."""
+    array.flags.writeable = False
+    return array
