@@ -72,7 +72,7 @@ def as_std(value: ArrayLike, channels: int, name: str = "noise_std") -> Array:
 
 
 def as_psd(value: ArrayLike, size: int, name: str) -> Array:
-    """A weight or a covariance as a positive semidefinite matrix, from a scalar, diagonal or matrix."""
+    """A positive semidefinite weight or covariance, from a scalar, a diagonal or a matrix."""
     matrix = as_finite(value, name)
     if matrix.shape in ((), (size,)):
         matrix = np.eye(size) * matrix

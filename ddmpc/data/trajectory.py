@@ -135,7 +135,7 @@ class Trajectory:
     def __getitem__(self, rows: slice) -> Trajectory:
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise UnsupportedError(
-                f"A Trajectory takes a slice of consecutive rows, such as data[:700], not {rows!r}. "
+                f"A Trajectory takes a slice of consecutive rows, like data[:700], not {rows!r}. "
                 "Index data.u and data.y for anything else."
             )
         start, stop, _ = rows.indices(len(self))
