@@ -4,6 +4,8 @@ from pathlib import Path as _Path
 
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, DDMPCError, DDMPCWarning, SettingError
+from ddmpc.predictors import MinMSEPredictor, SMMPredictor, SubspacePredictor, WassersteinPredictor
+from ddmpc.uncertainty import Ellipsoid, Prediction
 
 __version__ = "0.1.0"
 
@@ -12,4 +14,16 @@ _root = _Path(__file__).resolve().parent.parent
 if (_root / "pyproject.toml").is_file() and not (_root / "ddmpc" / "controllers").is_dir():
     __path__.append(str(_root))
 
-__all__ = ["DDMPCError", "DDMPCWarning", "DataError", "SettingError", "Trajectory"]
+__all__ = [
+    "DDMPCError",
+    "DDMPCWarning",
+    "DataError",
+    "Ellipsoid",
+    "MinMSEPredictor",
+    "Prediction",
+    "SMMPredictor",
+    "SettingError",
+    "SubspacePredictor",
+    "Trajectory",
+    "WassersteinPredictor",
+]

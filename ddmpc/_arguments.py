@@ -67,7 +67,7 @@ def as_std(value: ArrayLike, channels: int, name: str = "noise_std") -> Array:
     """One standard deviation per channel."""
     std = per_channel(value, channels, name)
     if (std < 0).any():
-        raise SettingError(f"{name} is a standard deviation and cannot be negative: {value}.")
+        raise SettingError(f"{name} is a standard deviation and cannot be negative: {std}.")
     return std
 
 
@@ -105,7 +105,7 @@ def as_bounds(
     try:
         sides = (None, None) if bounds is None else tuple(bounds)
     except TypeError:
-        sides = ()  # type: ignore[assignment]
+        sides = ()
     if len(sides) != 2:
         raise SettingError(f"{name} must be a pair (low, high), but is {bounds!r}.")
     low, high = np.broadcast_arrays(

@@ -1,0 +1,46 @@
+"""Whether the inputs of a log move enough to learn from."""
+
+import numpy as np
+
+from ddmpc._arguments import Array
+from ddmpc._linalg import triangular
+from ddmpc.data.signal_matrix import SignalMatrix
+from ddmpc.errors import DataError
+
+_RANK_TOLERANCE = 1e-7
+
+
+def excitation(matrix: SignalMatrix, affine: bool = True) -> Array:
+    """For each input, the share of its movement that is new at each sample, from 0 to 1.
+
+    This is the standard deviation of the part that the earlier inputs of the window cannot
+    predict, over that of the input. White noise gives about 1. Zero means that the input rows of
+    the signal matrix lack full rank: the input is not persistently exciting of order L.
+    """
+    window = matrix.window
+    block = matrix.factor[: window.inputs.stop, : window.inputs.stop]
+    rounding = 1e-6 * np.linalg.norm(block[1:], axis=1)
+    rows = block[1:, 1:] if affine else triangular(block[1:].T).T
+    size = np.maximum(np.linalg.norm(rows, axis=1), rounding)
+    share = np.abs(np.diag(rows)) / np.where(size > 0, size, 1.0)
+    return share.reshape(window.length, window.n_inputs).min(axis=0)
+
+
+def check_excitation(matrix: SignalMatrix, affine: bool = True) -> None:
+    """Raise a `DataError` naming each input that is not persistently exciting."""
+    data = matrix.data
+    faults = [
+        f"input {channel} ({data.input_names[channel]!r}) "
+        + (
+            "is constant"
+            if np.ptp(data.u[:, channel]) == 0
+            else "moves too seldom or too regularly, or copies another input"
+        )
+        for channel in np.flatnonzero(excitation(matrix, affine) < _RANK_TOLERANCE)
+    ]
+    if faults:
+        raise DataError(
+            f"The data are not persistently exciting over a window of {matrix.window.length} "
+            f"samples: {'; '.join(faults)}. Drive each input with its own random or PRBS signal, "
+            "leave that input out, or shorten past and horizon."
+        )

@@ -1,0 +1,178 @@
+"""The signal matrix Z, held as the data it is cut from and a window-sized factor."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from ddmpc._arguments import Array, as_count, check_choice
+from ddmpc._linalg import triangular
+from ddmpc.data.trajectory import Trajectory
+from ddmpc.data.window import Window
+from ddmpc.errors import DataError, SettingError
+
+MAX_WINDOW_SIZE = 4000
+MAX_VALUES = 200_000_000
+FOLDS = 8
+_BLOCK = 4096  # columns in memory at a time
+
+
+class SignalMatrix:
+    """Every window of `data` that lies within one experiment, as the columns of Z.
+
+    Z itself is never stored: `columns` cuts it from the data and `factor` is built block by
+    block, so time is linear in the length of the log and memory is independent of it.
+
+    Args:
+        kind: "hankel" for overlapping windows, "page" for disjoint ones.
+        weights: How much each sample counts; a window counts as much as its last sample.
+
+    Attributes:
+        starts: The first row of each window, t_i.
+    """
+
+    def __init__(
+        self,
+        data: Trajectory,
+        past: int,
+        horizon: int,
+        kind: str = "hankel",
+        weights: Array | None = None,
+    ) -> None:
+        check_choice(kind, ("hankel", "page"), "matrix")
+        self.data = data
+        self.window = Window(
+            as_count(past, "past"), as_count(horizon, "horizon"), data.n_inputs, data.n_outputs
+        )
+        self._check_size()
+        length = self.window.length
+        self.stride = 1 if kind == "hankel" else length
+        self.starts = np.concatenate(
+            [np.arange(span.start, span.stop - length + 1, self.stride) for span in data.spans]
+        )
+        self.weights = np.ones(len(self)) if weights is None else weights[self.starts + length - 1]
+        if weights is not None and len(self):
+            # Scaled so that their sum is the effective number of columns.
+            self.weights *= self.weights.sum() / (self.weights @ self.weights)
+        self._pieces = [_Piece(self, range(*ends)) for ends in pairwise(self._cuts())]
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    @property
+    def effective_columns(self) -> float:
+        """M, or its equivalent when the columns are weighted."""
+        return float(self.weights.sum())
+
+    def columns(self, which: slice | NDArray[np.intp] = slice(None)) -> Array:
+        """The chosen columns, unweighted and transposed: one `Window` vector a row."""
+        starts, length = self.starts[which], self.window.length
+        block = np.ones((len(starts), self.window.size))
+        split = self.window.inputs.stop
+        if len(starts):
+            for signal, part in ((self.data.u, slice(1, split)), (self.data.y, slice(split, None))):
+                width = signal.shape[1]
+                block[:, part] = sliding_window_view(signal.ravel(), length * width)[starts * width]
+        return block
+
+    @cached_property
+    def factor(self) -> Array:
+        """The square lower-triangular L of the LQ factorisation Z = LQ, so that ZZᵀ = LLᵀ."""
+        empty = np.empty((0, self.window.size))
+        return triangular(np.vstack([empty, *(piece.rows for piece in self._pieces)])).T
+
+    def folds(self) -> Iterator[tuple[SignalMatrix, SignalMatrix]]:
+        """(training, held-out) pairs for blocked cross-validation. A pair shares no sample."""
+        for held_out, excluded in self._blocks():
+            yield (
+                self._subset([p for p in self._pieces if p.columns.start not in excluded]),
+                self._subset([p for p in self._pieces if p.columns.start in held_out]),
+            )
+
+    def require(self, columns: int) -> None:
+        """Raise a `DataError` that says how many samples it takes to have this many columns."""
+        if len(self) >= columns:
+            return
+        window, data = self.window, self.data
+        needed = window.length + (columns - 1) * self.stride
+        hints = ["shorten past or horizon"]
+        if self.stride > 1:
+            hints.append('use matrix="hankel"')
+        if max(data.n_inputs, data.n_outputs) > len(data):
+            hints.append("check that the signals are not transposed")
+        pieces = f" in {len(data.spans)} experiments" if data.breaks else ""
+        raise DataError(
+            f"Too little data: past={window.past} and horizon={window.horizon} with "
+            f"{window.n_inputs} input(s) and {window.n_outputs} output(s) need at least {needed} "
+            f"samples in a row ({columns} windows of {window.length}), but {len(data)} samples"
+            f"{pieces} give {len(self)}. Record more, or {', or '.join(hints)}."
+        )
+
+    def _check_size(self) -> None:
+        window = self.window
+        if window.size - 1 > MAX_WINDOW_SIZE:
+            raise SettingError(
+                f"(past + horizon) x (inputs + outputs) is {window.size - 1}, beyond the limit of "
+                f"{MAX_WINDOW_SIZE}. Shorten the window, sample more slowly, or drop channels."
+            )
+        values = self.data.u.size + self.data.y.size
+        if values > MAX_VALUES:
+            raise DataError(
+                f"The data hold {values:,} values, beyond the limit of {MAX_VALUES:,}. "
+                "Fit on a slice of them."
+            )
+
+    def _blocks(self) -> list[tuple[range, range]]:
+        """For each fold, its columns, and those that share a sample with them."""
+        edges = np.unique(np.linspace(0, len(self), FOLDS + 1).astype(int))
+        reach = self.window.length - 1
+        return [
+            (
+                range(first, stop),
+                range(
+                    np.searchsorted(self.starts, self.starts[first] - reach),
+                    np.searchsorted(self.starts, self.starts[stop - 1] + reach, side="right"),
+                ),
+            )
+            for first, stop in pairwise(edges)
+        ]
+
+    def _cuts(self) -> list[int]:
+        spans = [span for block in self._blocks() for span in block]
+        return sorted({end for span in spans for end in (span.start, span.stop)})
+
+    def _subset(self, pieces: list[_Piece]) -> SignalMatrix:
+        kept = np.zeros(len(self), dtype=bool)
+        for piece in pieces:
+            kept[piece.columns.start : piece.columns.stop] = True
+        subset = copy.copy(self)
+        subset.__dict__.pop("factor", None)
+        subset.starts, subset.weights = self.starts[kept], self.weights[kept]
+        subset._pieces = pieces
+        return subset
+
+
+class _Piece:
+    """Consecutive columns that every fold takes or leaves together, so are factorised once."""
+
+    def __init__(self, matrix: SignalMatrix, columns: range) -> None:
+        self.matrix, self.columns = matrix, columns
+
+    @cached_property
+    def rows(self) -> Array:
+        """At most a square's worth of rows with the same Gram matrix as these columns."""
+        size = self.matrix.window.size
+        rows = np.empty((0, size))
+        for first in self.columns[::_BLOCK]:
+            which = slice(first, min(first + _BLOCK, self.columns.stop))
+            block = self.matrix.columns(which) * np.sqrt(self.matrix.weights[which])[:, None]
+            rows = np.vstack([rows, block])
+            if len(rows) > size:
+                rows = triangular(rows)
+        return rows

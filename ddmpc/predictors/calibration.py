@@ -1,0 +1,99 @@
+"""Uncertainty learnt from the data: residual covariance, and a radius from cross-validation."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ddmpc._arguments import Array
+from ddmpc.data import SignalMatrix
+from ddmpc.predictors.model import LinearModel
+from ddmpc.predictors.noise_level import noise_floor
+from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
+from ddmpc.uncertainty.spread import NormSpread
+
+_SCORED_PER_FOLD = 4000
+_QUANTILES = 4001
+
+
+def residual_spread(matrix: SignalMatrix, center: Array, norm: Array) -> NormSpread:
+    """Σ(z) = (1 + ‖g‖²)·C, where C is the covariance of the multi-step residuals of `center`."""
+    window = matrix.window
+    residuals = matrix.factor[window.query_size :] - center @ matrix.factor[: window.query_size]
+    freedom = max(matrix.effective_columns - window.query_size, 1.0)
+    covariance = residuals @ residuals.T / freedom
+    # Few residuals make C singular, and the region flat in directions that were merely not seen.
+    shrinkage = max(1 - freedom / (2 * len(covariance)), 1e-12)
+    diagonal = np.diag(covariance) * shrinkage + np.tile(noise_floor(matrix), window.horizon) ** 2
+    covariance = (1 - shrinkage) * covariance + np.diag(diagonal)
+    return NormSpread(
+        fixed=covariance,
+        growing=covariance,
+        sensor=np.zeros_like(covariance),
+        norm=norm,
+        radius=GaussianRadius(window),
+    )
+
+
+def calibrate(
+    matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel | None]
+) -> CalibratedRadius:
+    """Find the radius by blocked cross-validation with gaps.
+
+    Args:
+        fit: Refits the predictor, with a `NormSpread`, on a fold's training windows. It returns
+            None if they do not suffice, and that fold is left out.
+    """
+    window = matrix.window
+    scores: dict[str, list[Array]] = {scope: [] for scope in SCOPES}
+    weights, scored = [], 0.0
+    for training, held_out in matrix.folds():
+        model = fit(training)
+        if model is None:
+            continue
+        which = np.unique(np.linspace(0, len(held_out) - 1, _SCORED_PER_FOLD).astype(np.intp))
+        for scope, values in zip(SCOPES, _scores(model, held_out.columns(which)), strict=True):
+            scores[scope].append(values)
+        weights.append(held_out.weights[which])
+        scored += held_out.effective_columns
+    # Two windows' errors are nearly independent once half of their horizons are apart.
+    independent = scored * min(2 * matrix.stride / window.horizon, 1.0)
+    quantiles = {scope: _quantiles(scores[scope], weights) for scope in SCOPES}
+    return CalibratedRadius(window, quantiles, independent, len(matrix.data))
+
+
+def with_radius(model: LinearModel, radius: GaussianRadius) -> LinearModel:
+    """`model` with another radius."""
+    return replace(model, spread=replace(model.spread, radius=radius))
+
+
+def _scores(model: LinearModel, columns: Array) -> tuple[Array, Array, Array]:
+    """The radii that would just have covered each window: whole, step by step, entry by entry."""
+    window, spread = model.window, model.spread
+    assert isinstance(spread, NormSpread)
+    queries, actual = np.hsplit(columns, [window.query_size])
+    errors = actual - queries @ model.center.T
+    leverage = np.sum((queries @ spread.norm.T) ** 2, axis=1, keepdims=True)
+
+    def distance(part: slice) -> Array:
+        fixed, growing = spread.fixed[part, part], spread.growing[part, part]
+        # One basis diagonalises both matrices, and so Σ(z) for every query at once.
+        whiten = np.linalg.inv(np.linalg.cholesky(fixed + growing))
+        share, basis = np.linalg.eigh(whiten @ growing @ whiten.T)
+        variance = np.maximum(1 - share + leverage * share, 1e-12)
+        return np.sqrt(np.sum((errors[:, part] @ whiten.T @ basis) ** 2 / variance, axis=1))
+
+    outputs = window.n_outputs
+    steps = [distance(slice(k * outputs, (k + 1) * outputs)) for k in range(window.horizon)]
+    entries = errors / np.sqrt(np.diag(spread.fixed) + leverage * np.diag(spread.growing))
+    # A limit may lie on either side, so both signs count.
+    return distance(slice(None))[:, None], np.column_stack(steps), np.hstack([entries, -entries])
+
+
+def _quantiles(scores: list[Array], weights: list[Array]) -> Array:
+    if not scores:
+        return np.zeros(2)
+    values = np.vstack(scores)
+    order = np.argsort(values, axis=None)
+    mass = np.cumsum(np.concatenate(weights)[order // values.shape[1]])
+    return np.interp(np.linspace(0, mass[-1], _QUANTILES), mass, values.ravel()[order])

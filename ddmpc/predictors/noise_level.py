@@ -1,0 +1,49 @@
+"""The level of white noise on each output, estimated from the data."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ddmpc._arguments import Array
+from ddmpc._linalg import triangular
+from ddmpc.data import SignalMatrix
+
+
+def noise_floor(matrix: SignalMatrix) -> Array:
+    """The least noise assumed on each output: well above rounding error, far below any sensor.
+
+    With it, noise-free data need no special case: predictions are exact and regions tiny.
+    """
+    window = matrix.window
+    rows = matrix.factor[window.past_outputs][: window.n_outputs]
+    spread, size = np.linalg.norm(rows[:, 1:], axis=1), np.linalg.norm(rows, axis=1)
+    floor = (1e-11 * spread + 1e-13 * size) / np.sqrt(matrix.effective_columns)
+    return np.where(floor > 0, floor, 1e-13)
+
+
+def estimate_noise_std(matrix: SignalMatrix) -> Array:
+    """The standard deviation of the white noise on each output.
+
+    Given the inputs, a window of outputs varies with the initial state, in a few directions, and
+    with the noise, in all. The inverse of its covariance is therefore close to 1/σ² times a
+    projector on the other directions, and its trace over one channel gives that channel's σ.
+    """
+    window, outputs = matrix.window, matrix.window.n_outputs
+    first = window.inputs.stop
+    spare = matrix.effective_columns - first
+    steps = int(np.clip(spare // (2 * outputs), window.past + 1, window.length))
+    rows = slice(first, first + steps * outputs)
+    floor = noise_floor(matrix)
+    regulariser = np.diag(np.tile(floor, steps))
+    root = triangular(np.vstack([matrix.factor[rows, rows].T / np.sqrt(spare), regulariser]))
+
+    def per_output(values: Array) -> Array:
+        return values.reshape(steps, outputs).sum(axis=0)
+
+    # The inverse of a sample covariance is too large by spare / (spare − size − 1).
+    share = max(spare - len(root) - 1, 1) / spare
+    precision = share * per_output(np.sum(solve_triangular(root, np.eye(len(root))) ** 2, axis=1))
+    std = np.sqrt(steps / precision)
+    _, values, directions = np.linalg.svd(root / np.tile(std, steps))
+    state = values > 1 + np.sqrt(len(root) / spare)  # beyond what noise alone would reach
+    taken = per_output((1 - values[state] ** -2.0) @ directions[state] ** 2)
+    return np.maximum(np.sqrt(np.maximum(steps - taken, 1) / precision), floor)

@@ -1,0 +1,96 @@
+"""The program that all of the paper's predictors solve, reduced to the size of a window."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ddmpc._arguments import Array
+from ddmpc._linalg import triangular
+from ddmpc.data import Window
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The solution g = Kz of the program, as three maps from the query z, in the user's units.
+
+    Attributes:
+        gain: To the prediction y = Y_f g.
+        slack: To δ = Y_p g − y_past.
+        norm: To the coordinates of g in an orthonormal basis, so that ‖g‖ = ‖norm·z‖.
+    """
+
+    gain: Array
+    slack: Array
+    norm: Array
+
+
+class Program:
+    """min ‖Wδ‖² + λ‖g‖² subject to U g = (u_past, u) and Y_p g = y_past + δ, for every query.
+
+    With Z = LQ and g = Qᵀv, the input constraint fixes the first block of v, the second is a ridge
+    regression as small as y_past, and the rest is zero. Each output is divided by its noise
+    level, so σ = 1 in every formula for λ and units do not change the answer.
+
+    Args:
+        factor: L, from `SignalMatrix.factor`.
+        noise_std: The noise level of each output; positive.
+        affine: Add the constraint 1ᵀg = 1, which carries the operating point.
+    """
+
+    def __init__(self, window: Window, factor: Array, noise_std: Array, affine: bool) -> None:
+        self.window, self.noise_std = window, noise_std
+        self.past_scale = np.tile(noise_std, window.past)[:, None]
+        self.future_scale = np.tile(noise_std, window.horizon)[:, None]
+        first = 0 if affine else 1
+        lower = factor if affine else triangular(factor[1:].T).T
+        inputs = slice(0, window.inputs.stop - first)
+        past = slice(inputs.stop, window.query_size - first)
+        future = slice(past.stop, None)
+        query = np.eye(window.query_size)[first:]
+
+        self._input_part = solve_triangular(lower[inputs, inputs], query[inputs], lower=True)
+        self._forced = lower[future, inputs] @ self._input_part
+        # What the inputs leave unexplained of y_past, and how the free part of g moves Y_p and Y_f.
+        self._mismatch = (query[past] - lower[past, inputs] @ self._input_part) / self.past_scale
+        self._past = lower[past, past] / self.past_scale
+        self._future = lower[future, past] / self.future_scale
+
+    def solve(self, penalty: float, weight: Array | None = None) -> Solution:
+        """Solve for λ = `penalty` and W = `weight`, which acts on δ/σ and is I by default."""
+        free = self._ridge(penalty, weight) @ self._mismatch
+        return Solution(
+            gain=self._forced + self.future_scale * (self._future @ free),
+            slack=self.past_scale * (self._past @ free - self._mismatch),
+            norm=np.vstack([self._input_part, free]),
+        )
+
+    def gamma(self, penalty: float) -> Array:
+        """The estimate Γ̂_Z of the map from y_past to the free response, in the user's units."""
+        return self.future_scale * (self._future @ self._ridge(penalty)) / self.past_scale.T
+
+    def scaled(self, gamma: Array) -> Array:
+        """Γ for outputs that are divided by their noise level."""
+        return gamma * self.past_scale.T / self.future_scale
+
+    @cached_property
+    def pseudo_inverse(self) -> Solution:
+        """The solution g_pinv, for λ → 0."""
+        return self.solve(0.0)
+
+    @cached_property
+    def _decomposition(self) -> tuple[Array, Array, Array]:
+        return np.linalg.svd(self._past)
+
+    def _ridge(self, penalty: float, weight: Array | None = None) -> Array:
+        """The map from e to argmin ‖W(L_pp v − e)‖² + λ‖v‖². Without W, λ is a mere scaling."""
+        if weight is None:
+            left, values, right = self._decomposition
+            left = left.T
+        else:
+            left, values, right = np.linalg.svd(weight @ self._past, full_matrices=False)
+            left = left.T @ weight
+        # Noise-free data leave directions that hold nothing but rounding error.
+        real = values > 1e-13 * values[0]
+        return (right[real].T * (values[real] / (values[real] ** 2 + penalty))) @ left[real]

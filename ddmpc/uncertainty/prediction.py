@@ -1,0 +1,72 @@
+"""What a predictor returns."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc._arguments import Array
+from ddmpc.uncertainty.ellipsoid import Ellipsoid
+from ddmpc.uncertainty.spread import Spread
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Prediction:
+    """Predicted outputs, and the distribution of their error. Predictors make these.
+
+    Attributes:
+        y: The prediction, shaped (horizon, outputs).
+        bias: Its expected error Γδ, of the same shape. Regions are centred on `y - bias`.
+        output_names: One name per output.
+    """
+
+    def __init__(
+        self, y: Array, bias: Array, spread: Spread, query: Array, output_names: tuple[str, ...]
+    ) -> None:
+        self.y = y.reshape(-1, len(output_names))
+        self.bias = bias.reshape(self.y.shape)
+        self.output_names = output_names
+        self._spread, self._query = spread, query
+
+    @cached_property
+    def covariance(self) -> Array:
+        """Σ, the covariance of the error in `y.ravel()`."""
+        return self._spread.covariance(self._query)
+
+    @property
+    def mse(self) -> float:
+        """The estimated mean squared error, summed over the horizon: tr Σ + ‖Γδ‖²."""
+        return float(np.trace(self.covariance) + np.sum(self.bias**2))
+
+    def region(self, confidence: float = 0.95, measured: bool = False) -> Ellipsoid:
+        """The ellipsoid that holds the whole future trajectory with probability `confidence`.
+
+        Args:
+            measured: Cover outputs that still carry sensor noise, instead of the noise-free ones.
+                Where the uncertainty was learnt from data the two regions are the same, because a
+                log cannot tell sensor noise from fast disturbances that really move the plant.
+        """
+        covariance = self.covariance + self._spread.sensor if measured else self.covariance
+        return Ellipsoid(self.y - self.bias, covariance, self._spread.radius(confidence))
+
+    def band(self, confidence: float = 0.95, measured: bool = False) -> tuple[Array, Array]:
+        """(low, high) that hold all outputs of any one step with probability `confidence`."""
+        covariance = self.covariance + self._spread.sensor if measured else self.covariance
+        radius = self._spread.radius(confidence, "step")
+        return Ellipsoid(self.y - self.bias, covariance, radius).bounds()
+
+    def plot(
+        self, confidence: float = 0.95, measured: bool = False, *, actual: ArrayLike | None = None
+    ) -> Figure:
+        """Draw the prediction, its band, the extent of its region and any `actual` outputs."""
+        from ddmpc.plotting.prediction import plot_prediction
+
+        return plot_prediction(self, confidence, measured, actual)
+
+    def __repr__(self) -> str:
+        return f"Prediction({len(self.y)} steps of {list(self.output_names)}, mse={self.mse:.4g})"
