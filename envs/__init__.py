@@ -1,0 +1,13 @@
+"""Linear plants as gymnasium environments, and the benchmark tasks.
+
+Importing this registers the benchmarks, so `gym.make("ddmpc.envs:FourTank-v0")` finds them.
+"""
+
+from ddmpc.envs.lti import LTIEnv
+from ddmpc.envs.plant import Plant, random_plant
+from ddmpc.envs.task import Task
+from ddmpc.envs.tasks import TASKS, register_tasks
+
+register_tasks()
+
+__all__ = ["TASKS", "LTIEnv", "Plant", "Task", "random_plant"]
