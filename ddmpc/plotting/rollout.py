@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 # Red is kept for limits and violations.
 _COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple", "tab:brown", "tab:cyan")
 _RUN = "ddmpc-run"
-_STYLES: dict[str, dict] = {
+_STYLES: dict[str, dict[str, Any]] = {
     "measured": {"linestyle": "", "marker": ".", "markersize": 3, "alpha": 0.35},
     "reference": {"color": "0.35", "linestyle": ":", "linewidth": 1.3},
     "limit": {"color": "firebrick", "linestyle": "--", "linewidth": 1.1},
@@ -29,6 +29,7 @@ _STYLES: dict[str, dict] = {
     "relaxed": {"linestyle": "", "marker": "^", "markersize": 4},
     "failed": {"linestyle": "", "marker": "s", "markersize": 4},
 }
+_NEUTRAL: dict[str, Any] = {"color": "0.3"}
 _MARGIN_ALPHA = 0.18
 
 
@@ -53,9 +54,7 @@ def plot_rollout(run: Rollout, axes: Figure | Sequence[Axes] | None, label: str 
         axis.margins(x=0.01)
     panels[-1].set_xlabel(unit)
     _legend(panels)
-    figure = panels[0].figure.figure
-    assert isinstance(figure, Figure)
-    return figure
+    return panels[0].figure.figure
 
 
 def _panels(axes: Figure | Sequence[Axes] | None, n_y: int, n_u: int) -> list[Axes]:
@@ -117,7 +116,7 @@ def _mark_statuses(axis: Axes, run: Rollout, time: Array, colour: str, height: f
         _draw(axis, status, when, heights, color=colour, transform=axis.get_xaxis_transform())
 
 
-def _draw(axis: Axes, kind: str, time: Array, values: Array, **style: object) -> None:
+def _draw(axis: Axes, kind: str, time: Array, values: Array, **style: Any) -> None:
     finite = np.isfinite(values)
     if finite.any():
         axis.plot(time, np.where(finite, values, np.nan), gid=kind, **(_STYLES[kind] | style))
@@ -128,12 +127,12 @@ def _legend(panels: list[Axes]) -> None:
     drawn = {artist.get_gid() for axis in panels for artist in axis.get_children()}
     handles: list = [line for line in panels[0].lines if line.get_gid() == _RUN]
     handles += [
-        Line2D([], [], label=kind, **({"color": "0.3"} | style))
+        Line2D([], [], label=kind, **(_NEUTRAL | style))
         for kind, style in _STYLES.items()
         if kind in drawn
     ]
     if "margin" in drawn:
-        handles.append(Patch(color="0.3", alpha=_MARGIN_ALPHA, linewidth=0, label="margin"))
+        handles.append(Patch(alpha=_MARGIN_ALPHA, linewidth=0, label="margin", **_NEUTRAL))
     legend = panels[0].legend(
         handles=handles,
         loc="lower left",

@@ -56,7 +56,9 @@ class Interface:
     def step(self, u: Array) -> Reading:
         """Apply an input that has been through `admissible`."""
         observation, reward, terminated, truncated, info = self._env.step(self.action(u))
-        return self.read(observation, info, float(np.sum(reward)), bool(terminated or truncated))
+        return self.read(
+            observation, info, float(np.asarray(reward).sum()), bool(terminated or truncated)
+        )
 
     def read(
         self, observation: Any, info: Mapping[str, Any], reward: float = 0.0, ended: bool = False

@@ -13,7 +13,7 @@ Outputs: TypeAlias = int | str | slice | Sequence[Any] | Callable[[Any], Any] | 
 
 
 class OutputPicker:
-    """Turns an observation into a fresh float64 vector. See `collect` for the forms of `outputs`."""
+    """Turns an observation into a fresh float64 vector. `collect` describes `outputs`."""
 
     def __init__(self, space: spaces.Space | None, outputs: Outputs) -> None:
         self._function = outputs if callable(outputs) else None

@@ -86,7 +86,7 @@ class Rollout:
     @property
     def dropped(self) -> NDArray[np.bool_]:
         """Whether each step's measurement was missing."""
-        return ~np.isfinite(self.y).all(axis=1)
+        return np.asarray(~np.isfinite(self.y).all(axis=1))
 
     @property
     def trajectory(self) -> Trajectory:

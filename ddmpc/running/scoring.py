@@ -50,6 +50,11 @@ class Scoring:
             y_polytope=choose(None, "y_polytope", None),
         )
 
+    @property
+    def has_limits(self) -> bool:
+        """Whether there is any limit to violate."""
+        return self.y_polytope is not None or bool(np.isfinite(self.y_bounds).any())
+
     def costs(self, u: Array, y: Array, reference: Array) -> Array:
         """‖y − reference‖²_Q + ‖u − u_reference‖²_R per step. A missing output adds nothing."""
         error, effort = np.where(np.isnan(y), 0.0, y - reference), u - self.u_reference
