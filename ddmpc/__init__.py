@@ -5,6 +5,7 @@ from pathlib import Path as _Path
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, DDMPCError, DDMPCWarning, SettingError
 from ddmpc.predictors import MinMSEPredictor, SMMPredictor, SubspacePredictor, WassersteinPredictor
+from ddmpc.running import Comparison, Controller, Policy, Rollout, collect, compare, simulate
 from ddmpc.uncertainty import Ellipsoid, Prediction
 
 __version__ = "0.1.0"
@@ -15,15 +16,22 @@ if (_root / "pyproject.toml").is_file() and not (_root / "ddmpc" / "controllers"
     __path__.append(str(_root))
 
 __all__ = [
+    "Comparison",
+    "Controller",
     "DDMPCError",
     "DDMPCWarning",
     "DataError",
     "Ellipsoid",
     "MinMSEPredictor",
+    "Policy",
     "Prediction",
+    "Rollout",
     "SMMPredictor",
     "SettingError",
     "SubspacePredictor",
     "Trajectory",
     "WassersteinPredictor",
+    "collect",
+    "compare",
+    "simulate",
 ]

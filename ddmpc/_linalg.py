@@ -37,3 +37,9 @@ def psd_root(matrix: Array) -> Array:
     safe = np.where(scale > 0, scale, 1.0)
     values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
+
+
+def diagonalise(fixed: Array, growing: Array) -> tuple[Array, Array]:
+    """(B, s) with Bᵀ(fixed + t·growing)B = diag(1 − s + t·s) for every t at once."""
+    share, basis = scipy.linalg.eigh(growing, fixed + growing)
+    return basis, np.clip(share, 0, 1 - 1e-12)

@@ -4,15 +4,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Generic, Protocol, TypeAlias, TypeVar
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_std
+from ddmpc._arguments import Array, as_count, as_positive, as_std
 from ddmpc._linalg import single_thread
 from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc.errors import SettingError
+from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.model import LinearModel
 from ddmpc.uncertainty import Prediction
 
 Data: TypeAlias = Trajectory | Iterable[Trajectory]
+
+_NEGLIGIBLE = 0.01  # the weight at which a forgotten sample is dropped
 
 
 class Fit(Protocol):
@@ -46,7 +51,13 @@ class Predictor(ABC, Generic[FitT]):
         self._matrix_kind = matrix
         self._given_noise = None if noise_std is None else as_std(noise_std, data.n_outputs)
         with single_thread():
-            self._fitted = self._fit(SignalMatrix(data, past, horizon, matrix))
+            windows = SignalMatrix(data, past, horizon, matrix)
+            self._fitted = self._fit(windows)
+            self._archive = Archive.start(windows)
+        self._log_length = len(data)
+        # The operating point and the usual size of a move, by which controllers scale.
+        self._input_mean, self._output_mean = data.u.mean(axis=0), data.y.mean(axis=0)
+        self._input_std = data.u.std(axis=0)
 
     @property
     def model(self) -> LinearModel:
@@ -89,11 +100,54 @@ class Predictor(ABC, Generic[FitT]):
         query = self.model.window.query(u_past, y_past, u)
         return self._model_for(query).predict(query, self.output_names)
 
+    def update(
+        self,
+        samples: Trajectory,
+        *,
+        window: int | None = None,
+        forgetting: float | None = None,
+        new_experiment: bool = False,
+    ) -> None:
+        """Take in new samples and refit, at a cost that does not grow with the history.
+
+        While the newest samples excite the plant poorly, the last data that did stay in the fit.
+        Controllers on this predictor use the new model from their next step on.
+
+        Args:
+            samples: Any number of rows. They follow on from those of the previous update; the
+                first update starts a new experiment.
+            window: How many of the newest samples to fit on. By default as many as the first log
+                had, or with `forgetting` as many as still count.
+            forgetting: A sample of age n counts forgetting**n; for instance 0.995.
+            new_experiment: These samples do not follow on from the previous update's.
+        """
+        capacity, forgetting = self._retention(window, forgetting)
+        samples = Trajectory.concatenate(samples)
+        follows_on = not new_experiment and self._archive.seen > self._log_length
+        with single_thread():
+            archive = self._archive.extended(samples, capacity, follows_on)
+            data, weights = archive.weighted(forgetting)
+            fitted = self._fit(
+                SignalMatrix(data, self.past, self.horizon, self._matrix_kind, weights)
+            )
+        self._archive, self._fitted = archive, fitted
+
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}(past={self.past}, horizon={self.horizon}, "
             f"inputs={list(self.input_names)}, outputs={list(self.output_names)})"
         )
+
+    def _retention(self, window: int | None, forgetting: float | None) -> tuple[int, float]:
+        """How many samples an update keeps, and its forgetting factor."""
+        factor = 1.0 if forgetting is None else as_positive(forgetting, "forgetting")
+        if factor > 1:
+            raise SettingError(f"forgetting must lie in (0, 1], such as 0.995, not {factor:g}.")
+        if window is not None:
+            return as_count(window, "window", self.past + self.horizon), factor
+        if factor == 1:
+            return self._log_length, factor
+        return max(int(np.log(_NEGLIGIBLE) / np.log(factor)), self.past + self.horizon), factor
 
     @abstractmethod
     def _fit(self, matrix: SignalMatrix) -> FitT:

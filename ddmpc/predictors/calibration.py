@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ddmpc._arguments import Array
+from ddmpc._linalg import diagonalise
 from ddmpc.data import SignalMatrix
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.noise_level import noise_floor
@@ -76,12 +77,10 @@ def _scores(model: LinearModel, columns: Array) -> tuple[Array, Array, Array]:
     leverage = np.sum((queries @ spread.norm.T) ** 2, axis=1, keepdims=True)
 
     def distance(part: slice) -> Array:
-        fixed, growing = spread.fixed[part, part], spread.growing[part, part]
-        # One basis diagonalises both matrices, and so Σ(z) for every query at once.
-        whiten = np.linalg.inv(np.linalg.cholesky(fixed + growing))
-        share, basis = np.linalg.eigh(whiten @ growing @ whiten.T)
-        variance = np.maximum(1 - share + leverage * share, 1e-12)
-        return np.sqrt(np.sum((errors[:, part] @ whiten.T @ basis) ** 2 / variance, axis=1))
+        basis, share = diagonalise(spread.fixed[part, part], spread.growing[part, part])
+        return np.sqrt(
+            np.sum((errors[:, part] @ basis) ** 2 / (1 + (leverage - 1) * share), axis=1)
+        )
 
     outputs = window.n_outputs
     steps = [distance(slice(k * outputs, (k + 1) * outputs)) for k in range(window.horizon)]

@@ -22,9 +22,16 @@ class GaussianRadius:
 
     window: Window
 
-    def __call__(self, confidence: float, scope: str = "horizon") -> float:
+    def __call__(self, confidence: float, scope: str = "horizon", *, quiet: bool = False) -> float:
+        """κ. Unless `quiet`, warns if the data cannot support this confidence."""
         check_choice(scope, SCOPES, "scope")
-        return self._radius(as_confidence(confidence), scope)
+        confidence = as_confidence(confidence)
+        if not quiet:
+            self._warn_if_unsupported(confidence)
+        return self._radius(confidence, scope)
+
+    def _warn_if_unsupported(self, confidence: float) -> None:
+        pass
 
     def _radius(self, confidence: float, scope: str) -> float:
         if scope == "constraint":
@@ -47,11 +54,9 @@ class CalibratedRadius(GaussianRadius):
     independent: float
     samples: int
 
-    def _radius(self, confidence: float, scope: str) -> float:
-        gaussian = super()._radius
+    def _warn_if_unsupported(self, confidence: float) -> None:
         count = max(self.independent, 1.0)
-        supported = count / (count + 1)
-        if confidence > supported:
+        if confidence > count / (count + 1):
             needed = self.samples * confidence / (1 - confidence) / count
             warn(
                 f"The log is too short to support a confidence of {confidence:g}: its "
@@ -59,9 +64,13 @@ class CalibratedRadius(GaussianRadius):
                 f"windows, and it takes about {needed:.0f} samples. The region's size is "
                 "extrapolated; record more, or ask for less."
             )
+
+    def _radius(self, confidence: float, scope: str) -> float:
+        gaussian = super()._radius
+        count = max(self.independent, 1.0)
         # A new error exceeds the k-th of n held-out ones with probability 1 − k/(n + 1). Windows
         # overlap and folds train on less than the whole log, so half of that correction is used.
-        reachable = min(confidence, max(supported, 0.75))
+        reachable = min(confidence, max(count / (count + 1), 0.75))
         level = min(reachable * (1 + 0.5 / count), 1.0)
         scores = self.scores[scope]
         empirical = float(np.interp(level, np.linspace(0, 1, len(scores)), scores))

@@ -1,0 +1,77 @@
+"""DAQP, with its silent failures made loud."""
+
+import daqp
+import numpy as np
+
+from ddmpc._arguments import Array
+
+_SOFT = 8
+
+
+class SolverFailure(Exception):
+    """A solver found no solution. The controller turns this into a "failed" plan."""
+
+
+class WarmQP:
+    """min ½xᵀHx + fᵀx subject to lower ≤ (x, Ax) ≤ upper, each solve starting from the last.
+
+    The last `n_soft` rows may exceed their upper bound by s at a cost of price·(s + ½s²). After a
+    `SolverFailure` the workspace is not to be trusted: make a new one.
+    """
+
+    def __init__(self, hessian: Array, rows: Array, n_soft: int) -> None:
+        self._size, self._count = len(hessian), len(hessian) + len(rows)
+        self._matrices: dict[str, Array] = {}
+        self._price = 0.0
+        self._model = daqp.Model()
+        sense = np.zeros(self._count, dtype=np.intc)  # no other integer type is accepted
+        sense[self._count - n_soft :] = _SOFT
+        unbounded = np.full(self._count, np.inf)
+        # DAQP keeps pointers into what it is given, and wants it writable.
+        self._held = [
+            hessian.copy(),
+            np.zeros(self._size),
+            rows.copy(),
+            unbounded,
+            -unbounded,
+            sense,
+        ]
+        flag, _ = self._model.setup(*self._held)
+        if flag < 0:
+            raise SolverFailure(f"DAQP could not set up the problem (flag {flag})")
+        self._model.settings = {"primal_tol": 1e-9, "iter_limit": 1000 + 20 * self._count}
+
+    def set_matrices(self, hessian: Array, rows: Array) -> None:
+        """Use another H and A from the next solve on, at the cost of a factorisation."""
+        if hessian.shape != self._held[0].shape or rows.shape != self._held[2].shape:
+            raise SolverFailure("the matrices changed their size")
+        self._matrices = {"H": hessian, "A": rows}
+        self._held[0], self._held[2] = hessian, rows
+
+    def set_price(self, price: float) -> None:
+        """Set the cost of exceeding a soft row."""
+        if price != self._price:
+            # Unlike the setting rho_soft, these weights are in the problem's own units.
+            weights = np.full(self._count, price)
+            self._model.soft_weights(w_u=weights, rho_u=1 / weights)
+            self._price = price
+
+    def set_time_limit(self, seconds: float) -> None:
+        """Let no solve take longer."""
+        self._model.settings = {"time_limit": seconds}
+
+    def solve(self, gradient: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        """The solution, and the multipliers of (x, Ax)."""
+        # DAQP would ignore a vector of the wrong length, and a NaN bound.
+        if not len(lower) == len(upper) == self._count or len(gradient) != self._size:
+            raise SolverFailure("the vectors changed their size")
+        if not (lower <= upper).all():
+            raise SolverFailure("the bounds are crossed or NaN")
+        flag = self._model.update(f=gradient, bupper=upper, blower=lower, **self._matrices)
+        self._matrices = {}
+        if flag < 0:  # a solve would now hand back the previous solution as a success
+            raise SolverFailure(f"DAQP refused the update (flag {flag})")
+        x, _, flag, info = self._model.solve()
+        if flag < 1 or not abs(x.sum()) < np.inf:  # NaN in gives NaN out, flagged as a success
+            raise SolverFailure(f"DAQP found no solution (flag {flag})")
+        return x, info["lam"]
