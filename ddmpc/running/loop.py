@@ -20,7 +20,7 @@ from ddmpc.running.scoring import Scoring, next_bounds
 def simulate(
     env: gym.Env,
     controller: Controller,
-    reference: Signal,
+    reference: Signal | None,
     steps: int,
     seed: Seed = None,
     *,
@@ -40,7 +40,8 @@ def simulate(
         controller: Anything with `reset` and `act`; see `Controller`.
         reference: A scalar, one value per output, a (steps or more, outputs) schedule whose row
             k is the target for y_k, or a function of k. A controller with a `horizon` sees a
-            varying reference that far ahead, with the schedule's last row held.
+            varying reference that far ahead, with the schedule's last row held. None passes
+            no reference on, and scores against zero.
         steps: Number of inputs to apply.
         seed: Seeds the environment.
         outputs: Which parts of an observation are the outputs, as in `collect`.
