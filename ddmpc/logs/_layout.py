@@ -1,0 +1,207 @@
+"""Find the header and the first row of data among the first rows of a file or a sheet."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+from ddmpc.errors import DataError
+from ddmpc.logs._cells import CLOCK, DATE, is_text, is_value
+
+HEAD_ROWS = 500
+
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|.*[%°/].*|[-1]|deg ?[CFK]?|(?i:secs?|seconds?|mins?|minutes?|hours?|rpm|psi"
+    r"|volts?|amps?|watts?|kelvin|celsius|percent|units?|ppm|rad|ts)"
+    r"|[mkMµμunch]?(?:s|m|g|l|L|V|A|W|N|Nm|K|C|J|Pa|bar|Hz|h)"
+)
+
+
+class Row(NamedTuple):
+    """The cells of a row, its number in the source and, for text, the line it was cut from."""
+
+    position: int
+    cells: list[str]
+    line: str = ""
+    comment: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a table is.
+
+    Attributes:
+        start: Position of the first row of data.
+        names: One per column, empty where there is none.
+        labels: For each column, its other header cells.
+        headers: The header rows, by which a repeated header is known.
+        valued: The columns that hold values rather than text.
+    """
+
+    start: int
+    names: list[str]
+    labels: list[tuple[str, ...]]
+    headers: list[list[str]]
+    valued: list[int]
+
+
+def find_layout(head: list[Row], source: str) -> Layout:
+    """The layout of the table that begins within `head`, under any title or export details."""
+    rows = [row for row in head if any(map(str.strip, row.cells))]
+    counts = [0 if row.comment else sum(map(is_value, row.cells)) for row in rows]
+    if not any(counts):
+        found = f"it begins {' '.join(rows[0].cells)[:60]!r}" if rows else "it is empty"
+        raise DataError(f"{source} has no rows of numbers at its top: {found}.")
+    needed = min(2, max(counts))
+    body = [row.cells for row, count in zip(rows, counts, strict=True) if count >= needed]
+    width = Counter(map(_used, reversed(body))).most_common(1)[0][0]
+    width = max(width, Counter(map(len, reversed(body))).most_common(1)[0][0])
+    body = [cells for cells in body if len(cells) >= min(width, _used(body[len(body) // 2]))]
+    columns = [[cells[k] for cells in body if k < len(cells)] for k in range(width)]
+    valued = [k for k, c in enumerate(columns) if sum(map(is_value, c)) > sum(map(is_text, c))]
+    first = _first_data_row(rows, valued or list(range(width)))
+    headers = _header_rows(rows[:first], valued, width, rows[first].cells, source)
+    chosen = _names_row(headers)
+    width = max(width, _used(chosen))
+    headers = [cells + [""] * (width - len(cells)) for cells in headers]
+    labels = [
+        tuple(c[k] for c in headers if c[k] and c[: len(chosen)] != chosen) for k in range(width)
+    ]
+    names = [*chosen, *[""] * width][:width]
+    return Layout(rows[first].position, names, labels, headers, valued)
+
+
+def _used(cells: list[str]) -> int:
+    """The number of cells up to the last that is not empty."""
+    return max((k + 1 for k, cell in enumerate(cells) if cell.strip()), default=0)
+
+
+def _first_data_row(rows: list[Row], valued: list[int]) -> int:
+    picked = [[row.cells[k].strip() for k in valued if k < len(row.cells)] for row in rows]
+    data = [k for k, row in enumerate(rows) if not row.comment]
+    values = {k: sum(map(is_value, picked[k])) for k in data}
+    texts = {k: [cell for cell in picked[k] if is_text(cell)] for k in data}
+    clean = [k for k in data if values[k] and not texts[k]] or [k for k in data if values[k]]
+    typical = sorted(values[k] for k in clean)[len(clean) // 2]
+    first = next(k for k in clean if values[k] == typical or 2 * values[k] > typical + 1)
+    # Rows with holes or typing errors just above are data too, and must not pass for a header.
+    for k in reversed([k for k in data if k < first]):
+        worded = any(not re.search(r"\d", cell) for cell in texts[k])
+        if values[k] and not is_text(picked[k][0]):  # Names may be numbers, but seldom fractions.
+            worded = worded and not re.search(r"\d[.,]\d", " ".join(picked[k]))
+        above = [j for j in data if j < k]
+        under_header = bool(above) and not values[above[-1]] and len(texts[above[-1]]) > 1
+        only_dashes = all(set(cell) <= {"-"} for cell in picked[k]) and any(picked[k])
+        if (
+            (len(picked[k]) < len(valued) and (values[k] < 2 or texts[k]))
+            or only_dashes
+            or (texts[k] and (not values[k] or all(map(_UNIT.fullmatch, texts[k]))))
+            or ((worded or len(texts[k]) > values[k]) and not under_header)
+            or not any(picked[k])
+        ):
+            break
+        first = k
+    if first == data[0] and _is_numbering(rows[first].cells, [picked[k] for k in data[1:]]):
+        return data[1]
+    return first
+
+
+def _is_numbering(cells: list[str], below: list[list[str]]) -> bool:
+    """Whether `cells` are the header 0, 1, 2, ... that pandas gives to unnamed columns."""
+    numbers = cells[1:] if cells[0] == "" else cells
+    if len(below) < 2 or len(numbers) < 2 or numbers != [str(k) for k in range(len(numbers))]:
+        return False
+    return cells[0] == "" or not any(cell.isdigit() for row in below for cell in row)
+
+
+def _header_rows(
+    above: list[Row], valued: list[int], width: int, data: list[str], source: str
+) -> list[list[str]]:
+    """The rows above the data that have a cell for most columns, top to bottom."""
+    for comments in (False, True):
+        headers: list[list[str]] = []
+        for row in reversed([row for row in above if row.comment == comments][-4:]):
+            if headers and len(row.cells) == 1:  # A title.
+                break
+            fitting = (
+                cells
+                for cells in _splits(row, data)
+                if len(cells) > max(valued, default=0)
+                and (_used(cells) <= width or (cells == _trimmed(row.cells) and not comments))
+                and (2 * sum(bool(cells[k]) for k in valued) > len(valued) or _all_units(cells))
+            )
+            cells = next(fitting, None)
+            if cells and not all(set(cell) <= set("-=:") for cell in cells):
+                # Export details hold values; so may names, but only right above the data or units.
+                adjacent = _all_units(headers[0]) if headers else row is above[-1]
+                if any(map(is_value, cells)) and not adjacent:
+                    break
+                headers.insert(0, cells)
+            elif headers:
+                break
+            elif not comments and row is above[-1] and row.line and not cells:
+                _refuse_short_header(row, valued, source)
+        if headers:
+            return headers
+    return []
+
+
+def _refuse_short_header(row: Row, valued: list[int], source: str) -> None:
+    """Refuse a row of names that is too short for its data, as unquoted decimal commas make it."""
+    cells = row.cells
+    if 2 <= len(cells) <= max(valued) and all(map(is_text, cells)) and "," in row.line:
+        raise DataError(
+            f"{source} has {len(cells)} names on line {row.position}, but {max(valued) + 1} fields "
+            "in the rows below. If commas separate both fields and decimals, export it again with "
+            "semicolons; otherwise give every column a name."
+        )
+
+
+def _trimmed(cells: list[str]) -> list[str]:
+    return [" ".join(cell.split()) for cell in cells]
+
+
+def _splits(row: Row, data: list[str]) -> Iterator[list[str]]:
+    """Ways to cut a header line, which people do not always separate like the data."""
+    ways = [row.cells]
+    if not re.search("[,;]", row.line):
+        ways.append(re.split(r"\s*\t\s*|\s{2,}", row.line.strip()))
+        ways.append(re.findall(r"[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?|\S+", row.line))
+    elif len(row.cells) == 1 or row.comment or row.cells[0].endswith((",", ";")):
+        ways.insert(0, re.split("[,;]", row.line))
+    ways = [way for way in ways if len(way) > 1]
+    stamped = len(data) > 1 and re.fullmatch(f"{DATE} {CLOCK}", f"{data[0]} {data[1]}")
+    for way in ways:
+        if _used(way) == _used(data):
+            yield _trimmed(way)
+    for way in ways:
+        if len(way) == len(data) - 1 and stamped:  # One name for a date and a clock time.
+            yield _trimmed([way[0], "", *way[1:]])
+        elif (
+            len(way) == len(data) - 1
+            and data[0] == "1"
+            and row.line.startswith('"')
+            and ("," not in row.line)
+        ):  # R writes no name for its row numbers.
+            yield _trimmed(["", *way])
+    # Between blanks, more words than columns cannot be told apart into names.
+    if len(row.cells) <= len(data) or row.cells != row.line.split() or "\t" in row.line:
+        yield _trimmed(row.cells)
+
+
+def _all_units(cells: list[str]) -> bool:
+    return any(cells) and all(_UNIT.fullmatch(cell) for cell in cells if cell)
+
+
+def _names_row(headers: list[list[str]]) -> list[str]:
+    """The header row above the units if there are any, else the lowest with the most names."""
+    for upper, lower in pairwise(headers):
+        filled = [cell for cell in lower if cell]
+        units = sum(
+            bool(_UNIT.fullmatch(cell)) and not re.search(r"\w ?[(\[]", cell) for cell in filled
+        )
+        if 2 * units >= len(filled) and sum(map(bool, upper)) >= len(filled):
+            return upper
+    return max(reversed(headers), key=lambda cells: len(set(cells) - {""}), default=[])

@@ -1,0 +1,149 @@
+"""`read_log`. The modules that need pandas are imported when it is first called."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddmpc._arguments import check_choice
+from ddmpc.data.trajectory import Trajectory
+from ddmpc.errors import DataError, SettingError, UnsupportedError
+from ddmpc.logs._table import Table, as_keys
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def read_log(
+    path: str | os.PathLike[str] | pd.DataFrame,
+    inputs: str | int | Sequence[str | int],
+    outputs: str | int | Sequence[str | int],
+    *,
+    time: str | int | Sequence[str | int] | None = "auto",
+    time_unit: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    variable: str | None = None,
+) -> Trajectory:
+    """Read a log from a CSV, TSV, whitespace, xlsx, mat, npy or npz file, or a DataFrame.
+
+    Each row holds the output measured at its time and the input applied from then on. Gaps in
+    time, and missing values in the chosen columns, become `breaks` of the trajectory, with a
+    warning that says where. Nothing is interpolated. The options are needed only where a message
+    asks for one; docs/log-formats.md lists what is detected.
+
+    Args:
+        path: The file, whose format is told from its content, or a pandas DataFrame.
+        inputs: The input columns, by name or by index from 0; one or a list. Names match
+            regardless of case and blanks, and without a unit in brackets.
+        outputs: The output columns, likewise.
+        time: The time column, or a date and a clock column. "auto" looks for it; None takes the
+            rows as evenly spaced and leaves `sample_time` unset.
+        time_unit: Unit of a numeric time column: "ns", "us", "ms", "s", "min", "h" or "d". By
+            default the one in the header, else seconds.
+        dayfirst: Whether 01/02/2024 is the first of February.
+        decimal: The decimal mark, "." or ",".
+        delimiter: The character between fields; " " for any run of blanks and tabs.
+        encoding: The encoding of a text file, such as "cp1251".
+        sheet: The sheet of a workbook, by name or index from 0.
+        variable: The matrix or struct to read from a mat or npz file.
+
+    Returns:
+        The trajectory, with channel names and, if there is a time column, `sample_time` in seconds.
+
+    Raises:
+        DataError: The log is unreadable, ambiguous or too large, or lacks a column.
+        LogNotFoundError: There is no such file.
+        MissingExtraError: The file is a workbook and openpyxl is not installed.
+    """
+    import pandas as pd
+
+    from ddmpc.logs._arrays import read_frame
+    from ddmpc.logs._experiments import split
+    from ddmpc.logs._formats import read_file
+    from ddmpc.logs._hints import UNITS
+    from ddmpc.logs._numbers import to_numbers
+    from ddmpc.logs._time import TimeFinder
+
+    input_keys, output_keys = as_keys(inputs, "inputs"), as_keys(outputs, "outputs")
+    time_keys = None if time is None or time is False else as_keys(time, "time")
+    if time_unit is not None:
+        check_choice(time_unit, UNITS, "time_unit")
+    delimiter = "\t" if delimiter == r"\t" else delimiter
+    _check_options(dayfirst, decimal, delimiter, encoding)
+
+    if isinstance(path, pd.DataFrame):
+        table = read_frame(path)
+    elif isinstance(path, str | os.PathLike):
+        table = read_file(
+            Path(os.path.expanduser(path)),
+            input_keys + output_keys,
+            encoding=encoding,
+            delimiter=delimiter,
+            sheet=sheet,
+            variable=variable,
+        )
+    else:
+        raise UnsupportedError(
+            f"read_log takes a path or a pandas DataFrame, not {type(path).__name__}. "
+            "Wrap arrays as Trajectory(u, y)."
+        )
+    if not table.positions:
+        raise DataError(f"There are no rows in {table.source}.")
+
+    u, y = ([k for key in keys for k in table.find(key)] for keys in (input_keys, output_keys))
+    _check_distinct(table, u, y)
+    values = np.empty((len(table.positions), len(u + y)))
+    for channel, column in enumerate(u + y):
+        values[:, channel] = to_numbers(table, column, decimal)
+    finder, clock = TimeFinder(table, time_unit, dayfirst, decimal), None
+    if time_keys:
+        clock = finder.search(u + y) if time_keys == ["auto"] else finder.given(time_keys)
+    names = [table.names[column] for column in u + y]
+    experiments = split(table, values, names, clock)
+    del table, finder  # The text of a long log is as large as its values.
+    return Trajectory(
+        values[experiments.rows, : len(u)],
+        values[experiments.rows, len(u) :],
+        experiments.sample_time,
+        input_names=names[: len(u)],
+        output_names=names[len(u) :],
+        breaks=experiments.breaks,
+    )
+
+
+def _check_options(dayfirst: Any, decimal: Any, delimiter: Any, encoding: Any) -> None:
+    if dayfirst is not None and not isinstance(dayfirst, bool):
+        raise SettingError(f"dayfirst must be True, False or None, not {dayfirst!r}.")
+    if decimal is not None:
+        check_choice(decimal, (".", ","), "decimal")
+    if delimiter is not None and (
+        not isinstance(delimiter, str) or len(delimiter) != 1 or delimiter in '"\r\n'
+    ):
+        raise SettingError(
+            f"delimiter must be one character, such as ';' or ' ' for blanks, not {delimiter!r}."
+        )
+    if encoding is not None:
+        try:
+            "a".encode(encoding)
+        except (LookupError, TypeError):
+            raise SettingError(
+                f"encoding must name a text encoding, such as 'cp1252', not {encoding!r}."
+            ) from None
+
+
+def _check_distinct(table: Table, inputs: list[int], outputs: list[int]) -> None:
+    for column in inputs + outputs:
+        if (inputs + outputs).count(column) > 1:
+            both = column in inputs and column in outputs
+            how = "as both an input and an output" if both else "twice"
+            raise SettingError(
+                f"Column {table.names[column]!r} is given {how}. Give each column once."
+            )

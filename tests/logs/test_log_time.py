@@ -1,0 +1,225 @@
+"""The time column: finding it, reading it, and telling jitter from gaps."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from ddmpc.errors import DataError, DDMPCWarning
+from ddmpc.logs import read_log
+
+K = np.arange(60)
+
+
+@pytest.fixture
+def read(write):
+    """Read a log with the given times, whose input counts the rows."""
+
+    def read(times, header="time", sep=",", **options):
+        rows = "".join(f"{t}{sep}{k}{sep}{k % 7}\n" for k, t in enumerate(times))
+        return read_log(write(f"{header}{sep}u{sep}y\n{rows}"), "u", "y", **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    ("header", "seconds"),
+    [
+        *[(name, 2) for name in ("t", "T", "Time", "Zeit [s]", "timestamp", "Elapsed Time", "sec")],
+        *[(name, 0.002) for name in ("Time (ms)", "time_ms", "timeMs", "millis", "t/ms")],
+        ("t [µs]", 2e-6),
+        ("Zeit in min", 120),
+        ("Time (hours)", 7200),
+        *[(name, None) for name in ("position", "T (°C)", "sample", "h")],
+    ],
+)
+def test_headers(read, header, seconds):
+    assert read(2 * K, header).sample_time == seconds
+
+
+def test_a_unit_from_the_units_row_or_the_option(write, read):
+    assert read_log(write("t,u,y\nms,V,V\n0,1,2\n5,1,2\n10,1,2\n"), 1, 2).sample_time == 0.005
+    assert read(K, time_unit="min").sample_time == 60
+    with pytest.warns(DDMPCWarning, match="'years'.*time_unit"):
+        assert read(K, "time (years)").sample_time is None
+
+
+def test_time_can_be_chosen_or_switched_off(read):
+    assert read(3 * K, "x", time="x").sample_time == read(3 * K, "x", time=0).sample_time == 3
+    log = read(np.delete(K, 9), time=None)
+    assert (log.sample_time, log.breaks) == (None, ())
+
+
+def test_signals_do_not_pass_for_time(read, write):
+    assert read(20 + np.sin(K), "T").sample_time is None
+    assert read(1 - np.exp(-K / 9), "T").sample_time is None
+    ramp = write("".join(f"{k},{k % 3}\n" for k in K))
+    assert read_log(ramp, 0, 1).sample_time is None
+
+
+@pytest.mark.parametrize("header", ["t", "sample"])
+def test_a_gap_shows_in_a_plain_counter(read, header):
+    with pytest.warns(DDMPCWarning, match="line 11"):
+        assert read(np.delete(K, 9), header).breaks == (9,)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d %H:%M:%S",
+        "%Y-%m-%dT%H:%M:%S.%fZ",
+        "%Y-%m-%d %H:%M:%S,%f",
+        "%Y/%m/%d %H:%M:%S UTC",
+        "%d.%m.%Y %H:%M:%S",
+        "%d.%m.%y %H:%M:%S",
+        "%d/%m/%Y %H:%M:%S",
+        "%m/%d/%Y %I:%M:%S %p",
+        "%m/%d/%y %H:%M:%S",
+        "%d-%b-%Y %H:%M:%S",
+        "%b %d, %Y %H:%M:%S",
+        "%a %b %d %H:%M:%S %Y",
+        "%Y%m%dT%H%M%S",
+        "%Y%m%d%H%M%S",
+        "%H:%M:%S",
+        "%I:%M:%S %p",
+        "%M:%S.0",
+    ],
+)
+def test_stamps_across_midnight(read, form):
+    stamps = pd.date_range("2024-03-04 23:59:00", periods=60, freq="2s").strftime(form)
+    log = read(stamps, sep=";")
+    assert (log.sample_time, log.breaks, len(log)) == (2, (), 60)
+
+
+@pytest.mark.parametrize("sep", [",", " "])
+@pytest.mark.parametrize("date", ["%Y-%m-%d", "%d/%m/%Y"])
+def test_date_and_clock_columns_show_a_gap_of_a_whole_day(read, sep, date):
+    stamps = pd.Timestamp("2024-03-20 23:59:00") + pd.to_timedelta(2 * K + 86400 * (K >= 40), "s")
+    for options in ({}, {"time": ["Time", "Date"]}):
+        with pytest.warns(DDMPCWarning, match=r"\+86402 s at line 42"):
+            log = read(stamps.strftime(f"{date}{sep}%H:%M:%S"), f"Date{sep}Time", sep, **options)
+        assert (log.sample_time, log.breaks) == (2, (40,))
+
+
+def test_one_name_over_a_date_and_a_clock_time(read):
+    log = read(pd.date_range("2024-03-04", periods=9, freq="5s"), "stamp", " ")
+    assert (log.sample_time, log.u[-1, 0]) == (5, 8)
+
+
+def test_a_constant_date_is_no_time(read):
+    assert read(["2024-03-04"] * 9, "date").sample_time is None
+    assert read([f"2024-03-04,{k / 2}" for k in K], "date,time").sample_time == 0.5
+
+
+def test_offsets_carry_a_log_through_the_end_of_summer_time(read):
+    stamps = pd.date_range("2024-10-27", periods=30, freq="10min", tz="Europe/Berlin")
+    for times in (stamps, stamps.strftime("%d.%m.%Y %H:%M:%S %z")):
+        assert read(times).sample_time == 600
+    with pytest.warns(DDMPCWarning, match="-3000 s"):
+        assert read(stamps.tz_localize(None)).breaks == (18,)
+
+
+@pytest.mark.parametrize("per_second", [1, 10**3, 10**6, 10**9])
+def test_unix_time(read, per_second):
+    assert read((1_700_000_000 + 2 * K) * per_second).sample_time == pytest.approx(2)
+
+
+def test_ambiguous_times_need_an_option(read):
+    days = [f"{day:02}/03/2024" for day in range(1, 10)]
+    with pytest.raises(DataError, match=r"'01/03/2024'.*dayfirst="):
+        read(days)
+    assert read(days, dayfirst=True).sample_time == 86400
+    serial = 45356.5 + K / 86400
+    with pytest.raises(DataError, match="time_unit='d'"):
+        read(serial)
+    assert read(serial, time_unit="d").sample_time == pytest.approx(1)
+    assert read(45356 + K / 100).sample_time == pytest.approx(0.01)
+    short = [f"10:{k:02}" for k in K]
+    with pytest.warns(DDMPCWarning, match="hours and minutes"):
+        assert read(short).sample_time == 60
+    assert read(short, time_unit="min").sample_time == 1
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_jitter_passes_and_every_dropped_row_is_found(read, seed):
+    rng = np.random.default_rng(seed)
+    kept = np.delete(np.arange(400), rng.choice(np.arange(1, 399), 6, replace=False))
+    with pytest.warns(DDMPCWarning, match="gap"):
+        log = read(0.1 * (kept + rng.uniform(-0.2, 0.2, len(kept))))
+    assert log.breaks == tuple(np.flatnonzero(np.diff(kept) > 1) + 1)
+    # Each of at most 7 experiments adds two stamp errors of 0.2 steps to a sum of 387 steps.
+    assert log.sample_time == pytest.approx(0.1, rel=7 * 0.4 / 387)
+
+
+def test_a_late_stamp_is_no_gap(read):
+    log = read(K + 0.8 * (K == 20))
+    assert (log.sample_time, log.breaks) == (1, ())
+
+
+@pytest.mark.parametrize("header", ["time", "t"])
+def test_newest_first(read, header):
+    assert_array_equal(read(K[::-1], header).u[:, 0], K[::-1])
+
+
+def test_a_falling_first_column_without_a_name_is_pointed_out(write):
+    path = write("".join(f"{60 - k},{k},1\n" for k in K))
+    with pytest.warns(DDMPCWarning, match="time=0"):
+        read_log(path, 1, 2)
+    assert read_log(path, 1, 2, time=0).u[0, 0] == 59
+
+
+def test_a_restarted_clock_and_a_repeated_stamp_split_the_log(read):
+    with pytest.warns(DDMPCWarning, match="-29 s at line 32"):
+        assert read(K % 30).breaks == (30,)
+    with pytest.warns(DDMPCWarning, match=r"\+0 s at line 32"):
+        assert read(K - (K >= 30)).breaks == (30,)
+
+
+def test_a_row_written_twice_counts_once(write):
+    path = write("t,u,y\n" + "".join(f"{k},{k},1\n" for k in sorted([*K, 9])))
+    with pytest.warns(DDMPCWarning, match="repeat.*line 12"):
+        log = read_log(path, "u", "y")
+    assert_array_equal(log.u[:, 0], K)
+    assert log.breaks == ()
+
+
+@pytest.mark.parametrize("step", [0.1, 0.25, 0.4, 0.8])
+def test_stamps_coarser_than_the_sampling(read, step):
+    with pytest.warns(DDMPCWarning, match="share their time stamps"):
+        log = read(np.floor(0.33 + step * np.arange(400)), "t")
+    assert (log.sample_time, log.breaks) == (pytest.approx(step, rel=0.01), ())
+
+
+def test_a_row_lost_under_a_coarse_stamp_is_not_bridged(read):
+    kept = np.delete(np.arange(200), 102)
+    with pytest.warns(DDMPCWarning, match="gap"):
+        log = read(kept // 4)
+    assert all((np.diff(kept[span]) == 1).all() for span in log.spans)
+    assert log.sample_time == 0.25
+
+
+def test_a_change_of_rate_is_pointed_out(read):
+    with pytest.warns(DDMPCWarning, match="vary widely"):
+        read(np.cumsum(np.repeat([1, 1.3], 100)))
+
+
+def test_a_missing_time_splits_the_log_once(read):
+    with pytest.warns(DDMPCWarning, match="'time'.*line 7") as caught:
+        log = read(["" if k == 5 else k for k in K])
+    assert (log.breaks, len(log), len(caught)) == ((5,), 59, 1)
+
+
+@pytest.mark.parametrize(
+    ("times", "header", "message"),
+    [
+        (np.random.default_rng(0).permutation(K), "time", "not sampled at one rate"),
+        (np.random.default_rng(0).exponential(size=99).cumsum(), "t", "not sampled at one rate"),
+        ([*K, "soon"], "time", "line 62.*'soon'.*time=None"),
+        (["about 0", *K[1:]], "t", "line 2.*time=None"),
+        ([*(f"10:00:{k:02}" for k in K), "soon"], "time", "line 62.*'soon'"),
+        (["2024-02-27", "2024-02-28", "2024-02-31"], "date", "line 4.*'2024-02-31'"),
+    ],
+)
+def test_refusals(read, times, header, message):
+    with pytest.raises(DataError, match=message):
+        read(times, header)

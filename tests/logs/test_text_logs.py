@@ -1,0 +1,238 @@
+"""Text files as people save them read like clean ones, or are refused with the cause."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from ddmpc.errors import DataError, DDMPCWarning
+from ddmpc.logs import read_log
+
+U = [0, 1250, -30, 7, 7, 12]
+Y = [20.5, 20.75, -0.125, 1021.5, 22.25, 3.5]
+BODY = "".join(f"{k / 2},{u},{y}\n" for k, (u, y) in enumerate(zip(U, Y, strict=True)))
+CLEAN = "time,u,y\n" + BODY
+GERMAN = CLEAN.replace(",", ";").replace(".", ",")
+BLANKS = BODY.replace(",", "   ")
+
+SAME = {
+    "clean": CLEAN,
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "doubled cr": CLEAN.replace("\n", "\r\r\n"),
+    "no final newline": CLEAN.strip(),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", " | "),
+    "semicolons": CLEAN.replace(",", ";"),
+    "decimal commas": GERMAN,
+    "decimal commas and tabs": GERMAN.replace(";", "\t"),
+    "decimal commas and blanks": GERMAN.replace(";", " "),
+    "quoted decimal commas": re.sub(r"[^;\n]+", r'"\g<0>"', GERMAN).replace(";", ","),
+    "aligned": "  time    u    y\n" + BLANKS,
+    "tabs and blanks": "time u y\n" + BODY.replace(",", " \t ").replace("\n", "\t\n"),
+    "blanks with units": "time (s) u (V) y (deg C)\n" + BLANKS,
+    "commas in the header only": "time, u, y\n" + BLANKS,
+    "blanks around": CLEAN.replace(",", " , "),
+    "upper case": CLEAN.upper(),
+    "all quoted": re.sub(r"[^,\n]+", r'"\g<0>"', CLEAN),
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "trailing separators in the data": "time,u,y\n" + BODY.replace("\n", ",\n"),
+    "trailing separators in the header": "time,u,y,,\n" + BODY,
+    "leading separators": "".join(f",{line}\n" for line in CLEAN.splitlines()),
+    "blank rows": CLEAN.replace("\n", "\n\n") + "  \n",
+    "separator rows": CLEAN.replace("\n1.0,", "\n,,\n1.0,") + ",,\n,,\n",
+    "title": "Step test 3\n\n" + CLEAN,
+    "padded title": "Heater step test,,\n,,\n" + CLEAN,
+    "export details": "Rate,2\nDate,2024-01-31\nChannels,1,2\nOperator,A\n" + CLEAN,
+    "long export details": "".join(f"Setting {k},{k}\n" for k in range(60)) + CLEAN,
+    "units row": "time,u,y\ns,%,°C\n" + BODY,
+    "units row with holes": "time,u,y\n[s],,\n" + BODY,
+    "units row with a one": "time,u,y\ns,1,-\n" + BODY,
+    "group row": "Clock,Plant,Plant\n" + CLEAN,
+    "logger header": '"TOA5","rig","7","os"\n"time","u","y"\n"s","V","K"\n"","Smp","Avg"\n' + BODY,
+    "labview": "Samples\t1\t1\t\n***End***\t\t\t\nX_Value\tu\ty\tComment\n"
+    + BODY.replace(",", "\t"),
+    "rule": "time,u,y\n----,---,---\n" + BODY,
+    "comments": "# rig 2, run 3\n" + CLEAN.replace("\n1.0,", '\n# valve, "opened\n1.0,'),
+    "savetxt header": "# time,u,y\n" + BODY,
+    "matlab header": "% made by rig\n% time u y\n" + BLANKS,
+    "sep line": "sep=;\n" + GERMAN,
+    "code fence": f"```csv\n{CLEAN}```\n",
+    "remarks": "time,u,y,note\n" + BODY.replace("\n", ',"a, b\nc"\n'),
+    "rare remarks": "time,u,y,note\n" + BODY.replace("20.75", "20.75,door open, 2 min"),
+    "label first": "tag,time,u,y\n" + "".join(f"run 1,{x}\n" for x in BODY.splitlines()),
+    "r row names": '"time" "u" "y"\n'
+    + "".join(f'"{k}" {x}\n' for k, x in enumerate(BLANKS.splitlines(), 1)),
+    "thousands commas": CLEAN.replace("1250", '"1,250"').replace("1021.5", '"1,021.5"'),
+    "thousands points": GERMAN.replace("1250", "1.250").replace("1021,5", "1.021,5"),
+    "thousands blanks": GERMAN.replace("1250", "1\xa0250").replace("1021,5", "1\u202f021,5"),
+    "thousands apostrophes": CLEAN.replace("1250", "1'250"),
+    "typographic minus": CLEAN.replace("-", "−"),
+    "full-width digits": CLEAN.replace("20.5", "２０．５"),
+    "exponents": CLEAN.replace("1250", "1.25E+03").replace("20.5", "2.05D1"),
+    "units in cells": "time,u,y\n" + BODY.replace("\n", " °C\n"),
+    "padding after a power cut": CLEAN + "\0" * 100,
+}
+
+
+def assert_clean(log):
+    assert_array_equal(log.u[:, 0], U)
+    assert_array_equal(log.y[:, 0], Y)
+    assert (log.sample_time, log.breaks) == (0.5, ())
+
+
+@pytest.mark.parametrize("kind", SAME)
+def test_reads_like_the_clean_file(write, kind):
+    log = read_log(write(SAME[kind]), "u", "y")
+    assert_clean(log)
+    assert log.input_names[0].lower() in ("u", "u (v)")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [BODY, BLANKS, GERMAN.partition("\n")[2], "Step test\n" + BODY, "Rate,2\n" + BODY],
+)
+def test_without_a_header_no_row_is_lost(write, text):
+    log = read_log(write(text), 1, 2)
+    assert_clean(log)
+    assert log.input_names + log.output_names == ("column 1", "column 2")
+
+
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+def test_encodings(write, encoding):
+    log = read_log(write("Zeit,Größe,T (°C)\n" + BODY, encoding=encoding), "größe", "T")
+    assert_clean(log)
+    assert log.input_names + log.output_names == ("Größe", "T (°C)")
+
+
+def test_another_code_page_is_pointed_out(write):
+    path = write("время,вход,выход\n" + BODY, encoding="cp1251")
+    with pytest.warns(DDMPCWarning, match="encoding="):
+        read_log(path, 1, 2)
+    assert_clean(read_log(path, "вход", "выход", encoding="cp1251"))
+    with pytest.raises(DataError, match="not valid utf-8"):
+        read_log(path, 1, 2, encoding="utf-8")
+
+
+def test_names_with_blanks_in_an_aligned_table(write):
+    assert_clean(read_log(write("Time   Heater 1   Temp 1\n" + BLANKS), "heater 1", "temp 1"))
+
+
+def test_words_that_do_not_fit_the_columns_are_not_their_names(write):
+    with pytest.raises(DataError, match="no header that fits"):
+        read_log(write("time heater power outlet temp\n" + BLANKS), "heater", "power")
+
+
+def test_another_delimiter(write):
+    assert_clean(read_log(write(CLEAN.replace(",", "~")), "u", "y", delimiter="~"))
+
+
+@pytest.mark.parametrize("index", [True, False])
+def test_the_header_that_pandas_numbers_is_not_data(write, index):
+    values = np.random.default_rng(0).normal(size=(20, 2))
+    log = read_log(write(pd.DataFrame(values).to_csv(index=index)), "0", "1")
+    assert_array_equal(np.hstack([log.u, log.y]), values)
+    assert log.sample_time is None
+
+
+def test_switches_are_ones_and_zeros(write):
+    log = read_log(write("u,y\nTRUE,1\nFALSE,2\non,3\noff,4\n"), "u", "y")
+    assert_array_equal(log.u[:, 0], [1, 0, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("text", "mark"),
+    [
+        ("u\ty\n1\t1,234\n2\t2,345\n", ","),
+        ('u,y\n1,"1,234"\n2,"2,345"\n', ","),
+        ("u;y\n1;1.234\n2;2.345\n", "."),
+    ],
+)
+def test_an_ambiguous_mark_needs_the_option(write, text, mark):
+    path = write(text)
+    with pytest.raises(DataError, match=r"line 2, column 'y'.*ambiguous.*decimal="):
+        read_log(path, "u", "y")
+    assert read_log(path, "u", "y", decimal=mark).y[0, 0] == 1.234
+    assert read_log(path, "u", "y", decimal=",.".replace(mark, "")).y[0, 0] == 1234
+
+
+@pytest.mark.parametrize("text", ["u,y\n1,1.234\n2,2.345\n", "u;y\n1;1,234\n2;2,345\n"])
+def test_the_delimiter_settles_the_usual_mark(write, text):
+    assert read_log(write(text), "u", "y").y[0, 0] == 1.234
+
+
+@pytest.mark.parametrize(
+    "cell", ["", " ", "NaN", "NA", "n/a", "null", "-", "inf", "#N/A", "#DIV/0!", "#WERT!", "###"]
+)
+@pytest.mark.parametrize("column", [0, 1])
+def test_a_missing_value_splits_the_log(write, cell, column):
+    row = ["5", "6"]
+    row[column] = cell
+    path = write(f"u,y\n1,2\n3,4\n{','.join(row)}\n7,8\n")
+    with pytest.warns(DDMPCWarning, match=rf"'{'uy'[column]}'.*line 4.*2 experiments"):
+        log = read_log(path, "u", "y")
+    assert (log.u[:, 0].tolist(), log.breaks) == ([1, 3, 7], (2,))
+
+
+def test_other_columns_may_hold_anything(write):
+    log = read_log(write("u,y,z\n1,2,\n3,4,oops\n5,6,NaN\n7,8,1\n"), "u", "y")
+    assert (len(log), log.breaks) == (4, ())
+
+
+@pytest.mark.parametrize("line", ["5,6", "u,y,z", "paused", "#5,6,0"])
+def test_a_line_that_is_no_sample_splits_the_log(write, line):
+    with pytest.warns(DDMPCWarning, match="line 4"):
+        log = read_log(write(f"u,y,z\n1,2,0\n3,4,0\n{line}\n7,8,0\n9,9,0\n"), "u", "y")
+    assert (log.u[:, 0].tolist(), log.breaks) == ([1, 3, 7, 9], (2,))
+
+
+@pytest.mark.parametrize("line", ["3.0,1", "Total,1246,1088.375", "Mean,2,3", "End of log"])
+def test_a_cut_or_summing_last_row_is_left_out(write, line):
+    with pytest.warns(DDMPCWarning, match="line 8"):
+        assert_clean(read_log(write(CLEAN + line), "u", "y"))
+
+
+def test_a_row_of_separators_is_pointed_out_when_no_time_vouches_for_it(write):
+    with pytest.warns(DDMPCWarning, match="3 hold only separators"):
+        assert len(read_log(write("u,y\n1,2\n,\n3,4\n"), "u", "y")) == 2
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (CLEAN.replace("20.5", "about 20"), "line 2, column 'y': 'about 20'"),
+        (CLEAN.replace("20.5", "ERROR"), "line 2, column 'y': 'ERROR'"),
+        ("\n\n" + CLEAN.replace("22.25", "22.2.5"), "line 8, column 'y': '22.2.5'"),
+        (CLEAN.replace("22.25", "2_2"), "line 6, column 'y'"),
+        (CLEAN.replace("22.25", "10²"), "line 6, column 'y'"),
+        (CLEAN.replace("22.25", "22k"), "line 6.*unit"),
+        (CLEAN.replace("22.25", '"22,25"'), "line 6.*decimal mark"),
+        (CLEAN.replace("22.25", "22,25"), "line 6, has 4 fields"),
+        (CLEAN.replace(".", ","), "3 names on line 1, but 5 fields"),
+        ("u;y\n1;1,250\n2;30\n", "ambiguous"),
+        ("time,u,y,note\n" + BODY.replace("\n", ",a\n").replace("75,a", '75,"a'), "line 3.*quot"),
+        ("u,y\n1,\n2,\n", "no values in 'y'"),
+        ("u,y\n", "no rows of numbers"),
+        ("\n \n", "empty"),
+        ("", "empty"),
+    ],
+)
+def test_refusals_name_the_cause(write, text, message):
+    with pytest.raises(DataError, match=message):
+        read_log(write(text), "u", "y")
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_random_tables_come_back_exactly(write, seed):
+    rng = np.random.default_rng(seed)
+    rows, width = rng.integers(3, 1200), rng.integers(2, 6)
+    values = rng.normal(size=(rows, width)) * 10.0 ** rng.integers(-8, 8, width)
+    sep, decimal = rng.choice([",.", ";.", ";,", "\t.", "\t,", " .", " ,"])
+    frame = pd.DataFrame(values, columns=list("abcde"[:width]))
+    text = frame.to_csv(sep=sep, decimal=decimal, index=False, header=bool(seed % 2))
+    log = read_log(write(text), 0, range(1, width))
+    assert_array_equal(np.hstack([log.u, log.y]), values)
