@@ -12,7 +12,7 @@ from ddmpc.errors import DataError, warn
 from ddmpc.logs._cells import MISSING, is_text, is_value
 from ddmpc.logs._grid import gather
 from ddmpc.logs._layout import HEAD_ROWS, Row, find_layout
-from ddmpc.logs._table import Table
+from ddmpc.logs._table import Table, check_size
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
