@@ -80,6 +80,7 @@ class Problem:
         box = (inputs.box.reshape(2, -1) - signals.input_center) / signals.input_scale
         free = np.repeat([[-np.inf], [np.inf]], signals.n_decisions - box.shape[1], axis=1)
         self._box = np.hstack([box, free])
+        self.input_range = float(np.clip(np.min(box[1] - box[0]), 0.01, 2.0))
         self._levels = self.tightening.levels(outputs)
         self._enforced = self._levels + self._ignored
 

@@ -61,7 +61,7 @@ class ConicSolver:
         if len(problem.rows):
             slack = cp.Variable(len(problem.rows), nonneg=True)
             self._price = cp.Parameter(nonneg=True, value=1.0)
-            self._room = _AtMost(problem.rows @ x + self._margins() - slack)
+            self._room = _AtMost(problem.rows @ x + self._margins(constraints) - slack)
             constraints.append(self._room.constraint)
             penalty = self._price * (cp.sum(slack) + cp.sum_squares(slack) / 2)
             # The price knows nothing of the user's cost, which must not be able to outbid it.
@@ -107,14 +107,15 @@ class ConicSolver:
             constraints.append(cp.vec(variables[-1], order="C") == self._signal(matrix))
         return variables
 
-    def _margins(self) -> cp.Expression | float:
+    def _margins(self, constraints: list[cp.Constraint]) -> cp.Expression | float:
         problem = self.problem
         if not len(problem.cones):
             return 0.0
         count, size, n = problem.cones.shape
         self._cone_offset = cp.Parameter(count * size, value=np.zeros(count * size))
         values = problem.cones.reshape(-1, n) @ self._x + self._cone_offset
-        norms = cp.norm(cp.reshape(values, (count, size), order="C"), axis=1)
+        norms = cp.Variable(count)
+        constraints.append(cp.SOC(norms, cp.reshape(values, (count, size), order="C"), axis=1))
         growing = cp.multiply(np.sqrt(problem.growth), norms)
         return cp.norm(cp.vstack([np.sqrt(problem.floor), growing]), axis=0)
 

@@ -9,8 +9,8 @@ from ddmpc._arguments import Array
 from ddmpc.controllers.problem import Instance, Problem
 from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
 
-_STEP_TOLERANCE = 2e-4
-_MARGIN_TOLERANCE = 1e-6
+_TOLERANCE = 2e-4  # on the error left in x, relative to the inputs' range
+_MARGIN_TOLERANCE = 5e-6
 _STALE = 0.3  # refactorise once a pass no longer shrinks the error to this share
 _QUICK_PASSES = 12
 _MAX_PASSES = 60
@@ -83,7 +83,7 @@ class FastSolver:
             return qp.solve(instance.gradient, lower, upper)[0]
 
         point, multipliers = self._at(self._x, instance), self._multipliers
-        last_step, slow = np.inf, False
+        last_step, slow, tolerance = np.inf, False, _TOLERANCE * self.problem.input_range
         for count in range(_MAX_PASSES):
             if perf_counter() > deadline:
                 raise SolverFailure("the time limit was reached")
@@ -100,7 +100,10 @@ class FastSolver:
 
             previous, point, multipliers = point, self._at(x, instance), duals[hard:]
             step = np.abs(x - previous.x).max()
-            if step < _STEP_TOLERANCE and self._has_converged(point, multipliers, intercepts):
+            # Steps shrink geometrically, which tells how much of the way is left.
+            rate = min(step / last_step, 0.9) if 0 < last_step < np.inf else 0.9
+            left = step * max(rate / (1 - rate), 0.15)
+            if left < tolerance and self._has_converged(point, multipliers, intercepts):
                 self._x, self._multipliers = x, multipliers
                 return x
             slow, last_step = step > _STALE * last_step, step
