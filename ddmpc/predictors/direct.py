@@ -6,44 +6,50 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_finite
+from ddmpc._arguments import Array
+from ddmpc._linalg import single_thread
 from ddmpc.data import SignalMatrix
 from ddmpc.data.excitation import check_excitation
-from ddmpc.errors import DataError, warn
+from ddmpc.errors import DataError, SettingError, warn
 from ddmpc.predictors.base import Data, Predictor
 from ddmpc.predictors.calibration import calibrate, residual_spread, with_radius
-from ddmpc.predictors.gamma import resolve_gamma
+from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.model import LinearModel
+from ddmpc.predictors.noise import NoiseModel
+from ddmpc.predictors.noise.columns import ColumnNoise
+from ddmpc.predictors.noise.window import WindowNoise, error_map
 from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor
 from ddmpc.predictors.program import Program, Solution
-from ddmpc.uncertainty.radius import GaussianRadius
-from ddmpc.uncertainty.spread import NormSpread
+from ddmpc.uncertainty.spread import Spread
 
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 
 
 @dataclass(frozen=True)
-class DirectFit:
-    """A fitted model, with the program and the Γ that it came from."""
+class Problem:
+    """All that the choice of g may depend on, apart from the query. None of it grows with M."""
 
-    model: LinearModel
     program: Program
     gamma: Array
+    noise: WindowNoise
+
+
+@dataclass(frozen=True)
+class DirectFit:
+    """A fitted model, with the problem that it solves and the Γ of its region."""
+
+    model: LinearModel
+    problem: Problem
+    region_gamma: Array
 
 
 class DirectPredictor(Predictor[DirectFit]):
     """A predictor y = Y_f g. Subclasses differ only in how they choose g.
 
-    Args:
-        data: One trajectory or several.
-        past: Samples in the initial window, L₀. At least the lag of the plant; more filters noise.
-        horizon: Samples to predict, L'.
-        noise_std: The standard deviation of white Gaussian output noise, a scalar or one per
-            output, for the region of Theorem 1. With None the uncertainty is learnt from the data.
-        matrix: "hankel" for overlapping windows, "page" for disjoint ones.
-        affine: Allow for an operating point other than zero.
-        gamma: How to estimate Γ: "smm", "subspace" or "wasserstein"; or Γ itself.
+    `MinMSEPredictor` describes the arguments.
     """
+
+    _linear = True  # whether one matrix K gives g = Kz for every query
 
     def __init__(
         self,
@@ -52,78 +58,130 @@ class DirectPredictor(Predictor[DirectFit]):
         horizon: int,
         *,
         noise_std: ArrayLike | None = None,
+        noise: NoiseModel | None = None,
         matrix: str = "hankel",
         affine: bool = True,
         gamma: str | ArrayLike = "smm",
+        region_gamma: str | ArrayLike | None = None,
     ) -> None:
-        self._affine = bool(affine)
-        self._gamma = gamma if isinstance(gamma, str) else as_finite(gamma, "gamma")
+        if noise is not None and not isinstance(noise, NoiseModel):
+            raise SettingError(
+                f"noise must be a NoiseModel, not {type(noise).__name__}. Give a standard "
+                "deviation as noise_std, and a covariance as NoiseModel(covariance=...)."
+            )
+        if noise is not None and noise_std is not None:
+            raise SettingError("Give noise_std or noise, not both: a NoiseModel has its own level.")
+        self._noise, self._affine = noise, bool(affine)
+        self._learns = noise is None and noise_std is None
+        self._gamma = own_copy(gamma, "gamma")
+        self._region_gamma = None
+        if region_gamma is not None:
+            self._region_gamma = own_copy(region_gamma, "region_gamma")
         super().__init__(data, past, horizon, noise_std=noise_std, matrix=matrix)
 
     @property
     def gamma(self) -> Array:
-        """The Γ in use, shaped (outputs x horizon, outputs x past)."""
-        return self._fitted.gamma.copy()
+        """The Γ that `gamma` stands for, shaped (outputs x horizon, outputs x past)."""
+        return self._fitted.problem.gamma.copy()
 
     @abstractmethod
-    def _solve(self, program: Program, gamma: Array, matrix: SignalMatrix) -> Solution:
-        """Choose g."""
+    def _solve(self, problem: Problem, queries: Array) -> Solution:
+        """Choose g for one query, or for many with the second moment queries·queriesᵀ."""
+
+    def _solve_shared(
+        self, problem: Problem, queries: Array, shared: ColumnNoise
+    ) -> tuple[Problem, Solution, Array]:
+        """Choose g where columns share noise, and give the basis with g = basis·norm·z."""
+        program, basis = problem.program.on(shared.columns())
+        problem = replace(problem, program=program)
+        return problem, self._solve(problem, queries), basis
+
+    def _model_for(self, query: Array) -> LinearModel:
+        fitted = self._fitted
+        if self._linear:
+            return fitted.model
+        with single_thread():
+            solution = self._solve(fitted.problem, query[:, None])
+        return replace(
+            fitted.model,
+            gain=solution.gain,
+            bias=fitted.region_gamma @ solution.slack,
+            spread=replace(fitted.model.spread, norm=solution.norm),
+        )
 
     def _fit(self, matrix: SignalMatrix) -> DirectFit:
         self._check(matrix)
-        if self._given_noise is not None:
-            fitted = self._fit_once(matrix, np.maximum(self._given_noise, noise_floor(matrix)))
-            _check_noise_level(matrix, fitted)
-            return fitted
+        if self._learns:
+            return self._learn(matrix)
+        floor = noise_floor(matrix)
+        if self._noise is not None:
+            fitted = self._fit_once(matrix, *self._noise._on(matrix, floor))
+        else:
+            assert self._given_noise is not None
+            std = np.maximum(self._given_noise, floor)
+            fitted = self._fit_once(matrix, WindowNoise.white(matrix.window, std))
+        _check_noise_level(matrix, fitted)
+        return fitted
 
-        noise_std = estimate_noise_std(matrix)
+    def _learn(self, matrix: SignalMatrix) -> DirectFit:
+        noise = WindowNoise.white(matrix.window, estimate_noise_std(matrix))
 
         def refit(training: SignalMatrix) -> LinearModel | None:
             try:
                 self._check(training)
             except DataError:
                 return None
-            return self._fit_once(training, noise_std).model
+            return self._fit_once(training, noise).model
 
-        fitted = self._fit_once(matrix, noise_std)
+        fitted = self._fit_once(matrix, noise)
         return replace(fitted, model=with_radius(fitted.model, calibrate(matrix, refit)))
 
     def _check(self, matrix: SignalMatrix) -> None:
         window = matrix.window
-        spare = window.n_outputs + _SPARE_COLUMNS if self._given_noise is None else 0
+        spare = window.n_outputs + _SPARE_COLUMNS if self._learns else 0
         matrix.require(window.query_size - (not self._affine) + spare)
         check_excitation(matrix, self._affine)
 
-    def _fit_once(self, matrix: SignalMatrix, noise_std: Array) -> DirectFit:
-        program = Program(matrix.window, matrix.factor, noise_std, self._affine)
-        gamma = resolve_gamma(self._gamma, program)
-        solution = self._solve(program, gamma, matrix)
+    def _fit_once(
+        self, matrix: SignalMatrix, noise: WindowNoise, shared: ColumnNoise | None = None
+    ) -> DirectFit:
+        window = matrix.window
+        program = Program(window, matrix.factor, noise.std, self._affine)
+        problem = Problem(program, resolve_gamma(self._gamma, program), noise)
+        gamma = problem.gamma
+        if self._region_gamma is not None:
+            gamma = resolve_gamma(self._region_gamma, program, "region_gamma")
+        # The linear model, which controllers plan with, suits queries like the log's own.
+        size = window.query_size
+        queries = matrix.factor[:size, :size] / np.sqrt(matrix.effective_columns)
+        if shared is None:
+            solution = self._solve(problem, queries)
+        else:
+            problem, solution, basis = self._solve_shared(problem, queries, shared)
         bias = gamma @ solution.slack
-        if self._given_noise is None:
+        spread: Spread
+        if self._learns:
             spread = residual_spread(matrix, solution.gain - bias, solution.norm)
         else:
-            spread = white_noise_spread(program, gamma, solution.norm)
-        model = LinearModel(matrix.window, solution.gain, bias, spread, noise_std)
-        return DirectFit(model, program, gamma)
+            spread = noise.spread(gamma, solution.norm)
+        if shared is not None:
+            spread = shared.spread(error_map(gamma), basis, spread)
+        return DirectFit(
+            LinearModel(window, solution.gain, bias, spread, noise.std), problem, gamma
+        )
 
 
-def white_noise_spread(program: Program, gamma: Array, norm: Array) -> NormSpread:
-    """Theorem 1 for white noise and independent columns: Σ = σ²‖g‖²(I + ΓΓᵀ) + σ²ΓΓᵀ."""
-    passed_on = gamma * program.past_scale.T
-    initial = passed_on @ passed_on.T
-    sensor = np.diag(program.future_scale.ravel() ** 2)
-    return NormSpread(
-        fixed=initial,
-        growing=initial + sensor,
-        sensor=sensor,
-        norm=norm,
-        radius=GaussianRadius(program.window),
+def refuse_shared_noise(method: str) -> SettingError:
+    """The error for a method that needs Σ_g = ‖g‖²·S."""
+    return SettingError(
+        f"{method} needs columns that share no noise, and under this noise model they do. "
+        "Pass NoiseModel(..., overlap=False) to treat them as independent."
     )
 
 
 def _check_noise_level(matrix: SignalMatrix, fitted: DirectFit) -> None:
     """Warn if the outputs have more rank than the given noise explains (Lemma 1's condition)."""
-    window, program = matrix.window, fitted.program
+    window, program = matrix.window, fitted.problem.program
     freedom = matrix.effective_columns - window.query_size
     if freedom < 10:
         return
@@ -135,6 +193,6 @@ def _check_noise_level(matrix: SignalMatrix, fitted: DirectFit) -> None:
     if excess[worst] > 3:
         warn(
             f"Output {matrix.data.output_names[worst]!r} is {excess[worst]:.3g} times less "
-            "predictable than noise_std allows, so the regions will be too small. The plant has "
-            "more noise than that, or needs a longer past. noise_std=None learns it from the data."
+            "predictable than the given noise allows, so the regions will be too small. The plant "
+            "has more noise than that, or needs a longer past. Give no noise to have it learnt."
         )

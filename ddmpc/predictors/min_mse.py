@@ -1,20 +1,54 @@
 """The minimum mean-squared-error predictor."""
 
+from dataclasses import replace
+
 import numpy as np
+from scipy.linalg import qr
 
 from ddmpc._arguments import Array
-from ddmpc.data import SignalMatrix
-from ddmpc.predictors.direct import DirectPredictor
-from ddmpc.predictors.program import Program, Solution
+from ddmpc.predictors.direct import DirectPredictor, Problem
+from ddmpc.predictors.noise.columns import ColumnNoise, divide
+from ddmpc.predictors.noise.window import WindowNoise, error_map
+from ddmpc.predictors.program import Solution
 
 
 class MinMSEPredictor(DirectPredictor):
     """The predictor of Yin, Iannelli and Smith (Algorithm 1), and the default choice.
 
-    It minimises the expected squared error, ‖Γδ‖² + σ²(n_y·L' + tr ΓᵀΓ)‖g‖², with each output
-    measured in units of its noise level.
+    It minimises the expected squared error, ‖Γδ‖² + tr(P Σ_g Pᵀ) with P = [−Γ I], with each output
+    measured in units of its noise level. Under white noise the trace is σ²(n_y·L' + tr ΓᵀΓ)‖g‖².
+
+    Args:
+        data: One trajectory or several.
+        past: Samples in the initial window, L₀. At least the lag of the plant; more filters noise.
+        horizon: Samples to predict, L'.
+        noise_std: The standard deviation of white Gaussian output noise, a scalar or one per
+            output, for the region of Theorem 1 with columns taken to be independent.
+        noise: Any other Gaussian output noise, as a `NoiseModel`. With neither this nor
+            `noise_std`, the uncertainty is learnt from the data.
+        matrix: "hankel" for overlapping windows, "page" for disjoint ones.
+        affine: Allow for an operating point other than zero.
+        gamma: How to estimate Γ: "smm", "subspace" or "wasserstein"; or Γ itself, for instance
+            from `gamma_from_model` or `gamma_from_data`.
+        region_gamma: The Γ for the bias and the region, if it is not `gamma`.
     """
 
-    def _solve(self, program: Program, gamma: Array, matrix: SignalMatrix) -> Solution:
-        weight = program.scaled(gamma)
-        return program.solve(len(weight) + float(np.sum(weight**2)), weight)
+    def _solve(self, problem: Problem, queries: Array) -> Solution:
+        weight = problem.program.scaled(problem.gamma)
+        return problem.program.solve(mse_penalty(weight, problem.noise.scaled), weight)
+
+    def _solve_shared(
+        self, problem: Problem, queries: Array, shared: ColumnNoise
+    ) -> tuple[Problem, Solution, Array]:
+        # The trace is ‖Rᵀg‖², so h = Rᵀg solves the usual program, with λ = 1, on Z·R⁻ᵀ.
+        root = shared.cholesky(error_map(problem.gamma) / problem.program.future_scale)
+        program, basis = problem.program.on(divide(root, shared.columns()))
+        solution = program.solve(1.0, program.scaled(problem.gamma))
+        basis, change = qr(divide(root, basis, transposed=True), mode="economic")
+        return problem, replace(solution, norm=change @ solution.norm), basis
+
+
+def mse_penalty(gamma: Array, noise: WindowNoise) -> float:
+    """λ_MSE, the factor of ‖g‖² in tr(P Σ_g Pᵀ) for independent columns."""
+    to_error = error_map(gamma)
+    return float(np.sum(to_error @ noise.log * to_error))

@@ -1,14 +1,19 @@
 """The program that all of the paper's predictors solve, reduced to the size of a window."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from ddmpc._arguments import Array
 from ddmpc._linalg import triangular
 from ddmpc.data import Window
+from ddmpc.predictors.path import Path
+
+_ROUNDING = 1e-13  # noise-free data leave directions that hold nothing but rounding error
 
 
 @dataclass(frozen=True)
@@ -34,7 +39,7 @@ class Program:
     level, so σ = 1 in every formula for λ and units do not change the answer.
 
     Args:
-        factor: L, from `SignalMatrix.factor`.
+        factor: L, from `SignalMatrix.factor`; or that of Z without its row of ones, if not affine.
         noise_std: The noise level of each output; positive.
         affine: Add the constraint 1ᵀg = 1, which carries the operating point.
     """
@@ -43,8 +48,9 @@ class Program:
         self.window, self.noise_std = window, noise_std
         self.past_scale = np.tile(noise_std, window.past)[:, None]
         self.future_scale = np.tile(noise_std, window.horizon)[:, None]
+        self.affine = affine
         first = 0 if affine else 1
-        lower = factor if affine else triangular(factor[1:].T).T
+        lower = factor if len(factor) == window.size - first else triangular(factor[1:].T).T
         inputs = slice(0, window.inputs.stop - first)
         past = slice(inputs.stop, window.query_size - first)
         future = slice(past.stop, None)
@@ -57,6 +63,14 @@ class Program:
         self._past = lower[past, past] / self.past_scale
         self._future = lower[future, past] / self.future_scale
 
+    def on(self, columns: Array) -> tuple[Program, Array]:
+        """The program for Zᵀ = `columns`, and the orthonormal basis with g = basis·norm·z."""
+        used = columns[:, 0 if self.affine else 1 :]
+        basis, upper = qr(used, mode="economic")
+        factor = np.pad(upper, ((0, used.shape[1] - len(upper)), (0, 0))).T
+        program = Program(self.window, factor, self.noise_std, self.affine)
+        return program, basis[:, : len(self._input_part) + len(self._past)]
+
     def solve(self, penalty: float, weight: Array | None = None) -> Solution:
         """Solve for λ = `penalty` and W = `weight`, which acts on δ/σ and is I by default."""
         free = self._ridge(penalty, weight) @ self._mismatch
@@ -66,9 +80,19 @@ class Program:
             norm=np.vstack([self._input_part, free]),
         )
 
-    def gamma(self, penalty: float) -> Array:
+    def path(self, queries: Array, weight: Array | None = None) -> Path:
+        """How the solution for `queries`, one a column, moves with λ."""
+        left, values, _ = self._decompose(weight)
+        return Path(
+            least=float(np.sum((self._input_part @ queries) ** 2)),
+            gains=np.where(values > _ROUNDING * values[0], values, 0) ** 2,
+            mismatch=np.sum((left @ (self._mismatch @ queries)) ** 2, axis=1),
+        )
+
+    def gamma(self, penalty: float, cutoff: float = _ROUNDING) -> Array:
         """The estimate Γ̂_Z of the map from y_past to the free response, in the user's units."""
-        return self.future_scale * (self._future @ self._ridge(penalty)) / self.past_scale.T
+        ridge = self._ridge(penalty, cutoff=cutoff)
+        return self.future_scale * (self._future @ ridge) / self.past_scale.T
 
     def scaled(self, gamma: Array) -> Array:
         """Γ for outputs that are divided by their noise level."""
@@ -83,14 +107,18 @@ class Program:
     def _decomposition(self) -> tuple[Array, Array, Array]:
         return np.linalg.svd(self._past)
 
-    def _ridge(self, penalty: float, weight: Array | None = None) -> Array:
-        """The map from e to argmin ‖W(L_pp v − e)‖² + λ‖v‖². Without W, λ is a mere scaling."""
+    def _decompose(self, weight: Array | None) -> tuple[Array, Array, Array]:
+        """(UᵀW, s, Vᵀ) for W·L_pp = U·diag(s)·Vᵀ. Without W, it is found only once."""
         if weight is None:
             left, values, right = self._decomposition
-            left = left.T
-        else:
-            left, values, right = np.linalg.svd(weight @ self._past, full_matrices=False)
-            left = left.T @ weight
-        # Noise-free data leave directions that hold nothing but rounding error.
-        real = values > 1e-13 * values[0]
+            return left.T, values, right
+        left, values, right = np.linalg.svd(weight @ self._past, full_matrices=False)
+        return left.T @ weight, values, right
+
+    def _ridge(
+        self, penalty: float, weight: Array | None = None, cutoff: float = _ROUNDING
+    ) -> Array:
+        """The map from e to argmin ‖W(L_pp v − e)‖² + λ‖v‖²."""
+        left, values, right = self._decompose(weight)
+        real = values > cutoff * values[0]
         return (right[real].T * (values[real] / (values[real] ** 2 + penalty))) @ left[real]

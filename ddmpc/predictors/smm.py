@@ -1,39 +1,93 @@
 """The signal matrix model."""
 
-from dataclasses import replace
-
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from ddmpc._arguments import Array
-from ddmpc.data import SignalMatrix
-from ddmpc.predictors.direct import DirectPredictor
-from ddmpc.predictors.model import LinearModel
+from ddmpc._linalg import psd_root
+from ddmpc.predictors.direct import Problem
+from ddmpc.predictors.exact import ExactOrApproximate
+from ddmpc.predictors.noise.window import WindowNoise
 from ddmpc.predictors.program import Program, Solution
 
+_SMALLEST = float(np.finfo(float).eps)  # ‖g‖² for a query of zeros
+_PASSES = 50
 
-class SMMPredictor(DirectPredictor):
+
+class SMMPredictor(ExactOrApproximate):
     """The maximum-likelihood predictor: min ‖δ‖² + n_y·σ²(L'/‖g_pinv‖² + L)‖g‖².
 
-    λ depends on the query. A controller needs a linear model, and gets the one for the mean
-    ‖g_pinv‖² of the log's own windows. Arguments as for `MinMSEPredictor`.
+    With `exact=True` it minimises the negative log-likelihood itself,
+    logdet(Σ_g + diag(Σ_yini, 0)) + δᵀ(Σ_p + Σ_yini)⁻¹δ, of which that is the expansion at g_pinv.
+
+    Neither is linear in the query. A controller needs a linear model, and gets the one for the
+    mean ‖g‖² and ‖δ‖² of the log's own windows. Other arguments as for `MinMSEPredictor`.
     """
 
-    def _solve(self, program: Program, gamma: Array, matrix: SignalMatrix) -> Solution:
-        return _solve_for(program, matrix.window.query_size / matrix.effective_columns)
+    _linear = False
 
-    def _model_for(self, query: Array) -> LinearModel:
-        fitted = self._fitted
-        g = fitted.program.pseudo_inverse.norm @ query
-        solution = _solve_for(fitted.program, float(g @ g))
-        return replace(
-            fitted.model,
-            gain=solution.gain,
-            bias=fitted.gamma @ solution.slack,
-            spread=replace(fitted.model.spread, norm=solution.norm),
-        )
+    def _solve(self, problem: Problem, queries: Array) -> Solution:
+        program, window = problem.program, problem.program.window
+        size = _size(program.pseudo_inverse, queries)
+        if self._noise is None and not self._exact:  # the paper's closed form needs no new SVD
+            return program.solve(window.n_outputs * (window.horizon / size + window.length))
+        likelihood = _Likelihood(problem.noise.scaled)
+        solution = program.solve(likelihood.slope(size), likelihood.weight(size))
+        # Where the online noise is a multiple of the log's, the weight on δ only changes in
+        # scale, and the first pass finds the global minimum.
+        for _ in range(_PASSES if self._exact else 0):
+            solution = likelihood.search(program, queries, solution)
+            previous, size = size, _size(solution, queries)
+            if likelihood.proportional or abs(size - previous) < 1e-7 * size:
+                break
+        return solution
 
 
-def _solve_for(program: Program, squared_norm: float) -> Solution:
-    window = program.window
-    squared_norm = max(squared_norm, float(np.finfo(float).eps))
-    return program.solve(window.n_outputs * (window.horizon / squared_norm + window.length))
+class _Likelihood:
+    """The two terms of the negative log-likelihood as functions of s = ‖g‖², for Σ_g = s·S."""
+
+    def __init__(self, noise: WindowNoise) -> None:
+        online = psd_root(noise.online[noise.past]).T
+        count = len(online)
+        # In reverse order, the last block of the Cholesky factor is that of Σ_p given the future.
+        given_future = np.linalg.cholesky(noise.log[::-1, ::-1])[-count:, -count:]
+        shifts = np.linalg.svdvals(solve_triangular(given_future, online[::-1], lower=True)) ** 2
+        self._shifts = np.pad(shifts, (0, len(noise.log) - count))
+        # One basis turns Σ_p + Σ_yini into diag(s + ratios).
+        whiten = np.linalg.inv(np.linalg.cholesky(noise.log[noise.past]))
+        vectors, values, _ = np.linalg.svd(whiten @ online)
+        self._basis, self._ratios = vectors.T @ whiten, values**2
+        self.proportional = bool(np.ptp(self._ratios) <= 1e-9 * self._ratios[0])
+
+    def logdet(self, size: Array) -> Array:
+        """logdet(Σ_g + diag(Σ_yini, 0)), less a constant."""
+        return np.log(np.maximum(size, _SMALLEST)[..., None] + self._shifts).sum(axis=-1)
+
+    def slope(self, size: float) -> float:
+        """The derivative of `logdet`."""
+        return float(np.sum(1 / (size + self._shifts)))
+
+    def weight(self, size: float) -> Array:
+        """W with WᵀW = (Σ_p + Σ_yini)⁻¹."""
+        return self._basis / np.sqrt(size + self._ratios)[:, None]
+
+    def search(self, program: Program, queries: Array, near: Solution) -> Solution:
+        """The most likely g, with the weight on δ keeping the shape that it has at `near`.
+
+        The weight's scale follows s, so that the cost and its gradient are exact at `near`.
+        """
+        size = _size(near, queries)
+        weight = self.weight(size)
+        shares = np.sum((weight @ (near.slack / program.past_scale) @ queries) ** 2, axis=1)
+        shares = shares / shares.sum() if shares.any() else np.full(len(shares), 1 / len(shares))
+
+        def cost(sizes: Array, slack: Array) -> Array:
+            scale = (size + self._ratios) / (np.asarray(sizes)[..., None] + self._ratios) @ shares
+            return self.logdet(sizes) + scale * slack
+
+        return program.solve(program.path(queries, weight).search(cost), weight)
+
+
+def _size(solution: Solution, queries: Array) -> float:
+    """‖g‖²."""
+    return max(float(np.sum((solution.norm @ queries) ** 2)), _SMALLEST)
