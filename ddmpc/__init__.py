@@ -4,6 +4,7 @@ from pathlib import Path as _Path
 
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, DDMPCError, DDMPCWarning, SettingError
+from ddmpc.logs import read_log
 from ddmpc.predictors import MinMSEPredictor, SMMPredictor, SubspacePredictor, WassersteinPredictor
 from ddmpc.running import Comparison, Controller, Policy, Rollout, collect, compare, simulate
 from ddmpc.uncertainty import Ellipsoid, Prediction
@@ -33,5 +34,6 @@ __all__ = [
     "WassersteinPredictor",
     "collect",
     "compare",
+    "read_log",
     "simulate",
 ]

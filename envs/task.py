@@ -52,7 +52,7 @@ class Task:
     horizon: int
     disturbances: tuple[int, ...] = ()
     samples: int
-    excitation: str = "uniform"
+    excitation: str = "prbs"
     hold: int = 1
     amplitude: Values | None = None
     feedback: tuple[tuple[float, ...], ...] | None = None

@@ -1,6 +1,7 @@
 """Whether the inputs of a log move enough to learn from."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ddmpc._arguments import Array
 from ddmpc._linalg import triangular
@@ -26,6 +27,11 @@ def excitation(matrix: SignalMatrix, affine: bool = True) -> Array:
     return share.reshape(window.length, window.n_inputs).min(axis=0)
 
 
+def is_exciting(matrix: SignalMatrix, affine: bool = True) -> NDArray[np.bool_]:
+    """For each input, whether it is persistently exciting of order L."""
+    return excitation(matrix, affine) >= _RANK_TOLERANCE
+
+
 def check_excitation(matrix: SignalMatrix, affine: bool = True) -> None:
     """Raise a `DataError` naming each input that is not persistently exciting."""
     data = matrix.data
@@ -36,7 +42,7 @@ def check_excitation(matrix: SignalMatrix, affine: bool = True) -> None:
             if np.ptp(data.u[:, channel]) == 0
             else "moves too seldom or too regularly, or copies another input"
         )
-        for channel in np.flatnonzero(excitation(matrix, affine) < _RANK_TOLERANCE)
+        for channel in np.flatnonzero(~is_exciting(matrix, affine))
     ]
     if faults:
         raise DataError(

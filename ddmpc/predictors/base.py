@@ -2,20 +2,22 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Generic, Protocol, TypeAlias, TypeVar
+from typing import Generic, Literal, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_count, as_positive, as_std
+from ddmpc._arguments import Array, as_count, as_positive, as_std, check_choice
 from ddmpc._linalg import single_thread
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.errors import SettingError
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.model import LinearModel
+from ddmpc.predictors.past import choose_past
 from ddmpc.uncertainty import Prediction
 
 Data: TypeAlias = Trajectory | Iterable[Trajectory]
+Past: TypeAlias = int | Literal["auto"]
 
 _NEGLIGIBLE = 0.01  # the weight at which a forgotten sample is dropped
 
@@ -40,7 +42,7 @@ class Predictor(ABC, Generic[FitT]):
     def __init__(
         self,
         data: Data,
-        past: int,
+        past: Past,
         horizon: int,
         *,
         noise_std: ArrayLike | None = None,
@@ -51,6 +53,9 @@ class Predictor(ABC, Generic[FitT]):
         self._matrix_kind = matrix
         self._given_noise = None if noise_std is None else as_std(noise_std, data.n_outputs)
         with single_thread():
+            if isinstance(past, str):
+                check_choice(past, ["auto"], "past, unless a number,")
+                past = choose_past(data, as_count(horizon, "horizon"), matrix)
             windows = SignalMatrix(data, past, horizon, matrix)
             self._fitted = self._fit(windows)
             self._archive = Archive.start(windows)

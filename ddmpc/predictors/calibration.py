@@ -10,6 +10,7 @@ from ddmpc._linalg import diagonalise
 from ddmpc.data import SignalMatrix
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.noise_level import noise_floor
+from ddmpc.predictors.sensor_noise import without_sensor_noise
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
 from ddmpc.uncertainty.spread import NormSpread
 
@@ -64,8 +65,8 @@ def calibrate(
 
 
 def with_radius(model: LinearModel, radius: GaussianRadius) -> LinearModel:
-    """`model` with another radius."""
-    return replace(model, spread=replace(model.spread, radius=radius))
+    """A learnt `model` made final: its calibrated radius in, and sensor noise set apart."""
+    return replace(model, spread=replace(without_sensor_noise(model), radius=radius))
 
 
 def _scores(model: LinearModel, columns: Array) -> tuple[Array, Array, Array]:

@@ -24,7 +24,7 @@ def collect(
     steps: int,
     seed: Seed = None,
     *,
-    excitation: str = "uniform",
+    excitation: str = "prbs",
     hold: int = 1,
     amplitude: ArrayLike | None = None,
     center: ArrayLike | None = None,
@@ -43,7 +43,8 @@ def collect(
         env: A gymnasium environment with Box actions.
         steps: Number of samples.
         seed: Seeds the excitation and the environment, as independent streams.
-        excitation: "uniform" within center ± amplitude, "prbs" at center ± amplitude, or
+        excitation: "prbs" at center ± amplitude, which has the most power for its size;
+            "uniform" within that range, which also shows a plant's nonlinearity in the input; or
             "gaussian" with the amplitude as its standard deviation.
         hold: Samples for which each random value is held. Slow plants gain from more than 1.
         amplitude: A scalar or one per action. By default as much as the action space allows

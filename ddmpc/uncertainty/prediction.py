@@ -48,8 +48,8 @@ class Prediction:
 
         Args:
             measured: Cover outputs that still carry sensor noise, instead of the noise-free ones.
-                Where the uncertainty was learnt from data the two regions are the same, because a
-                log cannot tell sensor noise from fast disturbances that really move the plant.
+                Where the uncertainty was learnt from data, the noise-free region leaves out only
+                what is surely sensor noise, so it errs on the large side and may equal this one.
         """
         covariance = self.covariance + self._spread.sensor if measured else self.covariance
         return Ellipsoid(self.y - self.bias, covariance, self._spread.radius(confidence))

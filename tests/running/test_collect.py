@@ -83,7 +83,7 @@ def test_a_controller_as_policy_hears_of_the_dither_and_is_reset_each_episode(wr
     data = collect(env, 10, 0, policy=Policy(controller, env) if wrapped else controller)
     assert_array_equal(controller.reported, data.u)
     assert len(controller.histories) == 3
-    assert np.abs(data.u - 1).max() <= 0.1
+    np.testing.assert_allclose(np.abs(data.u - 1), 0.1)
 
 
 def test_an_unstable_plant_in_open_loop_is_pointed_out():
