@@ -11,7 +11,7 @@ from ddmpc._linalg import single_thread
 from ddmpc.data import SignalMatrix
 from ddmpc.data.excitation import check_excitation
 from ddmpc.errors import DataError, SettingError, warn
-from ddmpc.predictors.base import Data, Predictor
+from ddmpc.predictors.base import Data, Past, Predictor
 from ddmpc.predictors.calibration import calibrate, residual_spread, with_radius
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.model import LinearModel
@@ -54,7 +54,7 @@ class DirectPredictor(Predictor[DirectFit]):
     def __init__(
         self,
         data: Data,
-        past: int,
+        past: Past,
         horizon: int,
         *,
         noise_std: ArrayLike | None = None,
@@ -110,6 +110,11 @@ class DirectPredictor(Predictor[DirectFit]):
         )
 
     def _fit(self, matrix: SignalMatrix) -> DirectFit:
+        if self._noise is not None and self._noise._form == "full" and hasattr(self, "_fitted"):
+            raise SettingError(
+                "A full Σ_Y describes one log, so cannot follow an update. Fit a new predictor, "
+                "or give the noise by std, covariance or autocovariance."
+            )
         self._check(matrix)
         if self._learns:
             return self._learn(matrix)

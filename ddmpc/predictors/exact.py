@@ -3,7 +3,7 @@
 from numpy.typing import ArrayLike
 
 from ddmpc._arguments import Array
-from ddmpc.predictors.base import Data
+from ddmpc.predictors.base import Data, Past
 from ddmpc.predictors.direct import DirectPredictor, Problem, refuse_shared_noise
 from ddmpc.predictors.noise import NoiseModel
 from ddmpc.predictors.noise.columns import ColumnNoise
@@ -16,7 +16,7 @@ class ExactOrApproximate(DirectPredictor):
     def __init__(
         self,
         data: Data,
-        past: int,
+        past: Past,
         horizon: int,
         *,
         exact: bool = False,

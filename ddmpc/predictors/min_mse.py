@@ -21,6 +21,7 @@ class MinMSEPredictor(DirectPredictor):
     Args:
         data: One trajectory or several.
         past: Samples in the initial window, L₀. At least the lag of the plant; more filters noise.
+            "auto" chooses it from the data.
         horizon: Samples to predict, L'.
         noise_std: The standard deviation of white Gaussian output noise, a scalar or one per
             output, for the region of Theorem 1 with columns taken to be independent.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ddmpc._arguments import Array
 from ddmpc._linalg import triangular
 from ddmpc.errors import SettingError, warn
-from ddmpc.predictors.base import Data
+from ddmpc.predictors.base import Data, Past
 from ddmpc.predictors.direct import DirectPredictor, Problem, refuse_shared_noise
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.min_mse import mse_penalty
@@ -36,7 +36,7 @@ class MinimaxPredictor(DirectPredictor):
     def __init__(
         self,
         data: Data,
-        past: int,
+        past: Past,
         horizon: int,
         *,
         gammas: Iterable[str | ArrayLike],

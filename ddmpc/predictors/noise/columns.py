@@ -118,12 +118,7 @@ class FullNoise(ColumnNoise):
             raise SettingError(
                 f"The full Σ_Y must be {count * rows}x{count * rows}, for {count} columns of "
                 f"{window.length} samples and {window.n_outputs} output(s), but has shape "
-                f"{covariance.shape}. It describes one log, so cannot follow an update."
-            )
-        if not np.allclose(matrix.weights, 1):
-            raise SettingError(
-                "A full Σ_Y describes one log as it is, so cannot follow an update with "
-                "forgetting. Give the noise by std, covariance or autocovariance."
+                f"{covariance.shape}."
             )
         least = np.tile(floor, window.length * count) ** 2 + _JITTER * np.diag(covariance)
         self._blocks = (covariance + np.diag(least)).reshape(count, rows, count, rows)

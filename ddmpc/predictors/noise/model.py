@@ -77,8 +77,10 @@ class NoiseModel:
                 "online must be a NoiseModel with no online of its own, like NoiseModel(std=0.1) "
                 "or NoiseModel(full=Σ_yini)."
             )
-        self._values = _checked(form, as_finite(forms[form], form))
-        self._pole, self._online, self._overlap = float(pole), online, bool(overlap)
+        self._values: Array = _checked(form, as_finite(forms[form], form))
+        self._pole: float = float(pole)
+        self._online: NoiseModel | None = online
+        self._overlap: bool = bool(overlap)
 
     def __repr__(self) -> str:
         values = self._values
