@@ -5,7 +5,16 @@ from pathlib import Path as _Path
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, DDMPCError, DDMPCWarning, SettingError
 from ddmpc.logs import read_log
-from ddmpc.predictors import MinMSEPredictor, SMMPredictor, SubspacePredictor, WassersteinPredictor
+from ddmpc.predictors import (
+    MinimaxPredictor,
+    MinMSEPredictor,
+    NoiseModel,
+    SMMPredictor,
+    SubspacePredictor,
+    WassersteinPredictor,
+    gamma_from_data,
+    gamma_from_model,
+)
 from ddmpc.running import Comparison, Controller, Policy, Rollout, collect, compare, simulate
 from ddmpc.uncertainty import Ellipsoid, Prediction
 
@@ -24,6 +33,8 @@ __all__ = [
     "DataError",
     "Ellipsoid",
     "MinMSEPredictor",
+    "MinimaxPredictor",
+    "NoiseModel",
     "Policy",
     "Prediction",
     "Rollout",
@@ -34,6 +45,8 @@ __all__ = [
     "WassersteinPredictor",
     "collect",
     "compare",
+    "gamma_from_data",
+    "gamma_from_model",
     "read_log",
     "simulate",
 ]

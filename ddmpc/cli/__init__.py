@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Sequence
 
 import ddmpc
-from ddmpc.cli import demo
+from ddmpc.cli import demo, reproduce
 
-_COMMANDS = {"demo": demo}
+_COMMANDS = {"demo": demo, "reproduce": reproduce}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
