@@ -11,7 +11,7 @@ from ddmpc.controllers.adaptation import Adaptation, Recorder
 from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.causality import causal
 from ddmpc.controllers.dynamics import Dynamics, Uncertainty, WindowMemory
-from ddmpc.controllers.monitor import Monitor, OneStepRegion
+from ddmpc.controllers.monitor import Judge, Monitor
 from ddmpc.controllers.solvers import Term
 from ddmpc.data import Trajectory, Window
 from ddmpc.errors import UnsupportedError
@@ -144,7 +144,7 @@ class StochasticMPC(PredictiveController):
     def _before_observing(self, y: Array, dropped: bool) -> None:
         observer = self._observer
         if not dropped and observer.samples >= self._predictor.past:  # the window is all real
-            self.monitor._record(self._region.excludes(y - observer.expected(), observer.w))
+            self.monitor._record(y - observer.expected(), observer.w, self._judge)
         if self._recorder is not None:
             self._recorder.record(observer.applied, None if dropped else y)
         if self._predictor.model is not self._model:
@@ -158,7 +158,6 @@ class StochasticMPC(PredictiveController):
         window = model.window
         with single_thread():
             uncertainty = Uncertainty(causal(model), _query_matrix(window))
-            self._region = OneStepRegion(uncertainty)
             dynamics = Dynamics(
                 horizon=window.horizon,
                 input_names=predictor.input_names,
@@ -172,6 +171,7 @@ class StochasticMPC(PredictiveController):
                 noise_std=model.noise_std,
                 uncertainty=uncertainty,
             )
+            self._judge = Judge(dynamics, uncertainty)
         confidence = self._confidence
         radius = 0.0 if confidence is None else model.spread.radius(confidence, self._scope)
         self._model = model
