@@ -1,0 +1,30 @@
+PYTHON ?= python3
+
+.PHONY: demo test lint clean
+
+demo: .venv-demo/ready
+	.venv-demo/bin/python -m ddmpc demo
+
+test: .venv/ready
+	.venv/bin/python -m pytest -n auto -q
+
+# mypy cannot follow the folders that installing moves, so it checks a copy laid out as installed.
+lint: .venv/ready
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed
+	cp -R ddmpc build/typed && cp -R controllers envs build/typed/ddmpc
+	cd build/typed && ../../.venv/bin/mypy --config-file ../../pyproject.toml ddmpc
+
+clean:
+	rm -rf .venv .venv-demo build dist *.egg-info
+
+.venv-demo/ready: pyproject.toml
+	$(PYTHON) -m venv .venv-demo
+	.venv-demo/bin/python -m pip install -q -e .
+	touch $@
+
+.venv/ready: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install -q -e ".[dev]"
+	touch $@
