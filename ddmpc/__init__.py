@@ -17,6 +17,7 @@ from ddmpc.predictors import (
 )
 from ddmpc.running import Comparison, Controller, Policy, Rollout, collect, compare, simulate
 from ddmpc.uncertainty import Ellipsoid, Prediction
+from ddmpc.validation import Validation, validate
 
 __version__ = "0.1.0"
 
@@ -42,6 +43,7 @@ __all__ = [
     "SettingError",
     "SubspacePredictor",
     "Trajectory",
+    "Validation",
     "WassersteinPredictor",
     "collect",
     "compare",
@@ -49,4 +51,5 @@ __all__ = [
     "gamma_from_model",
     "read_log",
     "simulate",
+    "validate",
 ]
