@@ -1,7 +1,27 @@
 """Receding-horizon controllers."""
 
 from ddmpc.controllers.adaptation import Adaptation
+from ddmpc.controllers.baselines import (
+    DeePC,
+    GammaDDPC,
+    IdentifiedMPC,
+    ModelMPC,
+    SubspaceMPC,
+    search_weights,
+)
 from ddmpc.controllers.plan import Plan, Relaxation, Status
 from ddmpc.controllers.stochastic import StochasticMPC
 
-__all__ = ["Adaptation", "Plan", "Relaxation", "Status", "StochasticMPC"]
+__all__ = [
+    "Adaptation",
+    "DeePC",
+    "GammaDDPC",
+    "IdentifiedMPC",
+    "ModelMPC",
+    "Plan",
+    "Relaxation",
+    "Status",
+    "StochasticMPC",
+    "SubspaceMPC",
+    "search_weights",
+]

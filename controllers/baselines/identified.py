@@ -1,0 +1,71 @@
+"""MPC on an identified state-space model."""
+
+from typing import Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc._arguments import as_count
+from ddmpc._linalg import single_thread
+from ddmpc.controllers.base import Options, PredictiveController
+from ddmpc.controllers.baselines.hankel import Hankel
+from ddmpc.controllers.baselines.kalman import KalmanMemory, StateSpace
+from ddmpc.controllers.baselines.n4sid import N4SID
+from ddmpc.errors import SettingError
+from ddmpc.predictors.base import Data
+
+_DOUBT = 0.03  # like the controllers with a window, it mostly trusts that a run starts at rest
+
+
+class IdentifiedMPC(PredictiveController):
+    """The indirect route: identify a state-space model by N4SID, then MPC with its Kalman filter.
+
+    Args:
+        data: One trajectory or several.
+        past: Past samples that the identification looks at.
+        horizon: Steps planned ahead.
+        Q, R, options: As for `StochasticMPC`.
+        order: Number of states. By default the one with the best information criterion (BIC).
+        affine: Allow for an operating point, by constant terms in the model.
+
+    Attributes:
+        order: The number of states, as given or as chosen.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        past: int,
+        horizon: int,
+        Q: ArrayLike,
+        R: ArrayLike,
+        *,
+        order: int | None = None,
+        affine: bool = True,
+        **options: Unpack[Options],
+    ) -> None:
+        past, horizon = as_count(past, "past"), as_count(horizon, "horizon")
+        with single_thread():
+            hankel = Hankel(data, past, max(horizon, past + 1), affine)
+            method = N4SID(hankel)
+            if order is not None and as_count(order, "order") > method.max_order:
+                raise SettingError(
+                    f"order is {order}, but with past={past} the data show at most "
+                    f"{method.max_order} state(s). Lower order, leave it out, or lengthen past."
+                )
+            model = method.identify(order)
+            memory = KalmanMemory(_in_user_units(model, hankel), _DOUBT)
+            dynamics = memory.dynamics(horizon, **hankel.description())
+        self.order = len(model.A)
+        super().__init__(dynamics, Q, R, **options)
+
+
+def _in_user_units(model: StateSpace, hankel: Hankel) -> StateSpace:
+    n = len(model.A)
+    scale = np.concatenate([np.ones(n), hankel.output_scale])
+    gains = scale[:, None] * np.vstack([model.B, model.D]) / hankel.input_scale
+    offset = scale * model.offset - gains @ hankel.input_center
+    offset[n:] += hankel.output_center
+    noise = model.noise * np.outer(scale, scale)
+    C = hankel.output_scale[:, None] * model.C
+    return StateSpace(model.A, gains[:n], C, gains[n:], offset, noise, model.spread)

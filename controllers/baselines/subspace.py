@@ -1,0 +1,41 @@
+"""Subspace predictive control."""
+
+from typing import Unpack
+
+from numpy.typing import ArrayLike
+
+from ddmpc._linalg import single_thread
+from ddmpc.controllers.base import Options, PredictiveController
+from ddmpc.controllers.baselines.hankel import Hankel, pseudo_inverse
+from ddmpc.predictors.base import Data
+
+
+class SubspaceMPC(PredictiveController):
+    """Subspace predictive control (SPC), of Favoreel, De Moor and Gevers.
+
+    It plans with the least-squares predictor y = Y_f·[U_p; Y_p; U_f]⁺·(u_past, y_past, u), taken
+    as exact. There is nothing to tune.
+
+    Args:
+        data: One trajectory or several.
+        past: Samples in the initial window.
+        horizon: Steps planned ahead.
+        Q, R, options: As for `StochasticMPC`.
+        affine: Allow for an operating point, by a row of ones in the data matrix.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        past: int,
+        horizon: int,
+        Q: ArrayLike,
+        R: ArrayLike,
+        *,
+        affine: bool = True,
+        **options: Unpack[Options],
+    ) -> None:
+        with single_thread():
+            hankel = Hankel(data, past, horizon, affine)
+            dynamics = hankel.dynamics(pseudo_inverse(hankel.known) @ hankel.query)
+        super().__init__(dynamics, Q, R, **options)
