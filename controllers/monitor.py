@@ -1,28 +1,30 @@
 """Whether the plant still behaves as the data said."""
 
-from typing import NamedTuple
+from collections import deque
 
 import numpy as np
 
 from ddmpc._arguments import Array
 from ddmpc._linalg import diagonalise
 from ddmpc.controllers.dynamics import Dynamics, Uncertainty
+from ddmpc.controllers.observer import Observer
 from ddmpc.errors import warn
 from ddmpc.uncertainty.radius import GaussianRadius
 
 _CONFIDENCE = 0.95
-_WINDOW, _BATCH = 100, 10
+_WINDOW, _BATCH = 50, 10
 # One log's error repeats at every step, so even an unchanged plant may miss well over 5%.
-_MISSES = 25
-_SHIFT = 5.0  # standard deviations
+_MISSES = 20
+_SHIFT, _CHECKS = 4.5, 3  # standard deviations, on average over this many checks
 
 
 class Monitor:
-    """Compares the last 100 measurements with their one-step predictions, every 10 steps.
+    """Compares measurements with their predictions every 10 steps, and warns of a mismatch.
 
-    It warns when 25 of them fall outside their 95% region, or when their errors share an offset,
-    or follow the inputs as after a change of gain, by more than 5 standard deviations. It can warn
-    again once both figures have halved.
+    It warns when 20 of the last 50 measurements left their 95% one-step region. A slow plant can
+    change a lot without that, so it also warns when the errors over the last horizon share an
+    offset, or follow the inputs as after a change of gain, by 4.5 standard deviations on average
+    over three checks. It can warn again once both figures have halved.
 
     Attributes:
         alarm: Whether the plant is taken not to match the data at present.
@@ -31,53 +33,62 @@ class Monitor:
         misses: How many of them fell outside.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, length: int) -> None:
         self.alarm, self.miss_rate = False, 0.0
         self.samples = self.misses = 0
+        self._rows: deque[tuple[Array, Array]] = deque(maxlen=length + 1)
         self._waiting: list[tuple[Array, Array]] = []
-        self._batches: list[_Evidence] = []
+        self._misses: deque[int] = deque(maxlen=_WINDOW // _BATCH)
+        self._shifts: deque[Array] = deque(maxlen=_CHECKS)
 
     def __repr__(self) -> str:
         return f"Monitor(alarm={self.alarm}, miss_rate={self.miss_rate:.2f})"
 
-    def _record(self, error: Array, w: Array, judge: "Judge") -> None:
-        """Take in a measurement that lay `error` from the centre predicted from w."""
-        self._waiting.append((error, w))
+    def _record(self, judge: "Judge", observer: Observer, y: Array | None) -> None:
+        """Take in a measurement, or None for a dropped one, before `observer` has seen it."""
+        if y is None:
+            self._rows.clear()
+            return
+        self._rows.append((observer.applied, y))
+        self._waiting.append((y - observer.expected(), observer.w))
         if len(self._waiting) < _BATCH:
             return
-        latest = judge.weigh(*map(np.array, zip(*self._waiting, strict=True)))
-        self._waiting, self._batches = [], [*self._batches, latest][-_WINDOW // _BATCH :]
-        total, count = _Evidence(*map(sum, zip(*self._batches, strict=True))), len(self._batches)
-        self.samples += _BATCH
-        self.misses += latest.misses
-        self.miss_rate = total.misses / (count * _BATCH)
-        shift, output = judge.shift(total)
-        level = max(total.misses / _MISSES, shift / _SHIFT)
+        self._misses.append(judge.misses(*map(np.array, zip(*self._waiting, strict=True))))
+        self._waiting = []
+        self.samples, self.misses = self.samples + _BATCH, self.misses + self._misses[-1]
+        if len(self._rows) == self._rows.maxlen:
+            inputs, outputs = map(np.array, zip(*self._rows, strict=True))
+            known = 0.0 if observer.offsets is None else observer.offsets.limited.ravel()
+            self._shifts.append(judge.shifts(inputs[1:], outputs[:-1], known))
+        self._decide(judge.names)
+
+    def _decide(self, names: tuple[str, ...]) -> None:
+        misses, count = sum(self._misses), len(self._misses) * _BATCH
+        self.miss_rate = misses / count
+        shifts = np.abs(sum(self._shifts, np.zeros(2 * len(names)))) / _CHECKS
+        worst = int(shifts.argmax())
+        level = max(misses / _MISSES, float(shifts[worst]) / _SHIFT)
         was_calm, self.alarm = not self.alarm, level >= (0.5 if self.alarm else 1)
         if was_calm and self.alarm:
+            evidence = (
+                f"{misses} of the last {count} measurements left their {_CONFIDENCE:.0%} region"
+                if misses >= _MISSES
+                else f"output {names[worst % len(names)]!r} is {shifts[worst]:.1f} standard "
+                "deviations from its prediction"
+            )
             warn(
-                f"The plant no longer matches the data: {total.misses} of the last "
-                f"{count * _BATCH} measurements left their {_CONFIDENCE:.0%} one-step region, and "
-                f"{output!r} is off by {shift:.1f} standard deviations. Limits may not hold. "
+                f"The plant no longer matches the data: {evidence}, so limits may not hold. "
                 "Record new data, or let the controller learn with adapt=Adaptation()."
             )
 
 
-class _Evidence(NamedTuple):
-    """Sums over samples. Patterns are shaped (2, outputs): a constant, and the inputs' effect."""
-
-    misses: int
-    correlation: Array  # Σ pattern·error
-    energy: Array  # Σ pattern²
-    exposure: Array  # Σ pattern·w, which decides how much the model's own error adds
-
-
 class Judge:
-    """The distribution of the one-step error under one model."""
+    """Measures errors against the distribution that one model gives them."""
 
     def __init__(self, dynamics: Dynamics, uncertainty: Uncertainty) -> None:
-        window, spread = uncertainty.model.window, uncertainty.model.spread
-        first, self._names = (slice(window.n_outputs),) * 2, dynamics.output_names
+        self._model = model = uncertainty.model
+        window, spread = model.window, model.spread
+        first, self.names = (slice(window.n_outputs),) * 2, dynamics.output_names
         # The first step is predicted as if the later inputs were those that minimise ‖g‖.
         later = np.linalg.qr(spread.norm[:, window.future_inputs][:, window.n_inputs :])[0]
         self._norm = (spread.norm - later @ (later.T @ spread.norm)) @ uncertainty.query
@@ -85,34 +96,25 @@ class Judge:
         probe = np.linalg.lstsq(spread.norm, np.ones(len(spread.norm)))[0]
         growing = (spread.covariance(probe) - spread.fixed)[first]
         growing /= np.sum((spread.norm @ probe) ** 2)
-        fixed = (spread.fixed + spread.sensor)[first]
-        self._basis, self._share = diagonalise(fixed, growing)
-        self._fixed, self._growing = np.diag(fixed), np.diag(growing)
+        self._basis, self._share = diagonalise((spread.fixed + spread.sensor)[first], growing)
         self._radius = spread.radius(_CONFIDENCE, "step", quiet=True)
         self._inflation = self._radius / GaussianRadius(window)(_CONFIDENCE, "step")
+        self._center, self._rest = model.center, dynamics.input_center
+        self._each_output = np.tile(np.eye(window.n_outputs), window.horizon)
 
-        self._rest, moved = (
-            dynamics.holding(dynamics.memory.at_rest(u, dynamics.output_center), u)
-            for u in (dynamics.input_center, dynamics.input_center + dynamics.input_scale)
-        )
-        self._input_gain = dynamics.limited[first[0]] * (moved != self._rest)
-
-    def weigh(self, errors: Array, w: Array) -> _Evidence:
-        """The evidence in these errors, one row a sample."""
+    def misses(self, errors: Array, w: Array) -> int:
+        """How many of these one-step errors, one a row, lie outside their region."""
         g = w @ self._norm.T
         variances = 1 + (np.vecdot(g, g)[:, None] - 1) * self._share
-        distances = np.sum((errors @ self._basis) ** 2 / variances, axis=1)
-        patterns = np.stack([np.ones_like(errors.T), self._input_gain @ (w - self._rest).T])
-        return _Evidence(
-            misses=int(np.count_nonzero(distances > self._radius**2)),
-            correlation=np.vecdot(patterns, errors.T),
-            energy=np.vecdot(patterns, patterns),
-            exposure=patterns @ w,
-        )
+        distances = np.vecdot((errors @ self._basis) ** 2, 1 / variances)
+        return int(np.count_nonzero(distances > self._radius**2))
 
-    def shift(self, evidence: _Evidence) -> tuple[float, str]:
-        """The strongest pattern in the errors, in standard deviations, and the output it is on."""
-        g = evidence.exposure @ self._norm.T
-        variance = self._fixed * evidence.energy + self._growing * np.vecdot(g, g) + 1e-300
-        scores = (np.abs(evidence.correlation) / np.sqrt(variance)).max(axis=0) / self._inflation
-        return float(scores.max()), self._names[int(scores.argmax())]
+    def shifts(self, u: Array, y: Array, known: Array | float) -> Array:
+        """Each output's offset over one window, then its error of gain, in standard deviations."""
+        window, spread = self._model.window, self._model.spread
+        query = np.concatenate([[1.0], u.ravel(), y[: window.past].ravel()])
+        error = y[window.past :].ravel() - self._center @ query - known
+        effect = self._center[:, window.inputs] @ (u - self._rest).ravel()
+        patterns = np.concatenate([self._each_output, self._each_output * effect])
+        variance = np.vecdot(patterns @ (spread.covariance(query) + spread.sensor), patterns)
+        return patterns @ error / (self._inflation * np.sqrt(np.abs(variance)) + 1e-300)

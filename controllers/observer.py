@@ -70,7 +70,7 @@ class Observer:
         if self.state is None:
             return self.dynamics.output_center
         y = self.dynamics.limited[: self.dynamics.n_outputs] @ self.w
-        return y if self.offsets is None else y + self.offsets.next_offset
+        return y if self.offsets is None else y + self.offsets.limited[0]
 
     def observe(self, y: Array, dropped: bool) -> Array:
         """Take in a measurement and return the new state."""

@@ -32,9 +32,9 @@ class OffsetEstimator:
         self._applied = np.zeros(dynamics.n_inputs)
 
     @property
-    def next_offset(self) -> Array:
-        """The correction to the next limited output."""
-        return self._offsets[1, 0]
+    def limited(self) -> Array:
+        """The corrections to the limited outputs, one row a step."""
+        return self._offsets[1]
 
     def update(self, dynamics: Dynamics, state: Array, u: Array, y: Array | None) -> None:
         """Learn that `u` was applied in `state` and `y`, unless it is missing, came of it."""

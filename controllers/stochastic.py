@@ -134,7 +134,7 @@ class StochasticMPC(PredictiveController):
 
     def reset(self, history: Trajectory | None = None) -> None:
         super().reset(history)
-        self.monitor = Monitor()
+        self.monitor = Monitor(self._model.window.length)
         self._recorder = None if self._adapt is None else Recorder(self._predictor, self._adapt)
 
     def __repr__(self) -> str:
@@ -143,8 +143,8 @@ class StochasticMPC(PredictiveController):
 
     def _before_observing(self, y: Array, dropped: bool) -> None:
         observer = self._observer
-        if not dropped and observer.samples >= self._predictor.past:  # the window is all real
-            self.monitor._record(y - observer.expected(), observer.w, self._judge)
+        if observer.samples >= self._predictor.past:  # the window is all real
+            self.monitor._record(self._judge, observer, None if dropped else y)
         if self._recorder is not None:
             self._recorder.record(observer.applied, None if dropped else y)
         if self._predictor.model is not self._model:
