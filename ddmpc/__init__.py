@@ -15,6 +15,7 @@ from ddmpc.predictors import (
     gamma_from_data,
     gamma_from_model,
 )
+from ddmpc.predictors.causal import CausalPredictor
 from ddmpc.running import Comparison, Controller, Policy, Rollout, collect, compare, simulate
 from ddmpc.uncertainty import Ellipsoid, Prediction
 from ddmpc.validation import Validation, validate
@@ -27,6 +28,7 @@ if (_root / "pyproject.toml").is_file() and not (_root / "ddmpc" / "controllers"
     __path__.append(str(_root))
 
 __all__ = [
+    "CausalPredictor",
     "Comparison",
     "Controller",
     "DDMPCError",

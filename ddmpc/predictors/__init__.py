@@ -1,6 +1,7 @@
 """Predictors: from data to a prediction with a confidence region."""
 
 from ddmpc.predictors.base import Predictor
+from ddmpc.predictors.causal import CausalPredictor
 from ddmpc.predictors.gamma import gamma_from_data, gamma_from_model
 from ddmpc.predictors.min_mse import MinMSEPredictor
 from ddmpc.predictors.minimax import MinimaxPredictor
@@ -10,6 +11,7 @@ from ddmpc.predictors.subspace import SubspacePredictor
 from ddmpc.predictors.wasserstein import WassersteinPredictor
 
 __all__ = [
+    "CausalPredictor",
     "MinMSEPredictor",
     "MinimaxPredictor",
     "NoiseModel",

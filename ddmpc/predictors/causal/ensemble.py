@@ -1,0 +1,106 @@
+"""The average of several chained models, and the covariance of its error."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ddmpc._arguments import Array
+from ddmpc._linalg import triangular
+from ddmpc.data import SignalMatrix
+from ddmpc.predictors.causal.chain import Chain, OneStep
+from ddmpc.predictors.causal.frame import Frame
+from ddmpc.predictors.model import LinearModel
+from ddmpc.uncertainty.radius import GaussianRadius
+from ddmpc.uncertainty.spread import NormSpread
+
+_PROBES, _PROBE_VALUES = 64, 4_000_000
+_UNMODELLED = 0.1  # the share of a fit without any structure in the parameters' uncertainty
+
+
+class Ensemble:
+    """Chained one-step models with weights that sum to one."""
+
+    def __init__(
+        self, frame: Frame, models: list[OneStep], weights: Array, least_noise: Array
+    ) -> None:
+        self._frame, window = frame, frame.window
+        self._members = [
+            (weight, Chain(model, frame, least_noise))
+            for weight, model in zip(weights, models, strict=True)
+        ]
+        self._gain = np.sum([w * chain.gain for w, chain in self._members], axis=0)
+        self._covariance = np.sum([w * chain.covariance for w, chain in self._members], axis=0)
+        self._freedom = sum(w * chain.model.freedom for w, chain in self._members)
+        self._floor = np.diag(np.tile(frame.floor, window.horizon) ** 2)
+        self._growing, self._norm = self._parameter_error()
+
+    def under_white_noise(self, noise_std: Array) -> LinearModel:
+        """The model for outputs that carry white noise of this level and nothing else."""
+        window, std = self._frame.window, noise_std / self._frame.output_scale
+        passed = self._gain[:, window.past_outputs] * np.tile(std, window.past)
+        fixed = passed @ passed.T + self._floor
+        for weight, chain in self._members:
+            fixed += weight * chain.transient @ chain.transient.T
+        sensor = np.diag(np.tile(std, window.horizon) ** 2)
+        return self._model(self._gain, fixed, sensor, noise_std)
+
+    def from_residuals(self, noise_std: Array, training: SignalMatrix | None = None) -> LinearModel:
+        """The model for measured outputs, whatever the noise; refitted if given `training`."""
+        frame, gain, rows = self._frame, self._gain, self._frame.rows
+        if training is not None:
+            rows = frame.rows_of(training)
+            for weight, chain in self._members:
+                gain = gain + weight * chain.responses(chain.model.change_on(training)[None])[0]
+        count = (training or frame.matrix).effective_columns
+        queries, outputs = np.hsplit(rows[:, frame.position], [frame.window.query_size])
+        residuals = outputs - queries @ gain.T
+        # The models' own covariance fills in for what few residuals cannot show.
+        spare, prior = max(count - self._freedom / frame.window.n_outputs, 1), PRIOR * len(gain)
+        fixed = (residuals.T @ residuals + prior * self._covariance) / (spare + prior)
+        fixed += self._floor + 1e-12 * np.diag(np.diag(fixed))
+        return self._model(gain, fixed, np.zeros_like(fixed), noise_std)
+
+    def _model(self, gain: Array, fixed: Array, sensor: Array, noise_std: Array) -> LinearModel:
+        frame = self._frame
+        spread = NormSpread(
+            fixed=frame.raw_covariance(fixed),
+            growing=frame.raw_covariance(self._growing),
+            sensor=frame.raw_covariance(sensor),
+            norm=frame.on_raw_queries(self._norm),
+            radius=GaussianRadius(frame.window),
+        )
+        return LinearModel(frame.window, frame.raw_gain(gain), 0 * gain, spread, noise_std)
+
+    def _parameter_error(self) -> tuple[Array, Array]:
+        """(growing, R) such that ‖Rz‖²·growing stands for the covariance of Δgain·z.
+
+        The two agree on average over the log's queries, and for every query on average over the
+        predicted outputs.
+        """
+        frame, window = self._frame, self._frame.window
+        size, count = window.query_size, frame.matrix.effective_columns
+        limit = int(np.clip(_PROBE_VALUES // window.size**2, 8, _PROBES))
+        changes = np.concatenate(
+            [
+                np.sqrt(weight) * change
+                for weight, chain in self._members
+                for change in (
+                    chain.responses(chain.model.deviations(limit)),
+                    (chain.gain - self._gain)[None],
+                )
+            ]
+        )
+        floor = np.zeros(size)
+        floor[window.past_outputs] = np.tile(frame.floor, window.past)
+        usual = frame.rows[:, frame.position[:size]] / np.sqrt(count)
+        usual = triangular(np.vstack([usual, np.diag(floor)]))
+        errors = (changes @ usual.T).swapaxes(0, 1).reshape(len(self._gain), -1)
+        unmodelled = _UNMODELLED * size / count * self._covariance
+        growing = errors @ errors.T + unmodelled + self._floor
+        variance = np.diag(growing)
+        leverage = solve_triangular(usual, np.eye(size), trans="T")
+        leverage *= np.sqrt(np.sum(np.diag(unmodelled + self._floor) / variance) / size)
+        relative = (changes / np.sqrt(variance)[:, None]).reshape(-1, size)
+        return growing, triangular(np.vstack([relative, leverage])) / np.sqrt(len(variance))
+
+
+PRIOR = 4

@@ -1,0 +1,84 @@
+"""The causal predictor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc.data import SignalMatrix
+from ddmpc.data.excitation import check_excitation
+from ddmpc.errors import SettingError
+from ddmpc.predictors.base import Data, Past, Predictor
+from ddmpc.predictors.calibration import calibrate, with_radius
+from ddmpc.predictors.causal.ensemble import Ensemble
+from ddmpc.predictors.causal.feedthrough import has_feedthrough
+from ddmpc.predictors.causal.frame import Frame
+from ddmpc.predictors.causal.selection import candidates
+from ddmpc.predictors.model import LinearModel
+from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor
+
+_SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
+
+
+@dataclass(frozen=True)
+class CausalFit:
+    """A fitted model, and whether it lets an input act on the output of its own row."""
+
+    model: LinearModel
+    feedthrough: bool
+
+
+class CausalPredictor(Predictor[CausalFit]):
+    """A predictor in which the future cannot act on the past, and every step obeys the same law.
+
+    It fits one-step models, a regularised regression and state-space models of low order, chains
+    each over the horizon and averages them by how well they explain the log. There is nothing to
+    tune. It needs fewer samples than `MinMSEPredictor` for the same error, and stays consistent on
+    data logged under feedback, so it also serves unstable plants.
+
+    Args:
+        data: One trajectory or several.
+        past: Samples in the initial window. At least the lag of the plant; more filters noise.
+            "auto" chooses it from the data.
+        horizon: Samples to predict.
+        noise_std: The standard deviation of white Gaussian output noise, a scalar or one per
+            output. With None the uncertainty is learnt from the data, whatever the noise.
+        feedthrough: Whether an input acts on the output of its own row. By default the first log
+            decides, and takes care not to mistake feedback for it.
+    """
+
+    def __init__(
+        self,
+        data: Data,
+        past: Past,
+        horizon: int,
+        *,
+        noise_std: ArrayLike | None = None,
+        feedthrough: bool | None = None,
+    ) -> None:
+        if feedthrough is not None and not isinstance(feedthrough, bool | np.bool_):
+            raise SettingError(f"feedthrough must be True, False or None, not {feedthrough!r}.")
+        self._feedthrough = None if feedthrough is None else bool(feedthrough)
+        super().__init__(data, past, horizon, noise_std=noise_std)
+        # Updates mostly come from a closed loop, where this is much harder to tell.
+        self._feedthrough = self._fitted.feedthrough
+
+    @property
+    def feedthrough(self) -> bool:
+        """Whether an input may act on the output of its own row, as given or as decided."""
+        return self._fitted.feedthrough
+
+    def _fit(self, matrix: SignalMatrix) -> CausalFit:
+        window, given = matrix.window, self._given_noise
+        matrix.require(window.query_size + (given is None) * (window.n_outputs + _SPARE_COLUMNS))
+        check_excitation(matrix)
+        frame = Frame(matrix)
+        feedthrough = has_feedthrough(frame) if self._feedthrough is None else self._feedthrough
+        models, weights = candidates(frame, feedthrough)
+        if given is not None:
+            std = np.maximum(given, noise_floor(matrix))
+            ensemble = Ensemble(frame, models, weights, std / frame.output_scale)
+            return CausalFit(ensemble.under_white_noise(std), feedthrough)
+        ensemble, std = Ensemble(frame, models, weights, frame.floor), estimate_noise_std(matrix)
+        radius = calibrate(matrix, lambda training: ensemble.from_residuals(std, training))
+        return CausalFit(with_radius(ensemble.from_residuals(std), radius), feedthrough)

@@ -1,0 +1,63 @@
+"""The log as time series, and linear recursions along it."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddmpc._arguments import Array
+from ddmpc.data import SignalMatrix
+from ddmpc.predictors.causal.frame import Frame
+
+
+class Record:
+    """The scaled samples of every experiment that is at least one window long.
+
+    Attributes:
+        samples: One row (1, u, y) each.
+        parts: The rows of each experiment.
+        ends: The rows at which a window ends.
+        root_weights: The root of how much each row counts, as a column.
+        count: How much they count together.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, matrix, length = frame, frame.matrix, frame.window.length
+        spans = [span for span in matrix.data.spans if len(span) >= length]
+        self._rows = np.concatenate(spans)
+        self.samples = np.vstack([frame.samples(span) for span in spans])
+        stops = np.cumsum([len(span) for span in spans])
+        self.parts = [
+            slice(stop - len(span), stop) for stop, span in zip(stops, spans, strict=True)
+        ]
+        self.longest = max(map(len, spans))
+        self.ends = np.searchsorted(self._rows, matrix.starts + length - 1)
+        weights = matrix.weights[np.searchsorted(self.ends, np.arange(len(self._rows)))]
+        self.root_weights, self.count = np.sqrt(weights)[:, None], float(weights.sum())
+
+    def covered_by(self, part: SignalMatrix) -> NDArray[np.bool_]:
+        """Which rows lie in one of these windows."""
+        covered = np.zeros(len(part.data), dtype=bool)
+        covered[part.starts[:, None] + np.arange(part.window.length)] = True
+        return covered[self._rows]
+
+    def can_run(self, transition: Array) -> bool:
+        """Whether a filter with this transition matrix stays bounded over the experiments."""
+        return bool(np.abs(np.linalg.eigvals(transition)).max() < 1 + 2 / self.longest)
+
+
+def accumulate(pushes: Array, transition: Array) -> Array:
+    """x_k = x_k−1·transition + pushes_k along the first axis, in log₂(length) products."""
+    total = pushes.reshape(-1, len(transition)).copy()
+    shift, power = len(total) // len(pushes), transition
+    while shift < len(total) and np.vdot(power, power) > 1e-26:
+        total[shift:] += total[:-shift] @ power
+        shift, power = 2 * shift, power @ power
+    return total.reshape(pushes.shape)
+
+
+def observability(output: Array, transition: Array, length: int) -> Array:
+    """C, CF, CF², ..., shaped (..., length, outputs, order)."""
+    *batch, outputs, order = output.shape
+    stack, power = output, transition
+    while stack.shape[-2] < length * outputs:
+        stack, power = np.concatenate([stack, stack @ power], axis=-2), power @ power
+    return stack[..., : length * outputs, :].reshape(*batch, length, outputs, order)
