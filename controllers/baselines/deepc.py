@@ -11,6 +11,7 @@ from ddmpc._linalg import single_thread
 from ddmpc.controllers.base import Options, PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel, projector, pseudo_inverse
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
+from ddmpc.controllers.baselines.sparse import SparseSolver
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.errors import DataError
 from ddmpc.predictors.base import Data
@@ -28,7 +29,7 @@ class DeePC(PredictiveController):
         "l1"            λ_g‖g‖₁ + λ_y‖σ‖₁
 
     The quadratic forms are reduced exactly to the size of the window. The 1-norm needs one variable
-    per column of the data, and cvxpy, so it is hundreds of times slower.
+    per column of the data, so it is a hundred times slower, and more as the log grows.
 
     Args:
         data: One trajectory or several.
@@ -64,6 +65,13 @@ class DeePC(PredictiveController):
             else:
                 dynamics = _quadratic(hankel, *weights, projected=regularizer == "projection")
         super().__init__(dynamics, Q, R, **options)
+        fast = regularizer == "l1" and self._planner.choice == "auto" and not self._planner.extras
+        self._n_alone = hankel.n_columns - hankel.factor.shape[1] if fast else 0
+
+    def _before_observing(self, y: Array, dropped: bool) -> None:
+        planner = self._planner  # which makes a new solver whenever a new kind of limit is set
+        if self._n_alone and not isinstance(planner._solver, SparseSolver):
+            planner._solver = SparseSolver(planner._problem, self._n_alone, planner._solver)
 
 
 def _slack(hankel: Hankel, weight: float) -> tuple[np.ndarray, Array, Array]:
@@ -101,4 +109,4 @@ def _sparse(hankel: Hankel, lambda_g: float, lambda_y: float) -> Dynamics:
     g = np.vstack([basic, np.eye(others, basic.shape[1], gamma.shape[1])])
     gamma = np.pad(gamma, ((0, 0), (0, others)))
     slack = on_gamma @ gamma - np.pad(on_w, ((0, 0), (0, free.shape[1] + others)))
-    return hankel.dynamics(gamma, sparse_penalty=np.vstack([lambda_g * g, slack]))
+    return hankel.dynamics(gamma, sparse_penalty=np.vstack([slack, lambda_g * g]))

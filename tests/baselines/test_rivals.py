@@ -57,6 +57,25 @@ def test_without_noise_every_rival_matches_the_yardstick(plant):
         np.testing.assert_allclose(rollout.u, best.u, atol=1e-3 * task.u_bounds[1], err_msg=name)
 
 
+@pytest.mark.parametrize(
+    ("noise_std", "options", "solver"),
+    [
+        (0.1, {"du_bounds": (-1, 1), "u_bounds": (None, 3)}, "daqp"),
+        (0.1, {"lambda_y": 3.0, "offset_free": True}, "daqp"),
+        (0.0, {"y_bounds": (1.5, None)}, "cvxpy"),  # out of reach at first
+    ],
+)
+def test_the_sparse_solver_agrees_with_the_conic_one(noise_std, options, solver):
+    data = replace(G1, noise_std=noise_std).collect(0)
+    fast, conic = (
+        build("l1", G1, data, lambda_g=0.5, solver=choice, **options)
+        for choice in ("auto", "cvxpy")
+    )
+    np.testing.assert_allclose(fast.act(0.0, 2.4), conic.act(0.0, 2.4), atol=1e-4)
+    assert (fast.plan.solver, fast.plan.status) == (solver, conic.plan.status)
+    np.testing.assert_allclose(run(G1, fast).u, run(G1, conic).u, atol=1e-3)
+
+
 def test_without_noise_the_sparse_deepc_matches_the_yardstick():
     task = replace(G1, noise_std=0.0)
     best, rollout = (run(task, build(name, task, task.collect(0))) for name in ("yardstick", "l1"))
