@@ -8,11 +8,9 @@ import numpy as np
 
 from ddmpc._arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
-from ddmpc.predictors.noise_level import noise_floor
 
 # Excitation relative to the first log: the reserve fades out between these two.
 _POOR, _RICH = 0.25, 0.5
-_LEAST_TRUST = 0.02
 
 
 @dataclass(frozen=True)
@@ -20,8 +18,7 @@ class Archive:
     """The newest samples, and in reserve the last stretch that excited the plant.
 
     A loop at its set-point teaches nothing about the dynamics, so plain forgetting would end with
-    no model at all. Here the reserve fills in while the recent samples excite the plant poorly,
-    and counts for less the more they contradict it.
+    no model at all. Here the reserve fills in while the recent samples excite the plant poorly.
 
     Attributes:
         seen: Samples taken in so far, the first log included. `recent` ends there.
@@ -61,11 +58,10 @@ class Archive:
             return self.recent, weights
         # Samples that are in both count once, as part of the reserve.
         shared = max(self.reserve_end - (self.seen - len(self.recent)), 0)
-        newer = self.recent[shared:]
-        reserve = np.full(len(self.reserve), need * self._trust(newer))
+        reserve = np.full(len(self.reserve), need)
         if shared:
             reserve[-shared:] = np.maximum(reserve[-shared:], weights[:shared])
-        data = Trajectory.concatenate([self.reserve, newer])
+        data = Trajectory.concatenate([self.reserve, self.recent[shared:]])
         return data, np.concatenate([reserve, weights[shared:]])
 
     def _excitation(self, data: Trajectory, weights: Array | None = None) -> float:
@@ -78,20 +74,6 @@ class Archive:
         # Even white noise is this much weaker in the worst direction of a finite sample.
         by_chance = 1 - np.sqrt(size / columns)
         return float(np.linalg.svd(relative, compute_uv=False)[-1] / by_chance) ** 2
-
-    def _trust(self, newer: Trajectory) -> float:
-        """1 if the reserve and `newer` fit one one-step model, less as Chow's F statistic grows."""
-        matrices = [
-            SignalMatrix(data, self.window.past, 1)
-            for data in (self.reserve, newer, Trajectory.concatenate([self.reserve, newer]))
-        ]
-        size = matrices[0].window.query_size
-        old, new, both = (np.sum(m.factor[size:, size:] ** 2, axis=1) for m in matrices)
-        added = len(matrices[1])
-        variance = (old + new) / max(len(matrices[0]) - size + max(added - size, 0), 1)
-        variance += noise_floor(matrices[2]) ** 2
-        statistic = np.max((both - old - new) / variance) / max(min(added, size), 1)
-        return float(np.clip((2 / max(statistic, 2)) ** 2, _LEAST_TRUST, 1))
 
 
 def _input_factor(matrix: SignalMatrix) -> Array:

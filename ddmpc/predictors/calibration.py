@@ -16,6 +16,7 @@ from ddmpc.uncertainty.spread import NormSpread
 
 _SCORED_PER_FOLD = 4000
 _QUANTILES = 4001
+_DISCREPANCY = 2.0  # between the folds' variances; more than sampling explains
 
 
 def residual_spread(matrix: SignalMatrix, center: Array, norm: Array) -> NormSpread:
@@ -49,12 +50,11 @@ def calibrate(
     window = matrix.window
     scores: dict[str, list[Array]] = {scope: [] for scope in SCOPES}
     weights, scored = [], 0.0
-    for training, held_out in matrix.folds():
-        model = fit(training)
-        if model is None:
-            continue
+    folds = [(model, test) for training, test in matrix.folds() if (model := fit(training))]
+    for (model, held_out), discount in zip(folds, _discounts([m for m, _ in folds]), strict=True):
         which = np.unique(np.linspace(0, len(held_out) - 1, _SCORED_PER_FOLD).astype(np.intp))
-        for scope, values in zip(SCOPES, _scores(model, held_out.columns(which)), strict=True):
+        columns = held_out.columns(which)
+        for scope, values in zip(SCOPES, _scores(model, columns, discount), strict=True):
             scores[scope].append(values)
         weights.append(held_out.weights[which])
         scored += held_out.effective_columns
@@ -69,12 +69,23 @@ def with_radius(model: LinearModel, radius: GaussianRadius) -> LinearModel:
     return replace(model, spread=replace(without_sensor_noise(model), radius=radius))
 
 
-def _scores(model: LinearModel, columns: Array) -> tuple[Array, Array, Array]:
+def _discounts(models: list[LinearModel]) -> list[Array]:
+    """For each fold, the factor on its held-out errors.
+
+    Where the plant changed within the log, a fold that trains on one side of the change has a far
+    smaller covariance than the others. The final covariance holds that change already, so scoring
+    against the small one would count it twice.
+    """
+    levels = [np.diag(model.spread.fixed) for model in models]
+    return [np.sqrt(np.minimum(_DISCREPANCY * v / np.median(levels, axis=0), 1)) for v in levels]
+
+
+def _scores(model: LinearModel, columns: Array, discount: Array) -> tuple[Array, Array, Array]:
     """The radii that would just have covered each window: whole, step by step, entry by entry."""
     window, spread = model.window, model.spread
     assert isinstance(spread, NormSpread)
     queries, actual = np.hsplit(columns, [window.query_size])
-    errors = actual - queries @ model.center.T
+    errors = (actual - queries @ model.center.T) * discount
     leverage = np.sum((queries @ spread.norm.T) ** 2, axis=1, keepdims=True)
 
     def distance(part: slice) -> Array:
