@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Sequence
 
 import ddmpc
-from ddmpc.cli import demo, reproduce
+from ddmpc.cli import compare, demo, reproduce
 
-_COMMANDS = {"demo": demo, "reproduce": reproduce}
+_COMMANDS = {"demo": demo, "reproduce": reproduce, "compare": compare}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -2,38 +2,28 @@
 
 from __future__ import annotations
 
-import csv
 import html
-import math
-from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import TYPE_CHECKING
 
 from ddmpc._arguments import check_choice
 from ddmpc.data import Trajectory
 from ddmpc.running.summary import Summary, summarise
+from ddmpc.running.tables import (
+    HEADER,
+    csv_record,
+    markdown_table,
+    mishaps,
+    table_row,
+    write_records,
+)
 from ddmpc.running.trial import Run
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-_HEADER = (
-    "controller",
-    "cost",
-    "relative",
-    "violations",
-    "95% interval",
-    "worst",
-    "relaxed",
-    "step (ms)",
-    "failed runs",
-)
-_FIGURES = ("cost", "violation_rate", "worst_violation", "relaxed_steps", "failed_steps")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,17 +58,11 @@ class Comparison:
 
     def to_markdown(self) -> str:
         """The table, in Markdown."""
-        rows = [_HEADER, ("---", *["---:"] * (len(_HEADER) - 1)), *self._rows()]
-        lines = ["| " + " | ".join(cell.replace("|", r"\|") for cell in row) + " |" for row in rows]
-        return "\n\n".join(["\n".join(lines), *self._notes()])
+        return "\n\n".join([markdown_table(HEADER, self._rows()), *self._notes()])
 
     def to_csv(self, path: str | PathLike[str]) -> None:
         """Write one row per run. Times are in seconds; a failed run's figures are left empty."""
-        records = [_record(run) for run in self.runs]
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.DictWriter(file, list(records[0]))
-            writer.writeheader()
-            writer.writerows(records)
+        write_records([csv_record(run) for run in self.runs], path)
 
     def plot(self) -> Figure:
         """Draw each controller's relative cost, violation rate and step time."""
@@ -97,7 +81,7 @@ class Comparison:
         return plot_tradeoff(self, axes)
 
     def __repr__(self) -> str:
-        rows = [_HEADER, *self._rows()]
+        rows = [HEADER, *self._rows()]
         first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
         lines = ["  ".join([row[0].ljust(first), *map(str.rjust, row[1:], widths)]) for row in rows]
         return "\n".join([*lines, "", *self._notes()])
@@ -108,14 +92,14 @@ class Comparison:
 
         body = "".join(line(row, "td") for row in self._rows())
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return f"<table><thead>{line(_HEADER, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
+        return f"<table><thead>{line(HEADER, 'th')}</thead><tbody>{body}</tbody></table>{notes}"
 
     @property
     def _names(self) -> list[str]:
         return list(dict.fromkeys(run.controller for run in self.runs))
 
     def _rows(self) -> list[tuple[str, ...]]:
-        return [_cells(name, row) for name, row in self.summary.items()]
+        return [table_row(name, row) for name, row in self.summary.items()]
 
     def _notes(self) -> list[str]:
         runs = self.summary[self.yardstick].runs // len(self.data)
@@ -124,47 +108,5 @@ class Comparison:
             f"cost relative to {self.yardstick}."
         ]
         for name, row in self.summary.items():
-            own = self.runs_of(name)
-            for verb, messages in (
-                ("failed", Counter(run.error for run in own if run.error)),
-                ("warned", Counter(run.warnings[0] for run in own if run.warnings)),
-            ):
-                notes += [
-                    f"{name} {verb} in {messages.total()} run(s), as in: {message}"
-                    for message, _ in messages.most_common(1)
-                ]
-            if row.failed_steps:
-                notes.append(f"{name}: the solver failed at {row.failed_steps} step(s).")
+            notes += mishaps(name, self.runs_of(name), row)
         return notes
-
-
-def _cells(name: str, row: Summary) -> tuple[str, ...]:
-    def show(value: float, form: str) -> str:
-        return "-" if math.isnan(value) else format(value, form)
-
-    low, high = row.violation_interval
-    return (
-        name,
-        show(row.cost, ".0f" if 1e3 <= row.cost < 1e7 else "#.4g"),
-        show(row.relative_cost, ".3g" if row.relative_cost >= 100 else ".3f"),
-        show(row.violation_rate, ".1%"),
-        "-" if math.isnan(low) else f"{100 * low:.1f}-{math.ceil(1000 * high) / 10:.1f}%",
-        show(row.worst_violation, ".3g"),
-        str(row.relaxed_steps),
-        show(1e3 * row.step_time, ".3f"),
-        f"{row.failures}/{row.runs}",
-    )
-
-
-def _record(run: Run) -> dict[str, Any]:
-    rollout = None if run.error else run.rollout
-    return {
-        "controller": run.controller,
-        "dataset": run.dataset,
-        "seed": run.seed,
-        "confidence": run.confidence,
-        **{name: getattr(rollout, name, None) for name in _FIGURES},
-        "step_time": float(np.median(rollout.step_times)) if rollout else None,
-        "fit_time": run.fit_time if rollout else None,
-        "error": run.error,
-    }

@@ -1,0 +1,102 @@
+"""The controllers that are compared, and the weights that are tried for them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddmpc._arguments import Array, as_bounds
+from ddmpc.controllers import StochasticMPC
+from ddmpc.controllers.baselines import DeePC, GammaDDPC, IdentifiedMPC, ModelMPC, SubspaceMPC
+from ddmpc.data import Trajectory
+from ddmpc.envs import Task
+from ddmpc.predictors import CausalPredictor, MinMSEPredictor
+from ddmpc.running import Controller
+
+YARDSTICK, SLOW = "true model", "DeePC l1"
+CURVE = {"min-MSE 95%": 0.95, "min-MSE 80%": 0.8, "min-MSE 50%": 0.5, "min-MSE untightened": None}
+
+_VISIBLE = 4  # standard errors
+
+
+class Entry(NamedTuple):
+    """A controller, built as build(task, data, **weights) with weights from `grid`."""
+
+    build: Callable[..., Controller]
+    grid: Mapping[str, Sequence[float]] | None = None
+
+
+def _decades(first: int, last: int, factors: Sequence[int] = (1, 3)) -> list[float]:
+    return [float(f"{factor}e{power}") for power in range(first, last + 1) for factor in factors]
+
+
+def _problem(task: Task) -> dict[str, Any]:
+    return {key: getattr(task, key) for key in ("Q", "R", "u_bounds", "y_bounds", "disturbances")}
+
+
+def _true_model(task: Task, data: Trajectory) -> Controller:
+    env = task.make_env()
+    return ModelMPC(
+        (env.A, env.B, env.C, env.D),
+        task.horizon,
+        noise_std=env.noise_std,
+        process_noise_std=env.process_noise_std,
+        initial_state=env.initial_state,
+        **_problem(task),
+    )
+
+
+def _stochastic(predictor: Callable[..., Any], task: Task, data: Trajectory, **own: Any) -> Any:
+    return StochasticMPC(predictor(data, task.past, task.horizon), **_problem(task), **own)
+
+
+def _rival(kind: Callable[..., Controller], task: Task, data: Trajectory, **own: Any) -> Controller:
+    problem = _problem(task) | {"y_bounds": _bounds_after_dead_time(task, data)}
+    return kind(data, task.past, task.horizon, **problem, **own)
+
+
+def _bounds_after_dead_time(task: Task, data: Trajectory) -> tuple[Array, Array]:
+    """The task's output bounds, from the first step at which the log can show an input's effect.
+
+    What a fitted model says the inputs do before then is noise, and a controller that tried to meet
+    a bound with it would thrash. StochasticMPC finds that step itself; the rivals are told.
+    """
+    env = task.make_env()
+    responses = np.stack(
+        [env.C @ np.linalg.matrix_power(env.A, k) @ env.B for k in range(task.horizon)]
+    )
+    responses[0] += env.D
+    effects = np.linalg.norm(responses * data.u.std(axis=0), axis=2)
+    reached = np.logical_or.accumulate(effects > _VISIBLE * env.noise_std / np.sqrt(len(data)))
+    low, high = as_bounds(_problem(task)["y_bounds"], len(env.C), "y_bounds")
+    return np.where(reached, low, -np.inf), np.where(reached, high, np.inf)
+
+
+_MIN_MSE, _CAUSAL = partial(_stochastic, MinMSEPredictor), partial(_stochastic, CausalPredictor)
+_SLACK = [*_decades(0, 6, [1]), math.inf]
+
+LINEUP = {
+    YARDSTICK: Entry(_true_model),
+    **{name: Entry(partial(_MIN_MSE, confidence=level)) for name, level in CURVE.items()},
+    "min-MSE 95% per limit": Entry(partial(_MIN_MSE, scope="constraint")),
+    "causal 95%": Entry(_CAUSAL),
+    "causal untightened": Entry(partial(_CAUSAL, confidence=None)),
+    "SPC": Entry(partial(_rival, SubspaceMPC)),
+    "DeePC l2": Entry(partial(_rival, DeePC), {"lambda_g": _decades(-3, 3), "lambda_y": _SLACK}),
+    "DeePC projection": Entry(
+        partial(_rival, DeePC, regularizer="projection"),
+        {"lambda_g": _decades(-1, 6), "lambda_y": _SLACK},
+    ),
+    # A 1-norm is an exact penalty, so the large λ_y in common use means no slack.
+    SLOW: Entry(
+        partial(_rival, DeePC, regularizer="l1", lambda_y=math.inf),
+        {"lambda_g": _decades(-2, 2, [1])},
+    ),
+    "γ-DDPC": Entry(
+        partial(_rival, GammaDDPC),
+        {"beta2": [0.0, *_decades(-4, 1)], "beta3": [*_decades(-3, 3), math.inf]},
+    ),
+    "N4SID": Entry(partial(_rival, IdentifiedMPC)),
+}
