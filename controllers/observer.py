@@ -29,7 +29,7 @@ class Observer:
         self.dynamics, self._chosen = dynamics, chosen
         self.state: Array | None = None
         self.applied = dynamics.input_center.copy()
-        self.applied[chosen] = guess
+        self.applied[chosen], self._guessing = guess, True
         self.w = np.zeros(dynamics.tracked.shape[1])
         self.dropped = self.samples = 0
         self.offsets = OffsetEstimator(dynamics, self.applied) if offset_free else None
@@ -77,8 +77,10 @@ class Observer:
         self.dropped = self.dropped + 1 if dropped else 0
         if self.state is None:
             # Nothing is known of the past, so take the plant to have been at rest.
-            self.applied = self.dynamics.resting_input(y, self.applied, self._chosen)
-            state = self.dynamics.memory.at_rest(self.applied, y)
+            resting = self.dynamics.resting_input(y, self.applied, self._chosen)
+            state = self.dynamics.memory.at_rest(resting, y)
+            if self._guessing:
+                self.applied = resting
             if dropped:
                 return state  # made up entirely, so start afresh on the first real measurement
         else:
@@ -96,6 +98,6 @@ class Observer:
 
     def override(self, u: Array) -> None:
         """Replace the chosen part of the last input by what was really applied."""
-        self.applied[self._chosen] = u
+        self.applied[self._chosen], self._guessing = u, False
         first = self.dynamics.memory.size
         self.w[first : first + len(self.applied)] = self.applied

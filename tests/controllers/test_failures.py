@@ -86,3 +86,15 @@ def test_rough_treatment_never_gives_a_bad_input(offset_free, tank, make):
         statuses.add(controller.plan.status)
         y, previous = env.step(u)[0], u
     assert statuses >= {"optimal", "relaxed"}
+
+
+def test_rate_limits_hold_when_the_very_first_sample_is_dropped(make):
+    controller = make(du_bounds=(-0.1, 0.1))
+    first = controller.act([np.nan, np.nan], 0.5)
+    assert np.abs(controller.act([0.3, -0.3]) - first).max() <= 0.1 + 1e-12
+
+
+def test_an_input_reported_before_the_first_step_is_where_rate_limits_start(make):
+    controller = make(du_bounds=(-0.1, 0.1))
+    controller.report_applied([1.5, -1.5])
+    assert np.abs(controller.act([0, 0], 0.5) - [1.5, -1.5]).max() <= 0.1 + 1e-12
