@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint clean
+.PHONY: demo test lint peers clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m ddmpc demo
@@ -16,8 +16,14 @@ lint: .venv/ready
 	cp -R ddmpc build/typed && cp -R controllers envs build/typed/ddmpc
 	cd build/typed && ../../.venv/bin/mypy --config-file ../../pyproject.toml ddmpc
 
+# The other packages pin versions of their own, so they get an environment of their own.
+peers:
+	$(PYTHON) -m venv .venv-peers
+	.venv-peers/bin/python -m pip install -q -e . deepctools direct-data-driven-mpc do-mpc
+	.venv-peers/bin/python benchmarks/peers
+
 clean:
-	rm -rf .venv .venv-demo build dist *.egg-info
+	rm -rf .venv .venv-demo .venv-peers build dist *.egg-info
 
 .venv-demo/ready: pyproject.toml
 	$(PYTHON) -m venv .venv-demo
