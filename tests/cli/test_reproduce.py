@@ -1,20 +1,16 @@
-import argparse
 import csv
 
 import matplotlib.image
 import numpy as np
 import pytest
 
-import ddmpc
-from ddmpc.cli import reproduce
+from ddmpc.cli import main
 from ddmpc.cli.reproduce import campaign, figures, hankel, tables
 from tests.support import binomial_slack
 
 
 def run(*arguments):
-    parser = argparse.ArgumentParser()
-    reproduce.configure(parser)
-    return reproduce.run(parser.parse_args([str(argument) for argument in arguments]))
+    return main(["reproduce", *map(str, arguments)])
 
 
 def test_prints_and_saves_everything_whatever_the_number_of_workers(tmp_path, capsys):
@@ -68,7 +64,7 @@ def test_the_hankel_study_shows_what_overlap_gains_under_coloured_noise(capsys):
 
 
 @pytest.mark.parametrize(("option", "value"), [("--plants", 1), ("--jobs", 0), ("--seed", -1)])
-def test_bad_options_are_named_before_anything_is_written(option, value, tmp_path):
-    with pytest.raises(ddmpc.SettingError, match=option):
-        run(option, value, "--output", tmp_path / "out")
+def test_bad_options_are_named_before_anything_is_written(option, value, tmp_path, capsys):
+    assert run(option, value, "--output", tmp_path / "out") == 2
+    assert option in capsys.readouterr().err
     assert not list(tmp_path.iterdir())

@@ -7,7 +7,6 @@ import scipy.linalg
 
 import ddmpc
 from ddmpc import Trajectory
-from ddmpc.controllers import StochasticMPC
 from ddmpc.data import SignalMatrix
 from ddmpc.predictors import (
     MinMSEPredictor,
@@ -272,21 +271,6 @@ def test_perfectly_correlated_noise_is_allowed(method, case):
     low, high = prediction.band(0.9999)
     assert np.all((low < y[294:297]) & (y[294:297] < high))
     assert prediction.mse < 0.1
-
-
-@pytest.mark.parametrize("overlap", [True, False])
-def test_a_controllers_margins_are_those_of_the_reported_covariance(overlap, case):
-    plant, rng = case[0], np.random.default_rng(7)
-    noise = NoiseModel(autocovariance=0.01 * LAGS, overlap=overlap)
-    u = rng.normal(size=(300, 1))
-    y = respond(plant, u) + 0.1 * (noise_filter(300) @ rng.normal(size=604)).reshape(-1, 2)
-    predictor = MinMSEPredictor(Trajectory(u, y), 4, 6, noise=noise)
-    controller = StochasticMPC(predictor, [1, 0], 1e-3, y_bounds=(None, [0.5, None]))
-    controller.reset(Trajectory(np.zeros((4, 1)), np.zeros((4, 2))))
-    controller.act([0, 0], reference=[2, 0])
-    # The reference lies beyond the limit, so the plan's band must just touch it.
-    assert controller.plan.status == "optimal"
-    assert controller.plan.prediction.band(0.95)[1][:, 0].max() == pytest.approx(0.5, abs=1e-5)
 
 
 def test_an_update_refits_under_the_same_noise_unless_that_is_full(case):

@@ -16,6 +16,8 @@ from ddmpc.uncertainty import Prediction
 BANKS = (0.8, 1.0)  # the largest magnitude of a pole
 HORIZON, COLUMNS = 12, 320
 _GAP = 100  # samples between the log and the window to predict
+_LOG = slice(COLUMNS * (PAST + HORIZON))
+_PAST, _FUTURE = slice(-PAST - HORIZON, -HORIZON), slice(-HORIZON, None)
 
 
 class Place(NamedTuple):
@@ -29,10 +31,35 @@ class Place(NamedTuple):
 Trial: TypeAlias = dict[float, dict[Place, float]]  # one plant's share of each cell, by bank
 
 
+class Case:
+    """A random plant, with one run of it that holds the log and then the window to predict.
+
+    Each has its own random stream, so the number of workers cannot change it.
+    """
+
+    def __init__(self, max_pole: float, seed: int, index: int) -> None:
+        rng = np.random.default_rng([seed, index])
+        self.plant = random_plant(int(rng.integers(3, 9)), max_pole=max_pole, seed=rng)
+        self.methods = Methods(self.plant, HORIZON)
+        self._u = rng.standard_normal((_LOG.stop + _GAP + PAST + HORIZON, 1))
+        self._y, self._noise = self.plant.simulate(self._u), rng.standard_normal(self._u.shape)
+        self.truth = self._y[_FUTURE]
+
+    def predict(self, variance: float, method: str, region: str) -> Prediction:
+        """Fit on the log with noise of this variance, and predict `truth`."""
+        u, y = self._u, self._y + np.sqrt(variance) * self._noise
+        predictor = self.methods.fit(Trajectory(u[_LOG], y[_LOG]), variance, method, region)
+        return predictor.predict(u[_PAST], y[_PAST], u[_FUTURE])
+
+    def squared_error(self, prediction: Prediction) -> float:
+        """The error summed over the horizon."""
+        return float(np.sum((prediction.y - self.truth) ** 2))
+
+
 def trial(seed: int, index: int) -> Trial:
-    """One plant of each bank. It has its own random stream, so the workers cannot change it."""
+    """Score one plant of each bank."""
     with single_thread():
-        return {bank: _score(bank, np.random.default_rng([seed, index])) for bank in BANKS}
+        return {bank: _score(Case(bank, seed, index)) for bank in BANKS}
 
 
 def paper() -> dict[Place, float]:
@@ -54,27 +81,14 @@ def _cells() -> Iterator[tuple[Place, float, float, str, str | None, float | Non
             yield Place("III", method, f"σ²={variance:g}"), figure, variance, method, None, None
 
 
-def _score(max_pole: float, rng: np.random.Generator) -> dict[Place, float]:
-    plant = random_plant(int(rng.integers(3, 9)), max_pole=max_pole, seed=rng)
-    length = PAST + HORIZON
-    log, past, future = slice(COLUMNS * length), slice(-length, -HORIZON), slice(-HORIZON, None)
-    u = rng.standard_normal((log.stop + _GAP + length, 1))
-    y, noise = plant.simulate(u), rng.standard_normal(u.shape)
-    methods = Methods(plant, HORIZON)
-
-    @cache
-    def predict(variance: float, method: str, region: str) -> Prediction:
-        measured = y + np.sqrt(variance) * noise
-        predictor = methods.fit(Trajectory(u[log], measured[log]), variance, method, region)
-        return predictor.predict(u[past], measured[past], u[future])
-
-    scores = {}
+def _score(case: Case) -> dict[Place, float]:
+    predict, scores = cache(case.predict), {}
     for place, _, variance, method, region, confidence in _cells():
         prediction = predict(variance, method, region or "CR-SMM")
         if confidence:
-            scores[place] = 100.0 * prediction.region(confidence).contains(y[future])
+            scores[place] = 100.0 * prediction.region(confidence).contains(case.truth)
         elif region:
             scores[place] = prediction.mse
         else:
-            scores[place] = float(np.sum((prediction.y - y[future]) ** 2))
+            scores[place] = case.squared_error(prediction)
     return scores

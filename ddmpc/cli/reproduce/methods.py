@@ -31,7 +31,7 @@ class Methods:
     def __init__(self, plant: Plant, horizon: int) -> None:
         self.horizon = horizon
         model = gamma_from_model(plant.A, plant.C, PAST, horizon)
-        self._gammas: dict[str, str | Array] = {**_ESTIMATES, "MB": model}
+        self.gammas: dict[str, str | Array] = {**_ESTIMATES, "MB": model}
 
     def fit(self, data: Trajectory, variance: float, method: str, region: str) -> Predictor:
         """The predictor named like "SMM" or "MSE-MB", with the region named like "CR-WD"."""
@@ -43,6 +43,6 @@ class Methods:
             noise_std=np.sqrt(variance),
             matrix="page",
             affine=False,
-            gamma=self._gammas[gamma or "MB"],
-            region_gamma=self._gammas[region.removeprefix("CR-")],
+            gamma=self.gammas[gamma or "MB"],
+            region_gamma=self.gammas[region.removeprefix("CR-")],
         )

@@ -38,7 +38,7 @@ class NoiseModel:
             white and as strong as on its last sample; or it covers past + horizon samples.
         online: The noise while predicting, if it is not the same as in the log.
         overlap: Allow for the noise that columns of the signal matrix share. False treats them as
-            independent, as `noise_std` does, which keeps a controller on its fast path.
+            independent, as `noise_std` does, which is cheaper in the fit and in a controller.
 
     Example:
         NoiseModel(std=0.1, pole=0.7, online=NoiseModel(std=0.02))
@@ -69,7 +69,10 @@ class NoiseModel:
             )
         self._form = form = given[0]
         if not isinstance(pole, Real) or not abs(float(pole)) < 1:
-            raise SettingError(f"pole must lie strictly between -1 and 1, not {pole!r}.")
+            raise SettingError(
+                f"pole must be one number strictly between -1 and 1, not {pole!r}. For a colour "
+                "that differs between outputs, give autocovariance."
+            )
         if pole and form not in ("std", "covariance"):
             raise SettingError(f"pole colours std or covariance; {form} has its own colour.")
         if online is not None and (not isinstance(online, NoiseModel) or online._online):
