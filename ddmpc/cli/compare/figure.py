@@ -9,7 +9,8 @@ from matplotlib.ticker import PercentFormatter
 from ddmpc.cli.compare.contest import Contest
 from ddmpc.cli.compare.lineup import CURVE, LINEUP, YARDSTICK
 
-_MARKERS = "*oPsdD^v<>X"
+_MARKERS = "*oPpsdD^v<>X"
+_COLORS = ["black", "C0", "C9", "navy", "C2", "C8", "C3", "C1", "C5", "C6", "C7", "C4"]
 
 
 def draw(contests: list[Contest]) -> Figure:
@@ -35,7 +36,7 @@ def _panel(axis: Axes, contest: Contest) -> None:
         rows = [row.summary for name, row in contest.results.items() if _family(name) == family]
         if not rows:
             continue
-        color = f"C{place - 1}" if place else "black"
+        color = _COLORS[place]
         rates, costs = [row.violation_rate for row in rows], [row.relative_cost for row in rows]
         style = "-" if len(rows) > 1 else ""
         axis.plot(rates, costs, _MARKERS[place] + style, color=color, label=family, clip_on=False)

@@ -52,6 +52,10 @@ def _stochastic(predictor: Callable[..., Any], task: Task, data: Trajectory, **o
     return StochasticMPC(predictor(data, task.past, task.horizon), **_problem(task), **own)
 
 
+def _known_noise(task: Task, data: Trajectory) -> Controller:
+    return _stochastic(partial(MinMSEPredictor, noise_std=task.noise_std), task, data)
+
+
 def _rival(kind: Callable[..., Controller], task: Task, data: Trajectory, **own: Any) -> Controller:
     problem = _problem(task) | {"y_bounds": _bounds_after_dead_time(task, data)}
     return kind(data, task.past, task.horizon, **problem, **own)
@@ -81,6 +85,7 @@ LINEUP = {
     YARDSTICK: Entry(_true_model),
     **{name: Entry(partial(_MIN_MSE, confidence=level)) for name, level in CURVE.items()},
     "min-MSE 95% per limit": Entry(partial(_MIN_MSE, scope="constraint")),
+    "min-MSE 95% known σ": Entry(_known_noise),
     "causal 95%": Entry(_CAUSAL),
     "causal untightened": Entry(partial(_CAUSAL, confidence=None)),
     "SPC": Entry(partial(_rival, SubspaceMPC)),
