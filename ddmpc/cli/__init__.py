@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Sequence
 
 import ddmpc
-from ddmpc.cli import compare, demo, reproduce
+from ddmpc.cli import check, compare, demo, reproduce
 
-_COMMANDS = {"demo": demo, "reproduce": reproduce, "compare": compare}
+_COMMANDS = {"demo": demo, "check": check, "reproduce": reproduce, "compare": compare}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

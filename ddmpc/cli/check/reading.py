@@ -1,0 +1,86 @@
+"""`read_log` from the command line."""
+
+import argparse
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+from ddmpc import Trajectory, read_log
+from ddmpc.errors import DataError, DDMPCWarning
+
+_OPTIONS = {
+    "time_unit": "of a numeric time column: ns, us, ms, s, min, h or d",
+    "decimal": "the decimal mark",
+    "delimiter": "the character between fields",
+    "encoding": "of a text file, such as cp1251",
+    "sheet": "of a workbook, by name or index",
+    "variable": "of a mat or npz file",
+}
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that name the log and say how to read it."""
+    parser.add_argument("log", type=Path, metavar="LOG", help="a text, xlsx, mat, npy or npz file")
+    columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+    for name in ("--inputs", "--outputs"):
+        parser.add_argument(name, required=True, help="names, or indices from 0", **columns)
+    group = parser.add_argument_group("reading the log, needed only where a message asks")
+    group.add_argument("--time", help="the time column(s), or none for even steps", **columns)
+    group.add_argument(
+        "--dayfirst", action=argparse.BooleanOptionalAction, help="01/02 is the first of February"
+    )
+    for name, text in _OPTIONS.items():
+        group.add_argument(_flag(name), help=text)
+
+
+def read(args: argparse.Namespace) -> tuple[Trajectory, list[str]]:
+    """The log, and what the reader warned of.
+
+    Numbers are indices and "a,b" is two columns, unless only taking them as names fits the file.
+    """
+    words = args.inputs, args.outputs
+    readings = [[_keys(given) for given in words], list(words)]
+    try:
+        return _read(args, *readings[0])
+    except DataError as error:
+        if "has no column" in str(error) and readings[0] != readings[1]:
+            try:
+                return _read(args, *readings[1])
+            except DataError:
+                pass
+        raise DataError(_in_flags(str(error))) from None
+
+
+def _read(args: argparse.Namespace, inputs: Any, outputs: Any) -> tuple[Trajectory, list[str]]:
+    options = {name: getattr(args, name) for name in (*_OPTIONS, "dayfirst")}
+    if args.time:
+        options["time"] = None if args.time[0].lower() == "none" else list(map(_key, args.time))
+    if args.sheet:
+        options["sheet"] = _key(args.sheet)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", DDMPCWarning)
+        data = read_log(args.log, inputs, outputs, **options)
+    return data, [_in_flags(str(w.message)) for w in caught if w.category is DDMPCWarning]
+
+
+def _keys(words: list[str]) -> list[str | int]:
+    return [_key(part) for word in words for part in word.split(",") if part.strip()]
+
+
+def _key(word: str) -> str | int:
+    return int(word) if re.fullmatch(r"\s*-?[0-9]+\s*", word) else word
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _in_flags(message: str) -> str:
+    """`message` with the keywords of `read_log` spelt as this command takes them."""
+    message = message.replace("dayfirst=True", "--dayfirst")
+    message = message.replace("dayfirst=False", "--no-dayfirst").replace("time=None", "--time none")
+    keywords = "|".join([*_OPTIONS, "time", "dayfirst"])
+    return re.sub(
+        rf"\b({keywords})=(?=([\w'\"])?)", lambda m: _flag(m[1]) + " " * bool(m[2]), message
+    )

@@ -1,0 +1,127 @@
+import json
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from ddmpc.cli import main
+
+NAMES = ["[bold]valve[/x]", r"_cost $\oops$ :smile:"]
+
+
+@pytest.fixture(autouse=True)
+def _elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("COLUMNS", "100")
+
+
+def write(names=("valve", "level"), samples=500, hold=2, **options):
+    rng = np.random.default_rng(0)
+    u = np.repeat(rng.uniform(20, 80, samples), hold)[:samples]
+    y = lfilter([0, 0.2], [1, -0.8], u - 50) + 0.3 * rng.normal(size=samples)
+    table = np.column_stack([0.5 * np.arange(samples), u, y])
+    header = ",".join(["time", *names])
+    np.savetxt("rig.csv", table, delimiter=",", header=header, comments="", **options)
+
+
+def report(capsys, *arguments):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    status = main(["check", *map(str, arguments), "--json", "--no-figure"])
+    return status, json.loads(capsys.readouterr().out, parse_constant=refuse)
+
+
+def test_a_good_log_gets_one_screen_and_one_figure_with_names_as_they_are(capsys, tmp_path):
+    write(NAMES)
+    arguments = ["--inputs", NAMES[0], "--outputs", NAMES[1], "--figure", "out/a.svg"]
+    assert main(["check", "rig.csv", *arguments]) == 0
+    screen = capsys.readouterr().out
+    assert all(name in screen for name in NAMES) and len(screen.splitlines()) <= 24
+    assert "Good enough" in screen and "ddmpc.MinMSEPredictor(data, past=" in screen
+    drawing = (tmp_path / "out" / "a.svg").read_text()
+    assert (drawing.count(NAMES[0]), drawing.count(NAMES[1])) == (1, 3)
+
+
+def test_a_poor_log_gets_status_one_and_an_experiment(capsys, tmp_path):
+    write(hold=150)
+    assert main(["check", "rig.csv", "--inputs", "1", "--outputs", "2"]) == 1
+    screen = " ".join(capsys.readouterr().out.split())
+    assert "Moves: 'valve' 3." in screen and "record 600 samples (5 min)" in screen
+    assert (tmp_path / "check.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_json_has_the_same_keys_whatever_is_known(capsys, tmp_path):
+    write()
+    window = ["--past", 3, "--horizon", 7, "--confidence", 0.9]
+    status, good = report(capsys, "rig.csv", "--inputs", "Valve", "--outputs", -1, *window)
+    assert (status, good["verdict"], good["sample_time"]) == (0, "good", 0.5)
+    assert (good["past"], good["horizon"], good["confidence"]) == (3, 7, 0.9)
+    assert good["outputs"][0]["noise_std"] == pytest.approx(0.3, rel=0.2)
+    write(samples=5)
+    status, short = report(capsys, "rig.csv", "--inputs", 1, "--outputs", 2)
+    assert (status, short["coverage"], short["outputs"][0]["fit"]) == (1, None, None)
+    assert short.keys() == good.keys() and not (tmp_path / "check.png").exists()
+
+
+def test_an_output_that_is_constant_when_held_out_has_a_null_fit(capsys):
+    u = np.random.default_rng(0).normal(size=500) * (np.arange(500) < 300)
+    np.save("rig.npy", np.column_stack([u, lfilter([0, 1], [1, -0.5], u).round(2)]))
+    assert report(capsys, "rig.npy", "--inputs", 0, "--outputs", 1)[1]["outputs"][0]["fit"] is None
+
+
+def test_gaps_become_a_finding(capsys, tmp_path):
+    write()
+    lines = (tmp_path / "rig.csv").read_text().splitlines()
+    (tmp_path / "rig.csv").write_text("\n".join(lines[:100] + lines[120:]))
+    status, result = report(capsys, "rig.csv", "--inputs", 1, "--outputs", 2)
+    assert (status, result["verdict"], result["pieces"]) == (0, "usable", 2)
+    assert "gap" in result["findings"][0]["message"]
+    ignoring = report(capsys, "rig.csv", "--inputs", 1, "--outputs", 2, "--time", "none")
+    assert ignoring[1]["pieces"] == 1
+
+
+def test_numbers_and_commas_are_names_where_nothing_else_fits(capsys):
+    write(["101", '"flow, top"'], samples=30)
+    result = report(capsys, "rig.csv", "--inputs", 101, "--outputs", "flow, top")[1]
+    assert [c["name"] for c in result["inputs"] + result["outputs"]] == ["101", "flow, top"]
+    assert len(report(capsys, "rig.csv", "--inputs", "0,1", "--outputs", 2)[1]["inputs"]) == 2
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("absent.csv --inputs 1 --outputs 2", "absent.csv"),
+        ("rig.csv --inputs valv --outputs 2", "Did you mean 'valve'"),
+        ("rig.csv --inputs 1 --outputs 2 --confidence 95", "between 0 and 1"),
+        ("rig.csv --inputs 1 --outputs 2 --horizon 0", "--horizon"),
+        ("rig.csv --inputs 1 --outputs 2 --figure rig.csv", "--figure"),
+        ("unclear.csv --inputs a --outputs b", "--decimal"),
+    ],
+)
+def test_what_cannot_be_read_gets_status_two(arguments, cause, capsys, tmp_path):
+    write(samples=30)
+    (tmp_path / "unclear.csv").write_text("a;b\n1,234;5,678\n2,345;6,789\n")
+    assert main(["check", *arguments.split(), "--json"]) == 2
+    printed = capsys.readouterr()
+    assert cause in printed.err and not printed.out
+
+
+@pytest.mark.parametrize(
+    ("name", "inputs", "outputs", "status", "fault"),
+    [
+        ("dryer.dat", "0", "1", 0, None),
+        ("ballbeam.mat", "0", "1", 0, None),
+        ("CD_player_arm.dat", "0,1", "2,3", 0, "feedback"),  # It was measured in closed loop.
+        ("gas-furnace.csv", "InputGasRate", "CO2", 1, "change"),
+        ("tclab_mimo_data.txt", "Heater 1,Heater 2", "3,4", None, "excitation"),
+        ("tclab_energy_balance_data.txt", "1,2", "3,4", 1, "excitation"),
+        ("data_step_test.xlsx", "1", "2", 1, "excitation"),
+    ],
+)
+def test_the_measured_logs(name, inputs, outputs, status, fault, measured_logs, capsys):
+    found, result = report(capsys, measured_logs / name, "--inputs", inputs, "--outputs", outputs)
+    faults = [finding["topic"] for finding in result["findings"] if finding["status"] != "ok"]
+    assert status in (found, None)
+    assert fault in faults if fault else not faults
+    assert (result["experiment"] is None) == (status == 0)
