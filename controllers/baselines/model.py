@@ -25,8 +25,9 @@ class ModelMPC(PredictiveController):
         Q, R, options: As for `StochasticMPC`.
         noise_std: Standard deviation of the sensor noise, a scalar or one per output.
         process_noise_std: Standard deviation of the noise added to each state at each step.
-        initial_state: The state at the first measurement of a run, or of its history, if known.
-            Otherwise the filter starts from a plant at rest, and holds that guess lightly.
+        initial_state: The state at the first measurement of a run, if known; with a history,
+            at the first of its last 1000 rows. Otherwise the filter starts from a plant at rest,
+            and holds that guess lightly.
     """
 
     def __init__(

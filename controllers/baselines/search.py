@@ -41,7 +41,8 @@ def search_weights(
     """The best weights on a grid, by trying all values of one weight at a time until none moves.
 
     A controller that ignores a bound tracks better than one that keeps it. So an output beyond its
-    bound is scored as at the bound, with the excess added to its error.
+    bound is scored as at the bound, with twice the excess added to its error. Adding it once is not
+    enough, since crossing one bound also helps the other outputs and the inputs.
 
     Args:
         env: As in `compare`.
@@ -93,4 +94,4 @@ def _cost(rollout: Rollout) -> float:
     y = rollout.y if rollout.y_true is None else rollout.y_true
     within = np.clip(y, *rollout.scoring.y_bounds)
     error = within - rollout.reference
-    return replace(rollout, y_true=within + np.copysign(y - within, error)).cost
+    return replace(rollout, y_true=within + np.copysign(2 * (y - within), error)).cost

@@ -89,7 +89,7 @@ LINEUP = {
     "causal 95%": Entry(_CAUSAL),
     "causal untightened": Entry(partial(_CAUSAL, confidence=None)),
     "SPC": Entry(partial(_rival, SubspaceMPC)),
-    "DeePC l2": Entry(partial(_rival, DeePC), {"lambda_g": _decades(-3, 3), "lambda_y": _SLACK}),
+    "DeePC l2": Entry(partial(_rival, DeePC), {"lambda_g": _decades(-2, 4), "lambda_y": _SLACK}),
     "DeePC projection": Entry(
         partial(_rival, DeePC, regularizer="projection"),
         {"lambda_g": _decades(-1, 6), "lambda_y": _SLACK},
