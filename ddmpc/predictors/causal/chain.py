@@ -10,6 +10,7 @@ from ddmpc._linalg import triangular
 from ddmpc.data import SignalMatrix
 from ddmpc.predictors.causal.frame import Frame
 
+_WIDENING = 2.0  # of the variance of ξ, since control takes a plant beyond the states of its log
 _NUDGE = 1e-6  # the size of a finite difference, on parameters of order one
 
 
@@ -63,7 +64,7 @@ class Chain:
         root = triangular(np.vstack([model.noise_root.T, np.diag(np.sqrt(missing))])).T
         whiten = np.kron(np.eye(window.past), np.linalg.inv(root))
         left, values, right = np.linalg.svd(whiten @ memory[:split], full_matrices=False)
-        estimate = right.T * (values / (1 + values**2)) @ left.T @ whiten
+        estimate = right.T * (values / (1 / _WIDENING + values**2)) @ left.T @ whiten
         self._to_error = solve_triangular(
             equations[split:, size:],
             np.hstack([-memory[split:] @ estimate, np.eye(len(memory) - split)]),
@@ -98,11 +99,6 @@ class Chain:
         equations = last.reshape(count, outputs, -1)[:, :, shifted].swapaxes(1, 2)
         equations[..., 0] = -constants
         return equations.reshape(count, length * outputs, -1), memory
-
-
-def deviance(noise_root: Array, count: float) -> float:
-    """−2 log likelihood, up to a constant, of `count` errors with this triangular root."""
-    return float(2 * count * np.log(np.abs(np.diag(noise_root))).sum())
 
 
 def probes(size: int, limit: int) -> Array:

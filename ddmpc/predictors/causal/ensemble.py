@@ -13,6 +13,7 @@ from ddmpc.uncertainty.radius import GaussianRadius
 from ddmpc.uncertainty.spread import NormSpread
 
 _PROBES, _PROBE_VALUES = 64, 4_000_000
+_PRIOR_WINDOWS = 4  # per predicted value: how many residuals the models' own covariance is worth
 _UNMODELLED = 0.1  # the share of a fit without any structure in the parameters' uncertainty
 
 
@@ -54,7 +55,10 @@ class Ensemble:
         queries, outputs = np.hsplit(rows[:, frame.position], [frame.window.query_size])
         residuals = outputs - queries @ gain.T
         # The models' own covariance fills in for what few residuals cannot show.
-        spare, prior = max(count - self._freedom / frame.window.n_outputs, 1), PRIOR * len(gain)
+        spare, prior = (
+            max(count - self._freedom / frame.window.n_outputs, 1),
+            _PRIOR_WINDOWS * len(gain),
+        )
         fixed = (residuals.T @ residuals + prior * self._covariance) / (spare + prior)
         fixed += self._floor + 1e-12 * np.diag(np.diag(fixed))
         return self._model(gain, fixed, np.zeros_like(fixed), noise_std)
@@ -101,6 +105,3 @@ class Ensemble:
         leverage *= np.sqrt(np.sum(np.diag(unmodelled + self._floor) / variance) / size)
         relative = (changes / np.sqrt(variance)[:, None]).reshape(-1, size)
         return growing, triangular(np.vstack([relative, leverage])) / np.sqrt(len(variance))
-
-
-PRIOR = 4

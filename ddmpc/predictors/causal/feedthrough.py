@@ -10,6 +10,7 @@ import numpy as np
 from ddmpc._arguments import Array
 from ddmpc._linalg import triangular
 from ddmpc.predictors.causal.frame import Frame
+from ddmpc.predictors.causal.selection import PENALTY
 
 _MARGIN = 10.0  # in units of deviance: odds of about 150 to 1
 _EXACT = 1e-7  # a residual this small, on unit variance, leaves no noise to feed back
@@ -37,7 +38,7 @@ def has_feedthrough(frame: Frame) -> bool:
     if np.abs(factor(u, past[: window.past], y)[-len(y) :]).max() < _EXACT:
         return True
     direct, delayed = cost(y, u, past), cost(y, u[:0], past)
-    if direct >= delayed:
+    if direct - delayed >= len(u) * len(y) * (np.log(count) - PENALTY):
         return False
     open_loop = direct + cost(u, y[:0], past[:, : window.n_inputs])
     late_feedback = direct + cost(u, y[:0], past)

@@ -71,3 +71,8 @@ class Frame:
 
     def _scaled(self, samples: Array, one: Array) -> Array:
         return (samples - one * self._mean) * (self._moves / self._scale)
+
+
+def deviance(noise_root: Array, count: float) -> float:
+    """−2 log likelihood, up to a constant, of `count` errors with this triangular root."""
+    return float(2 * count * np.log(np.abs(np.diag(noise_root))).sum())

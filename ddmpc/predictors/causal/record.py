@@ -45,13 +45,16 @@ class Record:
 
 
 def accumulate(pushes: Array, transition: Array) -> Array:
-    """x_k = x_k−1·transition + pushes_k along the first axis, in log₂(length) products."""
-    total = pushes.reshape(-1, len(transition)).copy()
-    shift, power = len(total) // len(pushes), transition
-    while shift < len(total) and np.vdot(power, power) > 1e-26:
-        total[shift:] += total[:-shift] @ power
-        shift, power = 2 * shift, power @ power
-    return total.reshape(pushes.shape)
+    """Turn `pushes`, in place, into x_k = x_k−1·transition + pushes_k along the first axis.
+
+    The odd steps obey the same recursion with the square of `transition`, so it takes only
+    log₂(length) rounds of products.
+    """
+    if len(pushes) > 1 and np.vdot(transition, transition) > 1e-26:
+        pushes[1::2] += pushes[:-1:2] @ transition
+        accumulate(pushes[1::2], transition @ transition)
+        pushes[2::2] += pushes[1:-1:2] @ transition
+    return pushes
 
 
 def observability(output: Array, transition: Array, length: int) -> Array:

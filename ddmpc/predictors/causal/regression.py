@@ -8,8 +8,8 @@ from scipy.linalg import solve_triangular
 from ddmpc._arguments import Array
 from ddmpc._linalg import triangular
 from ddmpc.data import SignalMatrix
-from ddmpc.predictors.causal.chain import deviance, probes
-from ddmpc.predictors.causal.frame import Frame
+from ddmpc.predictors.causal.chain import probes
+from ddmpc.predictors.causal.frame import Frame, deviance
 
 _EXTRA_LAGS = 12  # beyond `past`, as far as the window reaches
 _DECAYS = (0.3, 0.6, 0.8, 0.92)  # of the prior variance, per lag

@@ -1,5 +1,7 @@
 """State-space models, fitted by minimising their one-step errors."""
 
+from __future__ import annotations
+
 from functools import cached_property
 
 import numpy as np
@@ -9,77 +11,84 @@ from scipy.linalg import lapack
 from ddmpc._arguments import Array
 from ddmpc._linalg import psd_root
 from ddmpc.data import SignalMatrix
-from ddmpc.predictors.causal.chain import deviance, probes
+from ddmpc.predictors.causal.chain import probes
+from ddmpc.predictors.causal.frame import deviance
 from ddmpc.predictors.causal.record import Record, accumulate, observability
 
-_ITERATIONS = 12
+_ITERATIONS, _ATTEMPTS = 12, 6
 _CONVERGED = 0.5  # a fall in deviance that is not worth another iteration
 
 
 class StateSpace:
-    """The filter (x_k+1, ŷ_k) = Θ·(x_k, 1, u_k, y_k), a `OneStep` model.
+    """(x_k+1, ŷ_k) = Θ·(x_k, 1, u_k, e_k) with e = y − ŷ, a `OneStep` model.
 
-    Only the `free` entries of Θ are parameters. With no gain from y to x it is an output-error
+    Only the `free` entries of Θ are parameters. With no gain K from e to x it is an output-error
     model, and with one an innovations model. Each experiment has its own initial state.
     """
 
     def __init__(self, record: Record, system: Array, free: NDArray[np.bool_]) -> None:
-        self._record, self.system, self.free = record, system, free
-        outputs = record.frame.window.n_outputs
-        self.order = order = len(system) - outputs
+        self._record, self.system, self._free = record, system, free
+        self._outputs = outputs = record.frame.window.n_outputs
+        self._order = order = len(system) - outputs
         self.parameters = system[free]
-        transition, output = system[:order, :order], system[order:, :order]
-        self._seen = observability(output, transition, record.longest)
+        self.freedom = float(free.sum() - order * (order + 1))  # less the choice of x's coordinates
+        self._transition, drive = np.hsplit(self._as_filter(system)[:order], [order])
+        output, direct = np.hsplit(system[order:], [order])
+        self._seen = observability(output, self._transition, record.longest)
         samples, weights = record.samples, record.root_weights
         self._states = np.zeros((len(samples), order))
-        self._errors = samples[:, -outputs:] - samples @ system[order:, order:].T
+        targets = samples[:, -outputs:] - samples @ direct.T
         for part in record.parts:
-            states, errors = self._states[part], self._errors[part]
-            states[1:] = accumulate(samples[part][:-1] @ system[:order, order:].T, transition.T)
+            states = self._states[part]
+            states[1:] = accumulate(samples[part][:-1] @ drive.T, self._transition.T)
             seen = (self._seen[: len(states)] * weights[part, None]).reshape(-1, order)
-            misfit = ((errors - states @ output.T) * weights[part]).ravel()
-            start = _ridge_solve(seen.T @ seen, seen.T @ misfit, 1e-8)
-            states += observability(start[None], transition.T, len(states))[:, 0]
-        self._errors = (self._errors - self._states @ output.T) * weights
-        self.noise_root = record.frame.noise_root(self._errors, record.count)
+            start = _regress(seen, ((targets[part] - states @ output.T) * weights[part]).ravel())
+            states += observability(start[None], self._transition.T, len(states))[:, 0]
+        self._errors = targets - self._states @ output.T
+        self.noise_root = record.frame.noise_root(self._errors * weights, record.count)
         self._cost = deviance(self.noise_root, record.count)
-        self.freedom = float(free.sum() - order * (order + 1))  # less the choice of x's coordinates
 
     @cached_property
     def deviance(self) -> float:
-        frame, errors = self._record.frame, self._errors[self._record.ends]
-        count = frame.matrix.effective_columns
-        return deviance(frame.noise_root(errors, count), count)
+        record, count = self._record, self._record.frame.matrix.effective_columns
+        errors = (self._errors * record.root_weights)[record.ends]
+        return deviance(record.frame.noise_root(errors, count), count)
 
-    def refined(self, hopeless: float = np.inf) -> "StateSpace":
-        """The nearest minimum, by Levenberg–Marquardt. Gives up on a deviance above `hopeless`."""
-        model, damping = self, 1.0
+    def moved_to(self, system: Array) -> StateSpace:
+        """This model with its free entries taken from `system`, unless that filter is unstable."""
+        system = system * self._free
+        if not self._record.can_run(self._as_filter(system)[: self._order, : self._order]):
+            return self
+        return StateSpace(self._record, system, self._free)
+
+    def refined(self, hopeless: float) -> StateSpace:
+        """The nearest minimum, by damped Gauss–Newton. Gives up on a deviance above `hopeless`."""
+        model = self
         for _ in range(_ITERATIONS):
             jacobian, errors = model._linearised
             curvature, slope = jacobian.T @ jacobian, jacobian.T @ errors
-            for _ in range(6):
-                step = _ridge_solve(curvature, slope, damping)
+            for attempt in range(_ATTEMPTS):
+                step = _solve(curvature, slope, 10.0**attempt) / 2**attempt
                 promise = step @ slope
-                if promise < _CONVERGED or model.deviance - 3 * promise > hopeless:
+                if promise < _CONVERGED or (
+                    attempt == 0 and model.deviance - 3 * promise > hopeless
+                ):
                     return model
                 system = model.system.copy()
-                system[self.free] += step
-                if self._record.can_run(system[: self.order, : self.order]):
-                    trial = StateSpace(self._record, system, self.free)
-                    if trial._cost < model._cost:
-                        break
-                damping *= 10
-            else:
-                return model
-            model, damping, fall = trial, max(damping / 10, 1.0), model._cost - trial._cost
-            if fall < _CONVERGED:
-                break
+                system[self._free] += step * model._units
+                trial = model.moved_to(system)
+                if trial._cost < model._cost:
+                    break
+            if trial._cost > model._cost - _CONVERGED:
+                return trial if trial._cost < model._cost else model
+            model = trial
         return model
 
     def unroll(self, parameters: Array) -> tuple[Array, Array, Array]:
-        order, length = self.order, self._record.frame.window.length
+        order, length = self._order, self._record.frame.window.length
         system = np.zeros((len(parameters), *self.system.shape))
-        system[:, self.free] = parameters
+        system[:, self._free] = parameters
+        system = self._as_filter(system)
         seen = observability(system[:, order:, :order], system[:, :order, :order], length)
         pulses = seen[:, :-1] @ system[:, None, :order, order:]
         pulses = np.concatenate([system[:, None, order:, order:], pulses], axis=1)
@@ -91,14 +100,28 @@ class StateSpace:
         jacobian = self._linearised[0]
         values, vectors = np.linalg.eigh(jacobian.T @ jacobian)
         # Directions that the data say nothing about only change the coordinates of the state.
-        values, vectors = values[values > 0.01], vectors[:, values > 0.01]
-        return probes(len(values), limit) @ (vectors * np.sqrt(values) / (values + 1)).T
+        kept = values > max(0.01, 1e-14 * values.sum())
+        root = vectors[:, kept] * np.sqrt(values[kept]) / (values[kept] + 1)
+        return probes(root.shape[1], limit) @ root.T * self._units
 
     def change_on(self, training: SignalMatrix) -> Array:
+        """One Gauss–Newton step, since the minimum moves little."""
         jacobian, errors = self._linearised
-        kept = self._record.covered_by(training).repeat(len(self.noise_root))
-        rest = jacobian[kept]
-        return _ridge_solve(rest.T @ rest, rest.T @ errors[kept], 1.0)
+        kept = self._record.covered_by(training).repeat(self._outputs)
+        return _regress(jacobian[kept], errors[kept], 1.0) * self._units
+
+    def _as_filter(self, system: Array) -> Array:
+        """Θ as a map of (x, 1, u, y), whose transition matrix is A − KC."""
+        order, result = self._order, system.copy()
+        result[..., :order, :] -= system[..., :order, -self._outputs :] @ system[..., order:, :]
+        return result
+
+    @cached_property
+    def _units(self) -> Array:
+        """The change of each parameter that moves the state about as much as 1 in A does."""
+        units = np.ones(self.system.shape)
+        units[:, -self._outputs :] /= np.linalg.norm(self.noise_root, axis=1)
+        return units[self._free]
 
     @cached_property
     def _state_distribution(self) -> tuple[Array, Array]:
@@ -111,24 +134,32 @@ class StateSpace:
     @cached_property
     def _linearised(self) -> tuple[Array, Array]:
         """∂ŷ/∂θ, less what a change of the initial states can do, and the errors; both whitened."""
-        record, order, whiten = self._record, self.order, np.linalg.inv(self.noise_root)
-        signals = np.hstack([self._states, record.samples])
-        driving, direct = signals[:, self.free[0]], signals[:, self.free[-1]]
+        record, order, outputs = self._record, self._order, self._outputs
+        whiten = np.linalg.inv(self.noise_root)
+        signals = np.hstack([self._states, record.samples[:, :-outputs], self._errors])
+        entries = np.arange(self._free.size).reshape(-1, len(self._free)).T[self._free]
         output, blocks = whiten @ self.system[order:, :order], []
+        # A change of ŷ also reaches the state, through e.
+        to_state = np.hstack([np.eye(order), -self.system[:order, -outputs:]])
         for part in record.parts:
             length, weights = part.stop - part.start, record.root_weights[part, None]
-            pushes = driving[part][:-1, None, :, None] * output[:, None]
-            through = np.zeros((length, *pushes.shape[1:]))
-            through[1:] = accumulate(pushes, self.system[:order, :order])
-            columns = through.swapaxes(2, 3), whiten[:, :, None] * direct[part, None, None]
-            block = np.concatenate([c.reshape(length, len(whiten), -1) for c in columns], axis=2)
-            block = (block * weights).reshape(length * len(whiten), -1)
+            pushes = np.zeros((length, outputs, signals.shape[1], order))
+            pushes[1:] = signals[part][:-1, None, :, None] * output[:, None]
+            through = accumulate(pushes.reshape(length, -1, order), self._transition)
+            block = (through.reshape(-1, order) @ to_state).reshape(*pushes.shape[:3], -1)
+            block[..., order:] += signals[part][:, None, :, None] * whiten[:, None]
+            block = (block * weights[..., None]).reshape(length * outputs, -1)[:, entries]
             seen = (whiten @ self._seen[:length] * weights).reshape(-1, order)
-            blocks.append(block - seen @ _ridge_solve(seen.T @ seen, seen.T @ block, 1e-8))
-        return np.vstack(blocks), (self._errors @ whiten.T).ravel()
+            blocks.append(block - seen @ _regress(seen, block))
+        errors = self._errors * record.root_weights @ whiten.T
+        return np.vstack(blocks) * self._units, errors.ravel()
 
 
-def _ridge_solve(gram: Array, right: Array, ridge: float) -> Array:
+def _regress(regressors: Array, targets: Array, ridge: float = 1e-8) -> Array:
+    return _solve(regressors.T @ regressors, regressors.T @ targets, ridge)
+
+
+def _solve(gram: Array, right: Array, ridge: float) -> Array:
     """(gram + ridge·I)⁻¹·right, with enough ridge to outweigh rounding."""
     ridge += 1e-14 * np.trace(gram)
     return lapack.dposv(gram + ridge * np.eye(len(gram)), right)[1]

@@ -1,0 +1,64 @@
+"""First estimates of state-space models, from the regression on many lags."""
+
+import numpy as np
+
+from ddmpc.predictors.causal.record import Record
+from ddmpc.predictors.causal.regression import Regression
+from ddmpc.predictors.causal.statespace import StateSpace
+
+_MAX_ORDER = 16
+_MAX_VALUES = 2_000_000  # in a Jacobian
+_VALUES_PER_PARAMETER = 3
+
+
+class Reduction:
+    """The state is what the past adds to the coming steps; its leading directions are kept.
+
+    This is predictor-based subspace identification, so it holds under feedback too.
+
+    Attributes:
+        max_order: The highest order that the log supports and that is cheap to refine.
+        likely_order: How many directions stand out from the regression's own error.
+    """
+
+    def __init__(self, record: Record, regression: Regression, feedthrough: bool) -> None:
+        self._record, self._feedthrough = record, feedthrough
+        frame, count = record.frame, record.frame.matrix.effective_columns
+        (memory,) = regression.memory(regression.parameters[None])
+        memory = np.linalg.solve(regression.noise_root, memory).reshape(-1, memory.shape[-1])
+        size, width, outputs = memory.shape[1], frame.width, frame.window.n_outputs
+        rows = frame.rows / np.sqrt(count)
+        before, after = rows[:, -size - width : -width], rows[:, -size:]
+        _, values, directions = np.linalg.svd(before @ memory.T, full_matrices=False)
+
+        orders = np.arange(1, min(_MAX_ORDER, np.sum(values > 1e-8 * values[0])) + 1)
+        entries = (orders + outputs) * (orders + 1 + width)
+        cheap = len(record.samples) * outputs * entries <= _MAX_VALUES
+        supported = _VALUES_PER_PARAMETER * orders * (width + outputs) <= count * outputs
+        self.max_order = int(np.sum(cheap & supported))
+        standing_out = int(np.sum(values**2 * count > 2 * regression.freedom))
+        self.likely_order = min(max(standing_out, 1), self.max_order)
+
+        to_state = memory.T @ directions[: self.max_order].T / values[: self.max_order]
+        self._states, self._next = before @ to_state, after @ to_state
+        self._sample = np.hstack([rows[:, :1], rows[:, -width:]])
+
+    def model(self, order: int, coloured: bool) -> StateSpace:
+        """Least squares on the estimated states; with a noise model if `coloured`."""
+        outputs, width = self._record.frame.window.n_outputs, self._record.frame.width
+        signals = np.hstack([self._states[:, :order], self._sample])
+        free = np.ones((order + outputs, signals.shape[1]), dtype=bool)
+        free[order:, -outputs if self._feedthrough else -width :] = False
+        system = np.zeros(free.shape)
+        update, output = system[:order], system[order:]
+        update[:] = np.linalg.lstsq(signals, self._next[:, :order], rcond=1e-10)[0].T
+        output[:, free[-1]] = np.linalg.lstsq(signals[:, free[-1]], signals[:, -outputs:])[0].T
+        if not coloured:
+            update += update[:, -outputs:] @ output
+            update[:, -outputs:], free[:, -outputs:] = 0, False
+        if not self._record.can_run(update[:, :order]):
+            poles, modes = np.linalg.eig(update[:, :order])
+            mirrored = poles / np.maximum(np.abs(poles), 1) ** 2
+            update[:, :order] = (modes * mirrored @ np.linalg.pinv(modes)).real
+        update += update[:, -outputs:] @ output  # from a map of y to one of e
+        return StateSpace(self._record, system, free)
