@@ -33,7 +33,7 @@ class Tightening:
         radius: float,
         keep: np.ndarray | None = None,
     ) -> None:
-        self.used = np.isfinite(limits.levels).any(axis=0)
+        self.used = np.asarray(np.isfinite(limits.levels).any(axis=0))
         if keep is not None and len(keep) == len(self.used):
             self.used |= keep
         self._directions = limits.directions

@@ -3,7 +3,7 @@
 from pathlib import Path as _Path
 
 from ddmpc.data import Trajectory
-from ddmpc.errors import DataError, DDMPCError, DDMPCWarning, SettingError
+from ddmpc.errors import ControlError, DataError, DDMPCError, DDMPCWarning, SettingError
 from ddmpc.logs import read_log
 from ddmpc.predictors import (
     MinimaxPredictor,
@@ -30,6 +30,7 @@ if (_root / "pyproject.toml").is_file() and not (_root / "ddmpc" / "controllers"
 __all__ = [
     "CausalPredictor",
     "Comparison",
+    "ControlError",
     "Controller",
     "DDMPCError",
     "DDMPCWarning",

@@ -1,6 +1,6 @@
 """Turn what users pass into checked float64 arrays, following the library's conventions."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike, NDArray
 from ddmpc.errors import DataError, DDMPCError, SettingError
 
 Array: TypeAlias = NDArray[np.float64]
-Bounds: TypeAlias = tuple[ArrayLike | None, ArrayLike | None]
+Side: TypeAlias = ArrayLike | Sequence[float | None] | None
+Bounds: TypeAlias = tuple[Side, Side]
 Seed: TypeAlias = int | np.random.Generator | None
 
 

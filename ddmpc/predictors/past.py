@@ -39,7 +39,7 @@ def _supports(data: Trajectory, past: int, horizon: int, kind: str) -> bool:
     if window.size > _LARGEST_WINDOW and past > 4:
         return False
     matrix = SignalMatrix(data, past, horizon, kind)
-    return len(matrix) >= 2 * window.query_size and is_exciting(matrix).all()
+    return len(matrix) >= 2 * window.query_size and bool(is_exciting(matrix).all())
 
 
 def _held_out_error(training: SignalMatrix, held_out: SignalMatrix, past: int) -> Array:
