@@ -26,7 +26,7 @@ def plot_diagnosis(diagnosis: Diagnosis, title: str) -> Figure:
     figure.suptitle(f"{title}: {verdict}", color=colour, weight="bold", parse_math=False)
     halves = figure.add_gridspec(1, 2 if trial else 1)
 
-    axes = halves[0].subgridspec(len(names), 1).subplots(sharex=True)
+    axes = halves[0].subgridspec(len(names), 1).subplots(sharex=True, squeeze=False)[:, 0]
     for k, (ax, name, signal) in enumerate(zip(axes, names, signals, strict=True)):
         _draw_signal(ax, signal, data.breaks, is_input=k < data.n_inputs)
         ax.set_ylabel(name, parse_math=False)

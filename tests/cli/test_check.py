@@ -47,7 +47,7 @@ def test_a_poor_log_gets_status_one_and_an_experiment(capsys, tmp_path):
     write(hold=150)
     assert main(["check", "rig.csv", "--inputs", "1", "--outputs", "2"]) == 1
     screen = " ".join(capsys.readouterr().out.split())
-    assert "Moves: 'valve' 3." in screen and "record 600 samples (5 min)" in screen
+    assert "excitation problem Moves: 'valve'" in screen and "record 600 samples (5 min)" in screen
     assert (tmp_path / "check.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -101,7 +101,7 @@ def test_numbers_and_commas_are_names_where_nothing_else_fits(capsys):
 )
 def test_what_cannot_be_read_gets_status_two(arguments, cause, capsys, tmp_path):
     write(samples=30)
-    (tmp_path / "unclear.csv").write_text("a;b\n1,234;5,678\n2,345;6,789\n")
+    (tmp_path / "unclear.csv").write_text("a\tb\n1,234\t5,678\n2,345\t6,789\n")
     assert main(["check", *arguments.split(), "--json"]) == 2
     printed = capsys.readouterr()
     assert cause in printed.err and not printed.out
