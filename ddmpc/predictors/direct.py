@@ -10,7 +10,7 @@ from ddmpc._arguments import Array
 from ddmpc._linalg import single_thread
 from ddmpc.data import SignalMatrix
 from ddmpc.data.excitation import check_excitation
-from ddmpc.errors import DataError, SettingError, warn
+from ddmpc.errors import DataError, SettingError
 from ddmpc.predictors.base import Data, Past, Predictor
 from ddmpc.predictors.calibration import calibrate, residual_spread, with_radius
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
@@ -18,7 +18,7 @@ from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.noise import NoiseModel
 from ddmpc.predictors.noise.columns import ColumnNoise
 from ddmpc.predictors.noise.window import WindowNoise, error_map
-from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor
+from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.predictors.program import Program, Solution
 from ddmpc.uncertainty.spread import Spread
 
@@ -192,12 +192,4 @@ def _check_noise_level(matrix: SignalMatrix, fitted: DirectFit) -> None:
         return
     unexplained = matrix.factor[window.query_size :, window.query_size :] / program.future_scale
     expected = 1 + np.sum(program.scaled(program.gamma(0.0)) ** 2, axis=1)
-    ratio = np.sum(unexplained**2, axis=1) / freedom / expected
-    excess = np.sqrt(ratio.reshape(window.horizon, -1).mean(axis=0))
-    worst = int(np.argmax(excess))
-    if excess[worst] > 3:
-        warn(
-            f"Output {matrix.data.output_names[worst]!r} is {excess[worst]:.3g} times less "
-            "predictable than the given noise allows, so the regions will be too small. The plant "
-            "has more noise than that, or needs a longer past. Give no noise to have it learnt."
-        )
+    warn_if_noisier(matrix, np.sum(unexplained**2, axis=1) / freedom / expected)

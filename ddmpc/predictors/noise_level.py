@@ -6,6 +6,7 @@ from scipy.linalg import solve_triangular
 from ddmpc._arguments import Array
 from ddmpc._linalg import triangular
 from ddmpc.data import SignalMatrix
+from ddmpc.errors import warn
 
 
 def noise_floor(matrix: SignalMatrix) -> Array:
@@ -47,3 +48,19 @@ def estimate_noise_std(matrix: SignalMatrix) -> Array:
     state = values > 1 + np.sqrt(len(root) / spare)  # beyond what noise alone would reach
     taken = per_output((1 - values[state] ** -2.0) @ directions[state] ** 2)
     return np.maximum(np.sqrt(np.maximum(steps - taken, 1) / precision), floor)
+
+
+def warn_if_noisier(matrix: SignalMatrix, ratio: Array) -> None:
+    """Warn about a given noise level, if the data contradict it.
+
+    Args:
+        ratio: For each predicted value, its residuals' variance over what that level explains.
+    """
+    excess = np.sqrt(ratio.reshape(matrix.window.horizon, -1).mean(axis=0))
+    worst = int(np.argmax(excess))
+    if excess[worst] > 3:
+        warn(
+            f"Output {matrix.data.output_names[worst]!r} is {excess[worst]:.3g} times less "
+            "predictable than the given noise allows, so the regions will be too small. The plant "
+            "has more noise than that, or needs a longer past. Give no noise to have it learnt."
+        )

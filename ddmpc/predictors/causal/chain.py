@@ -20,14 +20,16 @@ class OneStep(Protocol):
     Attributes:
         parameters: θ, flat.
         noise_root: A root of the covariance of the one-step errors.
-        deviance: −2 log likelihood of the last sample of every window, up to a constant.
         freedom: The effective number of parameters.
     """
 
     parameters: Array
     noise_root: Array
-    deviance: float
     freedom: float
+
+    @property
+    def deviance(self) -> float:
+        """−2 log likelihood of the last sample of every window, up to a constant."""
 
     def unroll(self, parameters: Array) -> tuple[Array, Array, Array]:
         """The model over one window, for each row of `parameters`.
@@ -64,14 +66,15 @@ class Chain:
         root = triangular(np.vstack([model.noise_root.T, np.diag(np.sqrt(missing))])).T
         whiten = np.kron(np.eye(window.past), np.linalg.inv(root))
         left, values, right = np.linalg.svd(whiten @ memory[:split], full_matrices=False)
-        estimate = right.T * (values / (1 / _WIDENING + values**2)) @ left.T @ whiten
+        # ξ is estimated on its principal axes, whose gains differ too much to be added up first.
+        estimate = (values / (1 / _WIDENING + values**2))[:, None] * left.T @ whiten
         self._to_error = solve_triangular(
             equations[split:, size:],
-            np.hstack([-memory[split:] @ estimate, np.eye(len(memory) - split)]),
+            np.hstack([-memory[split:] @ right.T @ estimate, np.eye(len(memory) - split)]),
             lower=True,
         )
         self.gain = -self._to_error @ equations[:, :size]
-        self._history = estimate @ equations[:split, :size]
+        self._history = right.T @ (estimate @ equations[:split, :size])
         self.transient = self._to_error @ memory
         noise = self._to_error @ np.kron(np.eye(window.length), root)
         self.covariance = self.transient @ self.transient.T + noise @ noise.T

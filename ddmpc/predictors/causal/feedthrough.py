@@ -5,14 +5,22 @@ whole model, and no fit of the outputs alone can tell them apart. But the right 
 gives the simpler account of the inputs, so the two are compared on inputs and outputs together.
 """
 
+from typing import TypeAlias
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ddmpc._arguments import Array
 from ddmpc._linalg import triangular
-from ddmpc.predictors.causal.frame import Frame
+from ddmpc.errors import warn
+from ddmpc.predictors.causal.chain import Chain
+from ddmpc.predictors.causal.frame import Frame, deviance
+from ddmpc.predictors.causal.regression import Regression
 from ddmpc.predictors.causal.selection import PENALTY
 
-_MARGIN = 10.0  # in units of deviance: odds of about 150 to 1
+_Places: TypeAlias = NDArray[np.intp]  # columns of `Frame.rows`
+
+_DOUBT, _PROOF = 5.0, 25.0  # in units of deviance
 _EXACT = 1e-7  # a residual this small, on unit variance, leaves no noise to feed back
 
 
@@ -22,24 +30,70 @@ def has_feedthrough(frame: Frame) -> bool:
     lags = int(np.clip(count // (4 * frame.width), window.past, window.length - 1))
     places = np.arange(-frame.width * (lags + 1), 0).reshape(-1, frame.width)[::-1]
     (u, y), past = np.split(places[0], [window.n_inputs]), places[1:]
+    (past_u, past_y), nothing = np.hsplit(past, [window.n_inputs]), u[:0]
 
-    def factor(*columns: Array) -> Array:
+    def factor(*columns: _Places) -> Array:
         rows = frame.rows[:, np.concatenate([[0], *map(np.ravel, columns)])] / np.sqrt(count)
         return triangular(np.vstack([rows, 1e-3 * _EXACT * np.eye(rows.shape[1])]))
 
-    def cost(target: Array, given: Array, lagged: Array) -> float:
+    def cost(target: _Places, given: _Places, lagged: _Places) -> float:
         """The Bayesian information criterion of a regression, at its best number of lags."""
         rows = factor(given, lagged, target)[:, -len(target) :]
         sizes = 1 + len(given) + lagged.shape[1] * np.arange(lags + 1)
         sizes = sizes[(sizes < count / 2) | (sizes <= sizes[1])]
-        fits = [np.log(np.abs(np.diag(triangular(rows[size:])))).sum() for size in sizes]
-        return float(np.min(2 * count * np.array(fits) + len(target) * sizes * np.log(count)))
+        fits = [deviance(triangular(rows[size:]), count) for size in sizes]
+        return float(np.min(fits + len(target) * sizes * np.log(count)))
 
-    if np.abs(factor(u, past[: window.past], y)[-len(y) :]).max() < _EXACT:
-        return True
-    direct, delayed = cost(y, u, past), cost(y, u[:0], past)
+    rest = [np.abs(factor(now, past[: window.past], y)[-len(y) :]).max() for now in (u, nothing)]
+    if rest[0] < _EXACT:
+        return bool(rest[1] > 10 * rest[0])
+    direct, delayed = cost(y, u, past), cost(y, nothing, past)
     if direct - delayed >= len(u) * len(y) * (np.log(count) - PENALTY):
         return False
-    open_loop = direct + cost(u, y[:0], past[:, : window.n_inputs])
-    late_feedback = direct + cost(u, y[:0], past)
-    return min(open_loop - _MARGIN, late_feedback + _MARGIN) < delayed + cost(u, y, past)
+    open_loop = direct + cost(u, nothing, past_u)
+    late_feedback = direct + min(cost(u, nothing, past), cost(u, nothing, past_y))
+    prompt_feedback = delayed + min(cost(u, y, past), cost(u, y, past_y), _pid_cost(frame))
+    # Feedthrough gets the benefit of the doubt in an open loop, and must be proved in a closed one.
+    if open_loop < late_feedback + _DOUBT:
+        return open_loop < prompt_feedback + _DOUBT
+    lead = prompt_feedback - late_feedback
+    return lead > _PROOF or (lead > -_PROOF and _is_indispensable(frame))
+
+
+def _pid_cost(frame: Frame) -> float:
+    """The criterion of inputs that are a PID law plus dither, which no finite past explains."""
+    window, count = frame.window, frame.matrix.effective_columns
+    errors, parameters = [], 0
+    for span in frame.matrix.data.spans:
+        if len(span) >= window.length:
+            one, u, y = np.hsplit(frame.samples(span), [1, 1 + window.n_inputs])
+            terms = [one, one.cumsum(axis=0), y, y.cumsum(axis=0), np.roll(y, 1, axis=0), u]
+            rows = triangular(np.hstack(terms)[window.length - 1 :])
+            errors.append(rows[-window.n_inputs :, -window.n_inputs :])
+            parameters += window.n_inputs * (len(rows) - window.n_inputs)
+    root = triangular(np.vstack(errors) / np.sqrt(count))
+    if not np.diag(root).all():  # the experiments are too short to leave a residual
+        return np.inf
+    return deviance(root, count) + parameters * np.log(count)
+
+
+def _is_indispensable(frame: Frame) -> bool:
+    """Whether only a model with feedthrough predicts the end of the horizon; warns if so."""
+    window = frame.window
+    queries, outputs = np.hsplit(frame.rows[:, frame.position], [window.query_size])
+
+    def error(feedthrough: bool) -> float:
+        gain = Chain(Regression(frame, feedthrough), frame, frame.floor).gain
+        errors = (outputs - queries @ gain.T)[:, -window.n_outputs :]
+        return float(np.sqrt(np.mean(errors**2) * len(errors) / frame.matrix.effective_columns))
+
+    without = error(False)
+    if without < 0.5 or (direct := error(True)) > without / 2:
+        return False
+    warn(
+        "The log cannot tell whether the inputs act on the outputs of their own row or react to "
+        f"them. Feedthrough is assumed, as the error at the end of the horizon is {direct:.0%} of "
+        f"the outputs' spread with it and {without:.0%} without. If a controller was running, pass "
+        "feedthrough=False and log with more dither; otherwise pass feedthrough=True."
+    )
+    return True

@@ -15,7 +15,7 @@ from ddmpc.predictors.causal.feedthrough import has_feedthrough
 from ddmpc.predictors.causal.frame import Frame
 from ddmpc.predictors.causal.selection import candidates
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor
+from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 
@@ -78,7 +78,10 @@ class CausalPredictor(Predictor[CausalFit]):
         if given is not None:
             std = np.maximum(given, noise_floor(matrix))
             ensemble = Ensemble(frame, models, weights, std / frame.output_scale)
-            return CausalFit(ensemble.under_white_noise(std), feedthrough)
+            model = ensemble.under_white_noise(std)
+            found = np.diag(ensemble.from_residuals(std).spread.fixed)
+            warn_if_noisier(matrix, found / np.diag(model.spread.fixed + model.spread.sensor))
+            return CausalFit(model, feedthrough)
         ensemble, std = Ensemble(frame, models, weights, frame.floor), estimate_noise_std(matrix)
         radius = calibrate(matrix, lambda training: ensemble.from_residuals(std, training))
         return CausalFit(with_radius(ensemble.from_residuals(std), radius), feedthrough)

@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
 from ddmpc._arguments import Array
@@ -106,7 +107,9 @@ class Regression:
         return np.array(solution), factors
 
 
-def _choose_ridge(rows: Array, lag: Array, is_output: Array, count: float) -> Array:
+def _choose_ridge(
+    rows: Array, lag: NDArray[np.intp], is_output: NDArray[np.bool_], count: float
+) -> Array:
     """For each output, its noise over the prior's standard deviation of each coefficient.
 
     The noise level has a closed form, and one eigendecomposition serves all levels of the prior.
