@@ -55,7 +55,8 @@ def _held_out_error(training: SignalMatrix, held_out: SignalMatrix, past: int) -
     )
     size = len(used) - window.horizon * window.n_outputs
     factor = triangular(training.factor[used].T)
-    scale = np.linalg.norm(factor[1:, :size], axis=0) + 1e-13 * np.abs(factor[0, :size]) + 1e-300
+    scale = np.linalg.norm(factor[1:, :size], axis=0) + 1e-13 * np.abs(factor[0, :size])
+    scale[scale == 0] = 1.0
     # The first row only centres the others; leaving it out keeps offsets from blurring the rank.
     slopes = np.linalg.lstsq(factor[1:size, 1:size] / scale[1:], factor[1:size, size:], 1e-12)[0]
     slopes /= scale[1:, None]

@@ -23,3 +23,11 @@ def test_reaches_back_over_a_dead_time_whatever_the_units():
 def test_another_word_is_refused():
     with pytest.raises(SettingError, match="'auto'"):
         MinMSEPredictor(Trajectory([1, 2], [1, 2]), "best", 5)
+
+
+def test_an_input_that_is_zero_throughout_a_fold_does_no_harm():
+    rng = np.random.default_rng(2)
+    u = rng.normal(size=(500, 2))
+    u[np.arange(500) != 280, 0] = 0
+    y = np.roll(u.sum(axis=1), 3) + 0.1 * rng.normal(size=500)
+    assert MinMSEPredictor(Trajectory(u, y), "auto", 5).past >= 3
