@@ -20,6 +20,7 @@ from ddmpc.validation.response import Response, find_response, response_findings
 from ddmpc.validation.trial import SHORT_HORIZON, TRAINING_SHARE, Trial, run_trial, trial_findings
 
 _SAMPLES_PER_CHANNEL = 20  # below this there is nothing to analyse
+_TOO_MANY = 3  # topics in which better data are wanted
 _LEAST_DITHER = 0.05  # of an input's new movement
 
 
@@ -45,11 +46,12 @@ class Diagnosis:
 
     @property
     def verdict(self) -> str:
-        """By the worst finding: "good", "usable" or "unusable"."""
-        statuses = {finding.status for finding in self.findings}
-        return (
-            "unusable" if "problem" in statuses else "usable" if "warning" in statuses else "good"
-        )
+        """One of "good", "usable" and "unusable". Several weaknesses add up to a problem."""
+        faults = [finding for finding in self.findings if finding.status != "ok"]
+        weaknesses = {finding.topic for finding in faults if finding.needs_experiment}
+        if len(weaknesses) >= _TOO_MANY or any(finding.status == "problem" for finding in faults):
+            return "unusable"
+        return "usable" if faults else "good"
 
 
 def diagnose(

@@ -99,7 +99,7 @@ def _answered(rows: NDArray[np.bool_], y: Array) -> bool:
         return False
     marks, outputs = (sliding_window_view(x, _REACH + 1, axis=0) for x in (1.0 * rows, y))
     near = np.flatnonzero(np.convolve(rows, np.ones(3 * _REACH), "same")[_REACH:])[:_ENOUGH]
-    marks, outputs = marks[near], outputs[near] - y.mean(axis=0)
+    marks, outputs = marks[near], outputs[near] - y.mean(axis=0)[:, None]
     for signal in outputs.transpose(1, 0, 2):
         signal = signal / (signal.std() or 1.0)
         own = np.column_stack([np.ones(len(signal)), signal[:, :-1]])

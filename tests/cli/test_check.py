@@ -88,6 +88,12 @@ def test_numbers_and_commas_are_names_where_nothing_else_fits(capsys):
     assert len(report(capsys, "rig.csv", "--inputs", "0,1", "--outputs", 2)[1]["inputs"]) == 2
 
 
+def test_columns_of_one_name_are_told_apart(capsys):
+    write(["T", "T"])
+    outputs = report(capsys, "rig.csv", "--inputs", 0, "--outputs", 1, 2)[1]["outputs"]
+    assert [output["name"] for output in outputs] == ["T #1", "T #2"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -114,7 +120,7 @@ def test_what_cannot_be_read_gets_status_two(arguments, cause, capsys, tmp_path)
         ("ballbeam.mat", "0", "1", 0, None),
         ("CD_player_arm.dat", "0,1", "2,3", 0, "feedback"),  # It was measured in closed loop.
         ("gas-furnace.csv", "InputGasRate", "CO2", 1, "change"),
-        ("tclab_mimo_data.txt", "Heater 1,Heater 2", "3,4", None, "excitation"),
+        ("tclab_mimo_data.txt", "Heater 1,Heater 2", "3,4", 1, "excitation"),
         ("tclab_energy_balance_data.txt", "1,2", "3,4", 1, "excitation"),
         ("data_step_test.xlsx", "1", "2", 1, "excitation"),
     ],
@@ -122,6 +128,6 @@ def test_what_cannot_be_read_gets_status_two(arguments, cause, capsys, tmp_path)
 def test_the_measured_logs(name, inputs, outputs, status, fault, measured_logs, capsys):
     found, result = report(capsys, measured_logs / name, "--inputs", inputs, "--outputs", outputs)
     faults = [finding["topic"] for finding in result["findings"] if finding["status"] != "ok"]
-    assert status in (found, None)
+    assert found == status
     assert fault in faults if fault else not faults
     assert (result["experiment"] is None) == (status == 0)

@@ -105,8 +105,8 @@ def test_finds_the_noise_the_speed_and_a_window_beyond_the_dead_time():
 @pytest.mark.parametrize("rows", [[100, 101, 700], list(range(100, 500))])
 @pytest.mark.parametrize("side", ["u", "y"])
 def test_placeholders_are_found_and_left_out(side, rows):
-    signals = {"u": U, "y": Y}
-    result = diagnose(Trajectory(**signals | {side: patched(signals[side], rows, -9999)}))
+    signals = {"u": both(U, OTHER), "y": both(Y, plant(OTHER))}
+    result = diagnose(Trajectory(**signals | {side: patched(signals[side], (rows, 0), -9999)}))
     (finding,) = (f for f in result.findings if f.status == "problem")
     assert re.search(f"'{side}0' has {len(rows)} .*-9999 at sample 100", finding.message)
     np.testing.assert_array_equal(result.data.y[:, 0], np.delete(Y, rows))

@@ -61,7 +61,20 @@ def _read(args: argparse.Namespace, inputs: Any, outputs: Any) -> tuple[Trajecto
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DDMPCWarning)
         data = read_log(args.log, inputs, outputs, **options)
-    return data, [_in_flags(str(w.message)) for w in caught if w.category is DDMPCWarning]
+    return _named_apart(data), [
+        _in_flags(str(w.message)) for w in caught if w.category is DDMPCWarning
+    ]
+
+
+def _named_apart(data: Trajectory) -> Trajectory:
+    """`data` with its channels numbered where they share a header, for findings to name them."""
+    given, split = data.input_names + data.output_names, data.n_inputs
+    names = [
+        f"{name} #{given[: k + 1].count(name)}" if given.count(name) > 1 else name
+        for k, name in enumerate(given)
+    ]
+    labels = {"input_names": names[:split], "output_names": names[split:]}
+    return Trajectory(data.u, data.y, data.sample_time, breaks=data.breaks, **labels)
 
 
 def _keys(words: list[str]) -> list[str | int]:
