@@ -96,6 +96,9 @@ class Tightening:
         spread, gains = uncertainty.model.spread, self.rows[:, : query.shape[1]]
         for limit in np.arange(len(gains)).reshape(self._shape).T:
             for step, row in enumerate(limit):
-                if is_significant(gains[row], spread.weighted_root(directions[[row]]) @ query):
+                error = spread.weighted_root(directions[[row]]) @ query
+                # A tiny gain does far more harm if false than if missed, so it needs more proof.
+                doubt = 3.0 if np.linalg.norm(gains[row]) < 0.01 else 1.0
+                if is_significant(gains[row], doubt * error):
                     self.unreachable[limit[:step]] = True
                     break

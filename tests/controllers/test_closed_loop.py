@@ -123,3 +123,13 @@ def test_reset_and_pickling_reproduce_a_run(solver, tank, make):
     np.testing.assert_array_equal(runs[0].u, runs[1].u)
     copy = pickle.loads(pickle.dumps(controller))
     np.testing.assert_allclose(copy.act([0.2, 0.66]), controller.act([0.2, 0.66]), atol=1e-3)
+
+
+def test_dead_time_is_found_even_if_the_uncertainty_is_understated():
+    task = TASKS["FlexibleTransmission-v0"]
+    limits = {"u_bounds": task.u_bounds, "y_bounds": task.y_bounds, "confidence": None}
+    for seed in range(8):
+        predictor = ddmpc.MinMSEPredictor(task.collect(seed), 8, 20, noise_std=task.noise_std / 2.5)
+        controller = StochasticMPC(predictor, task.Q, task.R, **limits)
+        rollout = ddmpc.simulate(task.make_env(), controller, task.reference, 40, seed)
+        assert np.abs(rollout.u[15:]).max() < 1.9  # chasing a false gain saturates the input
