@@ -94,7 +94,9 @@ def simulated(noise, seed):
     bounds = [np.where(first & (s * target > 0), 0.8 * target, s * np.inf) for s in (-1, 1)]
     rates = []
     for confidence in (0.95, None):
-        controller = StochasticMPC(predictor, 1, 1e-3, y_bounds=bounds, confidence=confidence)
+        controller = StochasticMPC(
+            predictor, 1, 1e-3, u_bounds=(-10, 10), y_bounds=bounds, confidence=confidence
+        )
         rates.append(ddmpc.simulate(env, controller, target, 100, seed + 1).violation_rate)
     return [result.coverage for result in results] + rates
 

@@ -93,7 +93,7 @@ class Judge:
         later = np.linalg.qr(spread.norm[:, window.future_inputs][:, window.n_inputs :])[0]
         self._norm = (spread.norm - later @ (later.T @ spread.norm)) @ uncertainty.query
         # Exact if Σ grows with ‖g‖² alone, and close enough otherwise.
-        probe: Array = np.linalg.lstsq(spread.norm, np.ones(len(spread.norm)))[0]
+        probe = np.linalg.pinv(spread.norm) @ np.ones(len(spread.norm))
         growing = (spread.covariance(probe) - spread.fixed)[first]
         growing /= np.sum((spread.norm @ probe) ** 2)
         self._basis, self._share = diagonalise((spread.fixed + spread.sensor)[first], growing)

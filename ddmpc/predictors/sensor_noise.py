@@ -12,18 +12,20 @@ from ddmpc.uncertainty.spread import Spread
 _SMOOTHEST = 0.6  # a disturbance may enter nearer the output than the input does, so be rougher
 _ALLOWANCE = 1.15  # for sampling error: two standard errors of a variance from 400 samples
 _KEPT = 0.25  # no direction loses more than the rest of its variance
+_LEVELS_OFF, _KEEPS_GROWING = 0.6, 1.0  # late growth of the variance, over early growth
 
 
 def without_sensor_noise(model: LinearModel) -> Spread:
     """The spread of `model`, learnt for measured outputs, with sure sensor noise moved to `sensor`.
 
-    The region for measured outputs stays as it is; that for noise-free ones shrinks.
+    The region for measured outputs stays as it is. That for noise-free ones shrinks, except where
+    the sensor's error may wander.
     """
     spread = model.spread
     white = np.diag(np.tile(_sensor_variance(model), model.window.horizon))
     share, basis = scipy.linalg.eigh(white, spread.fixed)
     root = spread.fixed @ basis * np.sqrt(np.clip(share, 0, 1 - _KEPT))
-    sensor = root @ root.T
+    sensor = root @ root.T - np.diag(_wandering_variance(model))
     return replace(spread, fixed=spread.fixed - sensor, sensor=spread.sensor + sensor)
 
 
@@ -45,3 +47,23 @@ def _sensor_variance(model: LinearModel) -> Array:
     beta = (1 - rho**2) / (1 + rho**2)
     total = _ALLOWANCE * np.diag(spread.fixed)[-window.n_outputs :]
     return np.maximum(model.noise_std**2 - beta * total, 0) / (1 - beta)
+
+
+def _wandering_variance(model: LinearModel) -> Array:
+    """What a slowly wandering sensor error would add to the variance of the noise-free outputs.
+
+    It leaves the same log as a disturbance: residuals whose variance V_k rises with the step k, and
+    levels off at V. The predictor foresees V − V_k of it, which helps if it is a disturbance and is
+    all error if it is the sensor's. The larger of the two is allowed for. A variance that keeps
+    growing belongs to an integrating or unstable plant instead.
+    """
+    horizon = model.window.horizon
+    variance = np.diag(model.spread.fixed).reshape(horizon, -1)
+    if horizon < 3:
+        return np.zeros(variance.size)
+    middle = (horizon - 1) // 2
+    early = (variance[middle] - variance[0]) / middle
+    late = (variance[-1] - variance[middle]) / (horizon - 1 - middle)
+    growth = late / np.maximum(early, 1e-6 * variance[-1])
+    plausible = np.interp(growth, [_LEVELS_OFF, _KEEPS_GROWING], [1, 0])
+    return (plausible * np.maximum(variance[-1] - 2 * variance, 0)).ravel()

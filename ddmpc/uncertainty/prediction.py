@@ -48,8 +48,8 @@ class Prediction:
 
         Args:
             measured: Cover outputs that still carry sensor noise, instead of the noise-free ones.
-                Where the uncertainty was learnt from data, the noise-free region leaves out only
-                what is surely sensor noise, so it errs on the large side and may equal this one.
+                A log cannot show how much of its noise is the sensor's, so a learnt noise-free
+                region allows for either case: it may be no smaller than this one, or even larger.
         """
         covariance = self.covariance + self._spread.sensor if measured else self.covariance
         return Ellipsoid(self.y - self.bias, covariance, self._spread.radius(confidence))
