@@ -111,6 +111,18 @@ def test_the_covariance_matches_the_scatter_between_logs(samples):
     assert 0.4 < np.mean(errors) / np.mean(reported) < 1.5
 
 
+def test_a_long_faint_tail_counts_toward_the_steady_gain():
+    rng, gains = np.random.default_rng(13), []
+    for _ in range(8):
+        u = rng.normal(size=400)
+        y = np.roll(u, 1) + scipy.signal.lfilter([0, 0.05], [1, -0.93], u)
+        predictor = CausalPredictor(Trajectory(u, y + NOISE * rng.normal(size=400)), 8, 20)
+        ends = [predictor.predict(np.zeros(8), np.zeros(8), np.full(20, v)).y[-1] for v in (0, 1)]
+        gains.append(ends[1] - ends[0])
+    # One fit's standard error is about 0.06.
+    assert np.mean(gains) == pytest.approx(1 + 0.05 * np.sum(0.93 ** np.arange(19)), abs=0.07)
+
+
 def test_covers_under_coloured_noise_and_uses_it():
     rng, hits, errors = np.random.default_rng(5), [], []
     for _ in range(12):

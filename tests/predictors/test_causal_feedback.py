@@ -69,6 +69,25 @@ def test_finds_a_true_feedthrough(loop):
     np.testing.assert_allclose(response, [1, *0.8 ** np.arange(4)], atol=0.06)
 
 
+@pytest.mark.parametrize("hold", [1, 2, 5])
+def test_a_nearly_static_plant_is_not_taken_for_a_controller(hold):
+    rng = np.random.default_rng(4)
+    for _ in range(10):
+        u = rng.normal(size=400 // hold).repeat(hold)
+        y = scipy.signal.lfilter([1], [1, 0.3, -0.1], u) + 0.1 * rng.normal(size=400)
+        assert CausalPredictor(Trajectory(u, y), 4, 4, noise_std=0.1).feedthrough
+
+
+@pytest.mark.parametrize("period", [2, 5])
+def test_a_controller_slower_than_the_log_is_not_taken_for_feedthrough(period):
+    x, rows = 0.0, []
+    for k, (noise, dither) in enumerate(np.random.default_rng(5).normal(size=(2000, 2))):
+        u = rows[-1][0] if k % period else 0.5 * dither - x - noise
+        rows.append((u, x + noise))
+        x = 0.9 * x + 0.2 * u
+    assert not CausalPredictor(Trajectory(*np.transpose(rows)), 6, 5).feedthrough
+
+
 def test_the_first_log_decides_on_feedthrough_for_all_updates():
     rng = np.random.default_rng(3)
     predictor = CausalPredictor(regulated(0.8, (0.6, 0, 0), 500, rng), 4, 5)

@@ -14,7 +14,7 @@ from ddmpc.uncertainty.spread import NormSpread
 
 _PROBES, _PROBE_VALUES = 64, 4_000_000
 _PRIOR_WINDOWS = 4  # per predicted value: how many residuals the models' own covariance is worth
-_UNMODELLED = 0.1  # the share of a fit without any structure in the parameters' uncertainty
+_UNMODELLED = 3.5  # parameters per output: an allowance for dynamics too weak to be seen
 
 
 class Ensemble:
@@ -98,7 +98,7 @@ class Ensemble:
         usual = frame.rows[:, frame.position[:size]] / np.sqrt(count)
         usual = triangular(np.vstack([usual, np.diag(floor)]))
         errors = (changes @ usual.T).swapaxes(0, 1).reshape(len(self._gain), -1)
-        unmodelled = _UNMODELLED * size / count * self._covariance
+        unmodelled = _UNMODELLED / count * self._covariance
         growing = errors @ errors.T + unmodelled + self._floor
         variance = np.diag(growing)
         leverage = solve_triangular(usual, np.eye(size), trans="T")

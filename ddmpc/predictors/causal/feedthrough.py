@@ -21,6 +21,7 @@ from ddmpc.predictors.causal.selection import PENALTY
 _Places: TypeAlias = NDArray[np.intp]  # columns of `Frame.rows`
 
 _DOUBT, _PROOF = 5.0, 25.0  # in units of deviance
+_ENOUGH_SAMPLES, _ENOUGH_MOVES = 20_000, 20
 _EXACT = 1e-7  # a residual this small, on unit variance, leaves no noise to feed back
 
 
@@ -50,14 +51,43 @@ def has_feedthrough(frame: Frame) -> bool:
     direct, delayed = cost(y, u, past), cost(y, nothing, past)
     if direct - delayed >= len(u) * len(y) * (np.log(count) - PENALTY):
         return False
+    if abs(evidence := _evidence_of_clock(frame)) > _DOUBT:
+        return evidence > 0
     open_loop = direct + cost(u, nothing, past_u)
     late_feedback = direct + min(cost(u, nothing, past), cost(u, nothing, past_y))
+    if min(open_loop, late_feedback) + _DOUBT > direct + cost(u, nothing, past[:, :0]):
+        return True  # the inputs are white, so they follow nothing that the plant does
     prompt_feedback = delayed + min(cost(u, y, past), cost(u, y, past_y), _pid_cost(frame))
     # Feedthrough gets the benefit of the doubt in an open loop, and must be proved in a closed one.
     if open_loop < late_feedback + _DOUBT:
-        return open_loop < prompt_feedback + _DOUBT
+        return open_loop < prompt_feedback + _DOUBT or _is_indispensable(frame)
     lead = prompt_feedback - late_feedback
     return lead > _PROOF or (lead > -_PROOF and _is_indispensable(frame))
+
+
+def _evidence_of_clock(frame: Frame) -> float:
+    """For inputs that move only every few rows, the deviance in favour of feedthrough; else 0.
+
+    The right model errs as much on rows where the inputs move as on those where they are held.
+    """
+    window, span = frame.window, max(frame.matrix.data.spans, key=len)[:_ENOUGH_SAMPLES]
+    one, u, y = np.hsplit(frame.samples(span), [1, 1 + window.n_inputs])
+    moves = np.flatnonzero(np.diff(u, axis=0).any(axis=1)) + 1
+    period, rows = np.gcd.reduce(np.diff(moves)), np.arange(window.past, len(u))
+    moving = np.isin(rows, moves)
+    if period < 2 or len(rows) < 3 * window.past * frame.width or moving.sum() < _ENOUGH_MOVES:
+        return 0.0
+    past = np.hstack([one[rows], *(s[rows - 1 - k] for s in (u, y) for k in range(window.past))])
+
+    def unevenness(regressors: Array) -> float:
+        errors = y[rows] - regressors @ np.linalg.lstsq(regressors, y[rows])[0]
+        both, *each = (
+            deviance(frame.noise_root(part, len(part)), len(part))
+            for part in (errors, errors[moving], errors[~moving])
+        )
+        return both - sum(each)
+
+    return unevenness(past) - unevenness(np.hstack([past, u[rows]]))
 
 
 def _pid_cost(frame: Frame) -> float:

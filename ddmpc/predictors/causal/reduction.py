@@ -1,12 +1,15 @@
 """First estimates of state-space models, from the regression on many lags."""
 
 import numpy as np
+from numpy.typing import NDArray
 
+from ddmpc._arguments import Array
 from ddmpc.predictors.causal.record import Record
 from ddmpc.predictors.causal.regression import Regression
 from ddmpc.predictors.causal.statespace import StateSpace
 
 _MAX_ORDER = 16
+_SLOW_POLE = 0.9
 _MAX_VALUES = 2_000_000  # in a Jacobian
 _VALUES_PER_PARAMETER = 3
 
@@ -43,22 +46,41 @@ class Reduction:
         self._states, self._next = before @ to_state, after @ to_state
         self._sample = np.hstack([rows[:, :1], rows[:, -width:]])
 
+    def with_slow_state(self, system: Array, coloured: bool) -> StateSpace:
+        """`system` with one more state, a slow lag of the inputs that reaches no output yet.
+
+        The regression's prior hides a long, faint tail, which can hold much of the steady gain.
+        """
+        inputs = self._record.frame.window.n_inputs
+        order = len(system) - self._record.frame.window.n_outputs + 1
+        system = np.pad(system, ((1, 0), (1, 0)))
+        system[0, 0] = _SLOW_POLE
+        system[0, order + 1 : order + 1 + inputs] = np.sqrt((1 - _SLOW_POLE**2) / inputs)
+        return StateSpace(self._record, system, self._free(order, coloured))
+
     def model(self, order: int, coloured: bool) -> StateSpace:
         """Least squares on the estimated states; with a noise model if `coloured`."""
-        outputs, width = self._record.frame.window.n_outputs, self._record.frame.width
+        outputs = self._record.frame.window.n_outputs
         signals = np.hstack([self._states[:, :order], self._sample])
-        free = np.ones((order + outputs, signals.shape[1]), dtype=bool)
-        free[order:, -outputs if self._feedthrough else -width :] = False
+        free = self._free(order, coloured)
         system = np.zeros(free.shape)
         update, output = system[:order], system[order:]
         update[:] = np.linalg.lstsq(signals, self._next[:, :order], rcond=1e-10)[0].T
         output[:, free[-1]] = np.linalg.lstsq(signals[:, free[-1]], signals[:, -outputs:])[0].T
         if not coloured:
             update += update[:, -outputs:] @ output
-            update[:, -outputs:], free[:, -outputs:] = 0, False
+            update[:, -outputs:] = 0
         if not self._record.can_run(update[:, :order]):
             poles, modes = np.linalg.eig(update[:, :order])
             mirrored = poles / np.maximum(np.abs(poles), 1) ** 2
             update[:, :order] = (modes * mirrored @ np.linalg.pinv(modes)).real
         update += update[:, -outputs:] @ output  # from a map of y to one of e
         return StateSpace(self._record, system, free)
+
+    def _free(self, order: int, coloured: bool) -> NDArray[np.bool_]:
+        """Which entries of Θ are parameters."""
+        outputs, width = self._record.frame.window.n_outputs, self._record.frame.width
+        free = np.ones((order + outputs, order + 1 + width), dtype=bool)
+        free[order:, -outputs if self._feedthrough else -width :] = False
+        free[:order, -outputs:] = coloured
+        return free

@@ -57,7 +57,11 @@ def _search(reduction: Reduction, to_beat: float) -> list[StateSpace]:
         model = reduction.model(*key)
         if (key[0], not key[1]) in systems:
             model = min(model, model.moved_to(systems[key[0], not key[1]]), key=_criterion)
-        model = model.refined(to_beat + _REACH - PENALTY * model.freedom)
+        size = PENALTY * model.freedom
+        model = model.refined(to_beat + _REACH - size)
+        if key[0] > order and _criterion(model) > scores[order, coloured]:
+            slower = reduction.with_slow_state(systems[order, coloured], coloured)
+            model = min(model, slower.refined(scores[order, coloured] - size), key=_criterion)
         systems[key], scores[key] = model.system, _criterion(model)
         to_beat = min(to_beat, scores[key])
         models = [kept for kept in (*models, model) if _criterion(kept) < to_beat + _REACH]
