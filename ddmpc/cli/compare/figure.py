@@ -50,4 +50,5 @@ def _panel(axis: Axes, contest: Contest) -> None:
     axis.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     if axis.dataLim.y1 > 10:
         axis.set_yscale("log")
+    axis.margins(y=0.08)
     axis.grid(alpha=0.25)

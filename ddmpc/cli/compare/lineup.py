@@ -101,7 +101,7 @@ LINEUP = {
     ),
     "γ-DDPC": Entry(
         partial(_rival, GammaDDPC),
-        {"beta2": [0.0, *_decades(-4, 1)], "beta3": [*_decades(-3, 3), math.inf]},
+        {"beta2": [0.0, *_decades(-4, 1)], "beta3": [*_decades(-4, 2), math.inf]},
     ),
     "N4SID": Entry(partial(_rival, IdentifiedMPC)),
 }

@@ -34,7 +34,8 @@ class _Table(NamedTuple):
 def show(contest: Contest, console: Console) -> None:
     """Print one plant's table and notes."""
     title, header, rows = _details(contest)
-    columns = [Column(text, justify="right", overflow="fold") for text in header[1:]]
+    labels = [text.removeprefix("95% ").replace("step (ms)", "ms/step") for text in header[1:]]
+    columns = [Column(text, justify="right", overflow="fold") for text in labels]  # 80 wide at most
     first = Column(header[0], no_wrap=True)
     table = Table(first, *columns, box=box.SIMPLE_HEAD, padding=0, show_edge=False, title=title)
     for row in rows:
