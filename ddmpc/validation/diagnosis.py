@@ -131,7 +131,8 @@ def _feedback_finding(feedback: Feedback, data: Trajectory) -> Finding:
     if feedback.found.any():
         message = (
             f"The outputs act back on {names(feedback.found)}, as under a controller. Use "
-            "ddmpc.CausalPredictor, as below: the other predictors are biased on such data."
+            "ddmpc.CausalPredictor, as below: the other predictors are biased on such data. "
+            "If the plant has no feedthrough, say so with feedthrough=False."
         )
         return Finding("feedback", "warning", message)
     if feedback.same_sample.any():
