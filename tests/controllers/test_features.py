@@ -56,7 +56,7 @@ def test_a_refused_limit_changes_nothing(exact):
     controller = StochasticMPC(exact, 1, 0, u_bounds=(-1, 1))
     with pytest.raises(ddmpc.SettingError, match="crossed"):
         controller.u_bounds = (2, 1)
-    assert controller.act(0, 100) == 1
+    assert 1 - 1e-9 < controller.act(0, 100)[0] <= 1
 
 
 def test_a_rate_limit_gives_way_to_a_bound_and_says_so(exact):
