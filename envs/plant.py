@@ -27,7 +27,7 @@ class Plant(NamedTuple):
         states = np.empty((len(u), len(state)))
         for k, push in enumerate(u @ self.B.T):
             states[k] = state
-            state = self.A @ state + push
+            state = self.A.dot(state) + push
         return states @ self.C.T + u @ self.D.T
 
 

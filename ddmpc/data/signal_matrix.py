@@ -8,7 +8,6 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ddmpc._arguments import Array, as_count, check_choice
@@ -72,20 +71,17 @@ class SignalMatrix:
 
     def columns(self, which: slice | NDArray[np.intp] = slice(None)) -> Array:
         """The chosen columns, unweighted and transposed: one `Window` vector a row."""
-        starts, length = self.starts[which], self.window.length
-        block = np.ones((len(starts), self.window.size))
-        split = self.window.inputs.stop
-        if len(starts):
-            for signal, part in ((self.data.u, slice(1, split)), (self.data.y, slice(split, None))):
-                width = signal.shape[1]
-                block[:, part] = sliding_window_view(signal.ravel(), length * width)[starts * width]
-        return block
+        starts, window = self.starts[which], self.window
+        if not len(starts):
+            return np.empty((0, window.size))
+        parts = [_windows(signal, window.length)[starts] for signal in (self.data.u, self.data.y)]
+        return np.concatenate([np.ones((len(starts), 1)), *parts], axis=1)
 
     @cached_property
     def factor(self) -> Array:
         """The square lower-triangular L of the LQ factorisation Z = LQ, so that ZZᵀ = LLᵀ."""
         empty = np.empty((0, self.window.size))
-        return triangular(np.vstack([empty, *(piece.rows for piece in self._pieces)])).T
+        return triangular(np.concatenate([empty, *(piece.rows for piece in self._pieces)])).T
 
     def folds(self) -> Iterator[tuple[SignalMatrix, SignalMatrix]]:
         """(training, held-out) pairs for blocked cross-validation. A pair shares no sample."""
@@ -158,6 +154,13 @@ class SignalMatrix:
         return subset
 
 
+def _windows(signal: Array, length: int) -> Array:
+    """A view whose row t holds samples t to t + length − 1; `sliding_window_view` is slower."""
+    flat, (count, width) = signal.ravel(), signal.shape
+    strides = (width * flat.itemsize, flat.itemsize)
+    return np.ndarray((count - length + 1, length * width), flat.dtype, flat, strides=strides)
+
+
 class _Piece:
     """Consecutive columns that every fold takes or leaves together, so are factorised once."""
 
@@ -172,7 +175,7 @@ class _Piece:
         for first in self.columns[::_BLOCK]:
             which = slice(first, min(first + _BLOCK, self.columns.stop))
             block = self.matrix.columns(which) * np.sqrt(self.matrix.weights[which])[:, None]
-            rows = np.vstack([rows, block])
+            rows = np.concatenate([rows, block])
             if len(rows) > size:
                 rows = triangular(rows)
         return rows
