@@ -17,9 +17,11 @@ lint: .venv/ready
 	cd build/typed && ../../.venv/bin/mypy --config-file ../../pyproject.toml ddmpc
 
 # The other packages pin versions of their own, so they get an environment of their own.
+# They are fastest with these versions of casadi and cvxpy.
 peers:
 	$(PYTHON) -m venv .venv-peers
-	.venv-peers/bin/python -m pip install -q -e . deepctools direct-data-driven-mpc do-mpc
+	.venv-peers/bin/python -m pip install -q -e . deepctools direct-data-driven-mpc do-mpc \
+		casadi==3.8.2 cvxpy==1.7.5
 	.venv-peers/bin/python benchmarks/peers
 
 clean:

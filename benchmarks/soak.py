@@ -18,13 +18,8 @@ from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import TASKS
 
 U_MAX, RATE = 2.0, 0.5
-LIMITS = [
-    (None, 0.7),
-    (None, 0.7),
-    (-0.3, 0.3),
-    (5.0, 6.0),
-    (0.2, 0.201),
-]  # the last two: impossible
+# The last two cannot be met.
+LIMITS = [(None, 0.7), (None, 0.7), (-0.3, 0.3), (5.0, 6.0), (0.2, 0.201)]
 LEAK = 8  # bytes a step; keeping even one float a step takes 32
 
 
@@ -54,13 +49,13 @@ def main(steps: int) -> int:
         seen.update([plan.status, plan.solver, *["dropped"] * plan.dropped])
         faults += not (np.abs(u).max() <= U_MAX and np.abs(u - previous).max() <= RATE + 1e-12)
         y, previous = env.step(u)[0], u
-        if step + 1 in (steps // 2, steps):
+        if (step + 1) % (steps // 10) == 0:
             gc.collect()
             memory.append(tracemalloc.get_traced_memory()[0])
-    growth = memory[1] - memory[0]
+    growth = memory[-1] - memory[len(memory) // 2 - 1]
     print(f"{steps} steps: " + ", ".join(f"{count} {name}" for name, count in seen.most_common()))
     print(f"inputs that were NaN, out of bounds or too fast: {faults}")
-    print(f"growth of memory over the second half: {growth / 1000:.1f} kB")
+    print("kB in use after each tenth of the run:", *(round(each / 1000) for each in memory))
     return int(faults > 0 or growth > LEAK * steps / 2)
 
 
