@@ -8,6 +8,7 @@ import numpy as np
 
 from ddmpc._arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
+from ddmpc.predictors.drift import carry_over
 
 # Excitation relative to the first log: the reserve fades out between these two.
 _POOR, _RICH = 0.25, 0.5
@@ -19,6 +20,7 @@ class Archive:
 
     A loop at its set-point teaches nothing about the dynamics, so plain forgetting would end with
     no model at all. Here the reserve fills in while the recent samples excite the plant poorly.
+    It is first carried over to the plant as it is now, or it would contradict them for ever.
 
     Attributes:
         seen: Samples taken in so far, the first log included. `recent` ends there.
@@ -61,8 +63,9 @@ class Archive:
         reserve = np.full(len(self.reserve), need)
         if shared:
             reserve[-shared:] = np.maximum(reserve[-shared:], weights[:shared])
-        data = Trajectory.concatenate([self.reserve, self.recent[shared:]])
-        return data, np.concatenate([reserve, weights[shared:]])
+        new, weights = self.recent[shared:], weights[shared:]
+        old = carry_over(self.reserve, new, weights, self.window.past)
+        return Trajectory.concatenate([old, new]), np.concatenate([reserve, weights])
 
     def _excitation(self, data: Trajectory, weights: Array | None = None) -> float:
         """The power of the inputs in their weakest direction, relative to the first log's."""

@@ -67,8 +67,9 @@ def test_the_monitor_counts_noise_that_has_grown(make, tank):
 
 @pytest.mark.filterwarnings(f"ignore:The plant {MISMATCH}")
 @pytest.mark.parametrize("gain", [0.7, 1.3])
-def test_updates_restore_tracking_and_limits(method, gain):
-    task = TASKS["FlexibleTransmission-v0"]
+@pytest.mark.parametrize("name", ["FlexibleTransmission-v0", "G1-v0"])
+def test_updates_restore_tracking_and_limits(method, name, gain):
+    task = TASKS[name]
     limit, learner = task.y_bounds[1], controller_for(task, method, adapt=Adaptation(every=50))
     stale = run(task, controller_for(task, method), 300, gain)
     updated = run(task, learner, 800, gain)[-200:]
