@@ -60,8 +60,9 @@ def recovery_row(task: Task, method: type, gain: float, logs: int) -> str:
         error = np.sqrt(np.mean([r.error[part] for r in runs]))
         return f"{error:.3f}, {np.mean([r.violated[part] for r in runs]):.1%}"
 
+    steps = CHANGE + task.samples + 300  # time for the old samples to leave the window
     stale, updated = (
-        [run(task, method, seed, gain, 900, adapt) for seed in range(logs)]
+        [run(task, method, seed, gain, steps, adapt) for seed in range(logs)]
         for adapt in (False, True)
     )
     last = slice(-200, None)
@@ -77,7 +78,7 @@ def main(logs: int) -> None:
     print(*pool(delayed(monitor_row)(t, m, logs) for t in tasks for m in methods), sep="\n")
     print("\n| plant | predictor | gain | before | after, no updates | after, with updates |")
     print("|---|---|--:|--:|--:|--:|")
-    cases = [(t, m, gain, max(logs // 5, 1)) for t in tasks[:3] for m in methods for gain in GAINS]
+    cases = [(t, m, gain, max(logs // 5, 1)) for t in tasks for m in methods for gain in GAINS]
     print(*pool(delayed(recovery_row)(*case) for case in cases), sep="\n")
 
 

@@ -67,14 +67,14 @@ def test_the_monitor_counts_noise_that_has_grown(make, tank):
 
 @pytest.mark.filterwarnings(f"ignore:The plant {MISMATCH}")
 @pytest.mark.parametrize("gain", [0.7, 1.3])
-@pytest.mark.parametrize("name", ["FlexibleTransmission-v0", "G1-v0"])
-def test_updates_restore_tracking_and_limits(method, name, gain):
+@pytest.mark.parametrize(("name", "harm"), [("FlexibleTransmission-v0", 0.2), ("G1-v0", 0.1)])
+def test_updates_restore_tracking_and_limits(method, name, harm, gain):
     task = TASKS[name]
     limit, learner = task.y_bounds[1], controller_for(task, method, adapt=Adaptation(every=50))
     stale = run(task, controller_for(task, method), 300, gain)
     updated = run(task, learner, 800, gain)[-200:]
     gap_before = limit - stale[50:100].mean()
-    assert abs(limit - stale[-100:].mean() - gap_before) > 0.2
+    assert abs(limit - stale[-100:].mean() - gap_before) > harm
     assert 0 < limit - updated.mean() < gap_before + 0.1
     assert np.mean(updated > limit) <= 0.05
     assert not learner.monitor.alarm

@@ -23,16 +23,23 @@ def carried(old, new):
     return carry_over(old, new, np.ones(len(new)), PAST)
 
 
-@pytest.mark.parametrize(("noise", "tolerance"), [(0.02, 0.1), (0, 1e-4)])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_old_log_becomes_one_of_the_drifted_plant(seed, noise, tolerance):
+def test_the_old_log_becomes_one_of_the_drifted_plant(seed):
     gains, offsets = np.array([1.3, 0.7]), np.array([0.0, 0.4])
-    plant, old, new = logs(seed, gains, offsets, noise)
+    plant, old, new = logs(seed, gains, offsets)
 
     def error(log):
         return np.sqrt(np.mean((log.y - respond(plant, log.u * gains) - offsets)[100:] ** 2))
 
-    assert error(carried(old, new)) < tolerance < error(old) / 2
+    assert error(carried(old, new)) < 0.1 < error(old) / 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_without_noise_the_gains_are_exact(seed):
+    """An offset is then no contradiction: the past outputs of each window reveal it."""
+    _, old, new = logs(seed, [1.3, 0.7], [0.0, 0.4], noise=0)
+    gains = old.u.std(axis=0) / carried(old, new).u.std(axis=0)
+    np.testing.assert_allclose(gains, [1.3, 0.7], atol=1e-4)
 
 
 def test_an_unchanged_plant_keeps_its_log():
