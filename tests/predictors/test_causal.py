@@ -7,7 +7,7 @@ import scipy.signal
 
 import ddmpc
 from ddmpc import CausalPredictor, MinMSEPredictor, Trajectory
-from ddmpc.envs import random_plant
+from ddmpc.envs import TASKS, random_plant
 from tests.support import fresh_query, respond, stable_plant, white_log
 
 NOISE = 0.1**0.5
@@ -257,3 +257,17 @@ def test_predicts_and_covers_the_rest_of_a_measured_log(name, least_fit, measure
     error = np.linalg.norm([p.y[-1] - actual[-1] for p, actual in pairs])
     assert 100 * (1 - error / np.linalg.norm(y[17:] - y[17:].mean(axis=0))) >= least_fit
     assert np.mean([p.region(0.95, measured=True).contains(actual) for p, actual in pairs]) >= 0.85
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_start_up_transient_does_not_blow_up_the_region(seed):
+    """A decaying mode that no input reaches leaves parameters that the log says nothing about."""
+    task = TASKS["G1-v0"]
+    log, fresh = task.collect(seed), task.collect(seed + 100)
+    transient = 0.955 ** np.arange(len(log)) * np.sin(0.02 * np.arange(len(log)))
+    data = ddmpc.Trajectory(log.u, log.y + 3 * transient[:, None])
+    causal, direct = (
+        method(data, 8, 12).predict(fresh.u[:8], fresh.y[:8], fresh.u[8:20])
+        for method in (ddmpc.CausalPredictor, ddmpc.MinMSEPredictor)
+    )
+    assert np.trace(causal.covariance) < 2 * np.trace(direct.covariance)

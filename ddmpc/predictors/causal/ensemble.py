@@ -82,21 +82,17 @@ class Ensemble:
         """
         frame, window = self._frame, self._frame.window
         size, count = window.query_size, frame.matrix.effective_columns
-        limit = int(np.clip(_PROBE_VALUES // window.size**2, 8, _PROBES))
-        changes = np.concatenate(
-            [
-                np.sqrt(weight) * change
-                for weight, chain in self._members
-                for change in (
-                    chain.responses(chain.model.deviations(limit)),
-                    (chain.gain - self._gain)[None],
-                )
-            ]
-        )
         floor = np.zeros(size)
         floor[window.past_outputs] = np.tile(frame.floor, window.past)
         usual = frame.rows[:, frame.position[:size]] / np.sqrt(count)
         usual = triangular(np.vstack([usual, np.diag(floor)]))
+        changes = np.concatenate(
+            [
+                np.sqrt(weight) * change
+                for weight, chain in self._members
+                for change in (self._deviations(chain, usual), (chain.gain - self._gain)[None])
+            ]
+        )
         errors = (changes @ usual.T).swapaxes(0, 1).reshape(len(self._gain), -1)
         unmodelled = _UNMODELLED / count * self._covariance
         growing = errors @ errors.T + unmodelled + self._floor
@@ -105,3 +101,17 @@ class Ensemble:
         leverage *= np.sqrt(np.sum(np.diag(unmodelled + self._floor) / variance) / size)
         relative = (changes / np.sqrt(variance)[:, None]).reshape(-1, size)
         return growing, triangular(np.vstack([relative, leverage])) / np.sqrt(len(variance))
+
+    def _deviations(self, chain: Chain, usual: Array) -> Array:
+        """Changes of one member's gain whose squares add up to its covariance.
+
+        A state that no input reaches has parameters that the log hardly fixes, and to first order
+        they move the prediction without limit. But on the log's own queries, with root `usual`, no
+        parameter is less certain than a mean over the windows that do not overlap.
+        """
+        window, count = self._frame.window, self._frame.matrix.effective_columns
+        limit = int(np.clip(_PROBE_VALUES // window.size**2, 8, _PROBES))
+        changes = chain.responses(chain.model.deviations(limit))
+        shares = np.mean(np.sum((changes @ usual.T) ** 2, axis=2) / np.diag(chain.covariance), 1)
+        most = window.length / count * max(chain.model.freedom / len(changes), 1)
+        return changes / np.sqrt(np.maximum(shares / most, 1))[:, None, None]
