@@ -8,13 +8,10 @@ demo: .venv-demo/ready
 test: .venv/ready
 	.venv/bin/python -m pytest -n auto -q
 
-# mypy cannot follow the folders that installing moves, so it checks a copy laid out as installed.
 lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
-	rm -rf build/typed && mkdir -p build/typed
-	cp -R ddmpc build/typed && cp -R controllers envs build/typed/ddmpc
-	cd build/typed && ../../.venv/bin/mypy --config-file ../../pyproject.toml ddmpc
+	.venv/bin/mypy -p ddmpc
 
 # The other packages pin versions of their own, so they get an environment of their own.
 # They are fastest with these versions of casadi and cvxpy.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddmpc._arguments import Array, as_count
+from ddmpc.arguments import Array, as_count
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, warn
 from ddmpc.predictors import Predictor

@@ -7,7 +7,7 @@ from typing import TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import (
+from ddmpc.arguments import (
     Array,
     Bounds,
     as_count,

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
+from ddmpc.linalg import triangular
 from ddmpc.predictors.model import LinearModel
 
 _SIGNIFICANCE = 1e-4
@@ -29,7 +29,7 @@ def causal(model: LinearModel) -> LinearModel:
     order = np.concatenate([latest_first, np.setdiff1d(entries, latest_first)])
     count = len(latest_first)
     # Row i of the factor vanishes exactly where input i minimises ‖g‖, given all that is earlier.
-    factor = triangular(model.spread.norm[:, order])[:count]
+    factor = triangular(model.error_model.norm[:, order])[:count]
     output_step = np.arange(window.horizon).repeat(window.n_outputs)
     input_step = np.arange(window.horizon).repeat(window.n_inputs)[::-1]
     too_late = input_step > output_step[:, None]

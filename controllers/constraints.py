@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, Bounds, as_array, as_bounds, as_finite, frozen
+from ddmpc.arguments import Array, Bounds, as_array, as_bounds, as_finite, frozen
 from ddmpc.controllers.plan import Relaxation
 from ddmpc.errors import SettingError
 

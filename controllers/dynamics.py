@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.predictors.model import LinearModel
 
 

@@ -4,11 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import diagonalise
+from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics, Uncertainty
 from ddmpc.controllers.observer import Observer
 from ddmpc.errors import warn
+from ddmpc.linalg import diagonalise
 from ddmpc.uncertainty.radius import GaussianRadius
 
 _CONFIDENCE = 0.95
@@ -87,17 +87,19 @@ class Judge:
 
     def __init__(self, dynamics: Dynamics, uncertainty: Uncertainty) -> None:
         self._model = model = uncertainty.model
-        window, spread = model.window, model.spread
+        window, error_model = model.window, model.error_model
         first, self.names = (slice(window.n_outputs),) * 2, dynamics.output_names
         # The first step is predicted as if the later inputs were those that minimise ‖g‖.
-        later = np.linalg.qr(spread.norm[:, window.future_inputs][:, window.n_inputs :])[0]
-        self._norm = (spread.norm - later @ (later.T @ spread.norm)) @ uncertainty.query
+        later = np.linalg.qr(error_model.norm[:, window.future_inputs][:, window.n_inputs :])[0]
+        self._norm = (error_model.norm - later @ (later.T @ error_model.norm)) @ uncertainty.query
         # Exact if Σ grows with ‖g‖² alone, and close enough otherwise.
-        probe = np.linalg.pinv(spread.norm) @ np.ones(len(spread.norm))
-        growing = (spread.covariance(probe) - spread.fixed)[first]
-        growing /= np.sum((spread.norm @ probe) ** 2)
-        self._basis, self._share = diagonalise((spread.fixed + spread.sensor)[first], growing)
-        self._radius = spread.radius(_CONFIDENCE, "step", quiet=True)
+        probe = np.linalg.pinv(error_model.norm) @ np.ones(len(error_model.norm))
+        per_leverage = (error_model.covariance(probe) - error_model.fixed)[first]
+        per_leverage /= np.sum((error_model.norm @ probe) ** 2)
+        self._basis, self._share = diagonalise(
+            (error_model.fixed + error_model.sensor)[first], per_leverage
+        )
+        self._radius = error_model.radius(_CONFIDENCE, "step", quiet=True)
         self._inflation = self._radius / GaussianRadius(window)(_CONFIDENCE, "step")
         self._center, self._rest = model.center, dynamics.input_center
         self._each_output = np.tile(np.eye(window.n_outputs), window.horizon)
@@ -111,10 +113,12 @@ class Judge:
 
     def shifts(self, u: Array, y: Array, known: Array | float) -> Array:
         """Each output's offset over one window, then its error of gain, in standard deviations."""
-        window, spread = self._model.window, self._model.spread
+        window, error_model = self._model.window, self._model.error_model
         query = np.concatenate([[1.0], u.ravel(), y[: window.past].ravel()])
         error = y[window.past :].ravel() - self._center @ query - known
         effect = self._center[:, window.inputs] @ (u - self._rest).ravel()
         patterns = np.concatenate([self._each_output, self._each_output * effect])
-        variance = np.vecdot(patterns @ (spread.covariance(query) + spread.sensor), patterns)
+        variance = np.vecdot(
+            patterns @ (error_model.covariance(query) + error_model.sensor), patterns
+        )
         return patterns @ error / (self._inflation * np.sqrt(np.abs(variance)) + 1e-300)

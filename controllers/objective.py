@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import psd_root
+from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.signals import Signals
+from ddmpc.linalg import psd_root
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,6 @@ class Objective:
         if dynamics.penalty is not None:
             terms.append(dynamics.penalty @ signals.unsettled)
         if (uncertainty := dynamics.uncertainty) is not None:
-            root = uncertainty.model.spread.weighted_root(weight)
+            root = uncertainty.model.error_model.weighted_root(weight)
             terms.append(root @ uncertainty.query @ signals.unsettled)
         return np.vstack(terms)

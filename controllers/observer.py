@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_array
+from ddmpc.arguments import Array, as_array
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.offset import OffsetEstimator
 from ddmpc.data import Trajectory

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
 
 _GAIN = 0.05  # of the averages: a time constant of 20 samples

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.uncertainty import Prediction
 
 

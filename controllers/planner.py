@@ -6,8 +6,7 @@ from time import perf_counter
 
 import numpy as np
 
-from ddmpc._arguments import Array, frozen
-from ddmpc._linalg import single_thread
+from ddmpc.arguments import Array, frozen
 from ddmpc.controllers.constraints import InputLimits, OutputLimits
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.objective import Objective
@@ -16,6 +15,7 @@ from ddmpc.controllers.problem import Problem
 from ddmpc.controllers.signals import Signals
 from ddmpc.controllers.solvers import Extras, SolverFailure, make_solver
 from ddmpc.controllers.tightening import Tightening
+from ddmpc.linalg import single_thread
 from ddmpc.uncertainty import Prediction
 
 logger = logging.getLogger(__name__)
@@ -88,8 +88,10 @@ class Planner:
         outputs, w = report[:n], report[2 * n : 2 * n + len(problem.signals.w)]
         prediction = None
         if (uncertainty := self.dynamics.uncertainty) is not None:
-            spread, query = uncertainty.model.spread, report[2 * n + len(w) :]
-            prediction = Prediction(outputs, report[n : 2 * n], spread, query, self.outputs.names)
+            error_model, query = uncertainty.model.error_model, report[2 * n + len(w) :]
+            prediction = Prediction(
+                outputs, report[n : 2 * n], error_model, query, self.outputs.names
+            )
         plan = Plan(
             status=Status.FAILED if failed else Status.RELAXED if relaxations else Status.OPTIMAL,
             inputs=frozen(inputs),

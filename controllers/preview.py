@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_finite
+from ddmpc.arguments import Array, as_finite
 from ddmpc.errors import SettingError
 
 

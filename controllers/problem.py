@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.constraints import InputLimits, OutputLimits
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.objective import Objective

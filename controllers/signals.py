@@ -7,7 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
 
 

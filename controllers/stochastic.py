@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, Bounds, as_confidence, check_choice
-from ddmpc._linalg import single_thread
+from ddmpc.arguments import Array, Bounds, as_confidence, check_choice
 from ddmpc.controllers.adaptation import Adaptation, Recorder
 from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.causality import causal
@@ -15,6 +14,7 @@ from ddmpc.controllers.monitor import Judge, Monitor
 from ddmpc.controllers.solvers import Term
 from ddmpc.data import Trajectory, Window
 from ddmpc.errors import UnsupportedError
+from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
 from ddmpc.uncertainty.radius import SCOPES
 
@@ -91,7 +91,7 @@ class StochasticMPC(PredictiveController):
         if adapt is not None:
             if not isinstance(adapt, Adaptation):
                 raise UnsupportedError(f"adapt must be None or an Adaptation(), not {adapt!r}.")
-            predictor._retention(adapt.window, adapt.forgetting)  # refuse now, not in mid-run
+            predictor.retention(adapt.window, adapt.forgetting)  # refuse now, not in mid-run
         check_choice(scope, SCOPES, "scope")
         self._predictor, self._adapt, self._scope = predictor, adapt, scope
         self._confidence = None if confidence is None else as_confidence(confidence)
@@ -165,15 +165,15 @@ class StochasticMPC(PredictiveController):
                 memory=WindowMemory(window.past, window.n_inputs, window.n_outputs),
                 tracked=uncertainty.model.gain @ uncertainty.query,
                 limited=uncertainty.model.center @ uncertainty.query,
-                input_center=predictor._input_mean,
-                input_scale=predictor._input_std,
-                output_center=predictor._output_mean,
+                input_center=predictor.scales.input_mean,
+                input_scale=predictor.scales.input_std,
+                output_center=predictor.scales.output_mean,
                 noise_std=model.noise_std,
                 uncertainty=uncertainty,
             )
             self._judge = Judge(dynamics, uncertainty)
         confidence = self._confidence
-        radius = 0.0 if confidence is None else model.spread.radius(confidence, self._scope)
+        radius = 0.0 if confidence is None else model.error_model.radius(confidence, self._scope)
         self._model = model
         return dynamics, radius
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.causality import is_significant
 from ddmpc.controllers.constraints import OutputLimits, relaxations
 from ddmpc.controllers.dynamics import Uncertainty
 from ddmpc.controllers.plan import Relaxation
 from ddmpc.controllers.signals import Signals
-from ddmpc.uncertainty.spread import NormSpread
+from ddmpc.uncertainty.error_model import LeverageErrorModel
 
 _TOLERANCE = 1e-5  # an excess below this, in scaled units, is the solver's rounding
 
@@ -81,22 +81,24 @@ class Tightening:
         return relaxations(table, exceeded.reshape(self._shape), self._labels)
 
     def _add_margins(self, uncertainty: Uncertainty, directions: Array, query: Array) -> None:
-        spread = uncertainty.model.spread
-        self.floor = np.maximum(np.vecdot(directions @ spread.fixed, directions), 0)
-        if isinstance(spread, NormSpread):
-            self.growth = np.maximum(np.vecdot(directions @ spread.growing, directions), 0)
-            self.cones = (spread.norm @ query)[None]
+        error_model = uncertainty.model.error_model
+        self.floor = np.maximum(np.vecdot(directions @ error_model.fixed, directions), 0)
+        if isinstance(error_model, LeverageErrorModel):
+            self.growth = np.maximum(
+                np.vecdot(directions @ error_model.per_leverage, directions), 0
+            )
+            self.cones = (error_model.norm @ query)[None]
         else:
-            cones = np.stack([spread.weighted_root(h[None]) @ query for h in directions])
+            cones = np.stack([error_model.weighted_root(h[None]) @ query for h in directions])
             # Any split between cone and growth will do; this one keeps the cones of order one.
             self.growth = np.maximum(self.floor, 1e-30) + np.vecdot(cones[..., 0], cones[..., 0])
             self.cones = cones / np.sqrt(self.growth)[:, None, None]
 
     def _mark_dead_time(self, uncertainty: Uncertainty, directions: Array, query: Array) -> None:
-        spread, gains = uncertainty.model.spread, self.rows[:, : query.shape[1]]
+        error_model, gains = uncertainty.model.error_model, self.rows[:, : query.shape[1]]
         for limit in np.arange(len(gains)).reshape(self._shape).T:
             for step, row in enumerate(limit):
-                error = spread.weighted_root(directions[[row]]) @ query
+                error = error_model.weighted_root(directions[[row]]) @ query
                 # A tiny gain does far more harm if false than if missed, so it needs more proof.
                 doubt = 3.0 if np.linalg.norm(gains[row]) < 0.01 else 1.0
                 if is_significant(gains[row], doubt * error):

@@ -1,8 +1,7 @@
 """Data-driven predictive control with confidence regions and chance constraints."""
 
-from pathlib import Path as _Path
-
 from ddmpc.data import Trajectory
+from ddmpc.diagnostics import Validation, validate
 from ddmpc.errors import ControlError, DataError, DDMPCError, DDMPCWarning, SettingError
 from ddmpc.logs import read_log
 from ddmpc.predictors import (
@@ -16,16 +15,10 @@ from ddmpc.predictors import (
     gamma_from_model,
 )
 from ddmpc.predictors.causal import CausalPredictor
-from ddmpc.running import Comparison, Controller, Policy, Rollout, collect, compare, simulate
+from ddmpc.simulation import Comparison, Controller, Policy, Rollout, collect, compare, simulate
 from ddmpc.uncertainty import Ellipsoid, Prediction
-from ddmpc.validation import Validation, validate
 
 __version__ = "0.1.0"
-
-# In a checkout, controllers/ and envs/ lie beside this package; installing moves them inside it.
-_root = _Path(__file__).resolve().parent.parent
-if (_root / "pyproject.toml").is_file() and not (_root / "ddmpc" / "controllers").is_dir():
-    __path__.append(str(_root))
 
 __all__ = [
     "CausalPredictor",

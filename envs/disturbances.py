@@ -6,8 +6,8 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from ddmpc._arguments import Array, as_count, as_finite
-from ddmpc.running.schedule import Schedule, Signal
+from ddmpc.arguments import Array, as_count, as_finite
+from ddmpc.simulation.schedule import Schedule, Signal
 
 
 @runtime_checkable

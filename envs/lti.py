@@ -10,12 +10,12 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, Bounds, as_bounds, as_finite, as_psd, as_std, per_channel
+from ddmpc.arguments import Array, Bounds, as_bounds, as_finite, as_psd, as_std, per_channel
 from ddmpc.data import Trajectory
 from ddmpc.envs.disturbances import Forecast, RandomSignal
 from ddmpc.envs.plant import as_plant
 from ddmpc.errors import SettingError
-from ddmpc.running.schedule import Schedule, Signal
+from ddmpc.simulation.schedule import Schedule, Signal
 
 # An episode terminates at a state this large, while its squares are still finite.
 _DIVERGED = 1e100

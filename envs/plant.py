@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, Seed, as_count, as_finite, as_positive, as_signal, per_channel
+from ddmpc.arguments import Array, Seed, as_count, as_finite, as_positive, as_signal, per_channel
 from ddmpc.errors import DataError, SettingError
 
 

@@ -7,7 +7,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 
 
 def draw_frame(

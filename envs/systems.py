@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.signal
 
-from ddmpc._arguments import Array, as_positive
+from ddmpc.arguments import Array, as_positive
 from ddmpc.envs.plant import Plant, as_plant
 from ddmpc.errors import SettingError, UnsupportedError
 

@@ -6,10 +6,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ddmpc._arguments import Seed
+from ddmpc.arguments import Seed
 from ddmpc.data import Trajectory
 from ddmpc.envs.lti import LTIEnv
-from ddmpc.running import collect
+from ddmpc.simulation import collect
 
 Values: TypeAlias = float | tuple[float, ...]
 Side: TypeAlias = float | tuple[float | None, ...] | None

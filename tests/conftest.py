@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from ddmpc._linalg import single_thread
+from ddmpc.linalg import single_thread
 
 os.environ["MPLBACKEND"] = "Agg"
 

@@ -5,11 +5,11 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._linalg import single_thread
 from ddmpc.controllers.base import Options, PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel, projector
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
 from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data
 
 

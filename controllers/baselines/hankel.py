@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics, WindowMemory
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import check_excitation

@@ -5,13 +5,13 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import as_count
-from ddmpc._linalg import single_thread
+from ddmpc.arguments import as_count
 from ddmpc.controllers.base import Options, PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.baselines.kalman import KalmanMemory, StateSpace
 from ddmpc.controllers.baselines.n4sid import N4SID
 from ddmpc.errors import SettingError
+from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data
 
 _DOUBT = 0.03  # like the controllers with a window, it mostly trusts that a run starts at rest

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.errors import SettingError
 

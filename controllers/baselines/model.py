@@ -5,11 +5,11 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_count, as_finite, as_std, per_channel
-from ddmpc._linalg import single_thread
+from ddmpc.arguments import Array, as_count, as_finite, as_std, per_channel
 from ddmpc.controllers.base import Options, PredictiveController
 from ddmpc.controllers.baselines.kalman import KalmanMemory, StateSpace
 from ddmpc.errors import SettingError, UnsupportedError
+from ddmpc.linalg import single_thread
 
 
 class ModelMPC(PredictiveController):

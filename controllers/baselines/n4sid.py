@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.baselines.hankel import RANK_TOLERANCE, Hankel, projector, pseudo_inverse
 from ddmpc.controllers.baselines.kalman import StateSpace
 from ddmpc.data import Trajectory

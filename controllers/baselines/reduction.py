@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, null_space, solve_triangular
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.baselines.hankel import RANK_TOLERANCE, Hankel, pseudo_inverse
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.errors import SettingError

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddmpc.errors import ControlError, SettingError
-from ddmpc.running import Controller, Rollout, compare
-from ddmpc.running.study import EnvSource
-from ddmpc.running.trial import Run
+from ddmpc.simulation import Controller, Rollout, compare
+from ddmpc.simulation.study import EnvSource
+from ddmpc.simulation.trial import Run
 
 _NEGLIGIBLE = 1e-3  # share of the score
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.problem import Instance, Problem
 from ddmpc.controllers.solvers import Solver, SolverFailure
 from ddmpc.controllers.solvers.qp import WarmQP

@@ -7,7 +7,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.problem import Instance, Problem
 from ddmpc.controllers.solvers.extras import Extras
 from ddmpc.controllers.solvers.qp import SolverFailure

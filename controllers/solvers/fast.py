@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.controllers.problem import Instance, Problem
 from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
 

@@ -3,7 +3,7 @@
 import daqp
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 
 _SOFT = 8
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ddmpc._arguments import Array, check_choice
+from ddmpc.arguments import Array, check_choice
 from ddmpc.controllers.problem import Instance, Problem
 from ddmpc.controllers.solvers.extras import Extras
 from ddmpc.controllers.solvers.fast import FastSolver

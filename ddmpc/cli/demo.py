@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ddmpc import MinMSEPredictor, Rollout, simulate
-from ddmpc._arguments import as_count
+from ddmpc.arguments import as_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data.signal_matrix import SignalMatrix
 from ddmpc.errors import DataError
+from ddmpc.linalg import triangular
 
 _RANK_TOLERANCE = 1e-7
 

@@ -10,11 +10,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array, as_count, check_choice
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array, as_count, check_choice
 from ddmpc.data.trajectory import Trajectory
 from ddmpc.data.window import Window
 from ddmpc.errors import DataError, SettingError
+from ddmpc.linalg import triangular
 
 MAX_WINDOW_SIZE = 4000
 MAX_VALUES = 200_000_000

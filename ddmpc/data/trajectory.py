@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_count, as_positive, as_signal, frozen
+from ddmpc.arguments import Array, as_count, as_positive, as_signal, frozen
 from ddmpc.errors import DataError, UnsupportedError
 
 # With more channels than this, and more channels than samples, a signal is taken to be transposed.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_signal
+from ddmpc.arguments import Array, as_signal
 
 
 @dataclass(frozen=True)

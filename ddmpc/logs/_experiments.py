@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.errors import DataError, warn
 from ddmpc.logs._sampling import analyse
 from ddmpc.logs._table import Table, listing

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.logs._cells import DATE, MISSING, STAMP, normalise
 from ddmpc.logs._table import Column, fold, split_unit
 

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.errors import DataError
 from ddmpc.logs._cells import MISSING, SWITCHES, UNIT, normalise
 from ddmpc.logs._table import Table

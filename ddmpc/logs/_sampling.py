@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 
 # Rows on either side of an odd step that show whether the clock has shifted for good.
 _WINDOW = 7

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.errors import DataError, warn
 from ddmpc.logs._cells import MISSING, normalise
 from ddmpc.logs._table import Table

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.errors import DataError, SettingError, warn
 from ddmpc.logs._hints import (
     UNITS,

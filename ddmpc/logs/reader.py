@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddmpc._arguments import check_choice
+from ddmpc.arguments import check_choice
 from ddmpc.data.trajectory import Trajectory
 from ddmpc.errors import DataError, SettingError, UnsupportedError
 from ddmpc.logs._table import Table, as_keys

@@ -13,10 +13,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ddmpc.running.summary import Summary, paired_costs
+from ddmpc.simulation.summary import Summary, paired_costs
 
 if TYPE_CHECKING:
-    from ddmpc.running.comparison import Comparison
+    from ddmpc.simulation.comparison import Comparison
 
 _RATE_LABEL = "steps in violation, with 95% interval"
 

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
+from ddmpc.diagnostics.diagnosis import Diagnosis
 from ddmpc.plotting.validation import draw_coverage, draw_fit, draw_predictions
-from ddmpc.validation.diagnosis import Diagnosis
 
 _POINTS = 2000  # beyond this a signal is drawn as its envelope
 _VERDICTS = {

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import as_signal
+from ddmpc.arguments import as_signal
 from ddmpc.uncertainty import Prediction
 
 

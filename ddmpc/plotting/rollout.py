@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.errors import SettingError
 
 if TYPE_CHECKING:
-    from ddmpc.running.rollout import Rollout
+    from ddmpc.simulation.rollout import Rollout
 
 # Red is kept for limits and violations.
 _COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple", "tab:brown", "tab:cyan")

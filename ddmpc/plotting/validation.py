@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ddmpc.validation import Validation
+from ddmpc.diagnostics import Validation
 
 
 def plot_validation(validation: Validation) -> Figure:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.predictors.drift import carry_over
 

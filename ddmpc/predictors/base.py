@@ -2,15 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Generic, Literal, Protocol, TypeAlias, TypeVar
+from typing import Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_count, as_positive, as_std, check_choice
-from ddmpc._linalg import single_thread
+from ddmpc.arguments import Array, as_count, as_positive, as_std, check_choice
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.errors import SettingError
+from ddmpc.linalg import single_thread
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.past import choose_past
@@ -20,6 +20,15 @@ Data: TypeAlias = Trajectory | Iterable[Trajectory]
 Past: TypeAlias = int | Literal["auto"]
 
 _NEGLIGIBLE = 0.01  # the weight at which a forgotten sample is dropped
+
+
+class Scales(NamedTuple):
+    """The operating point of the first log, and how far each channel moved about it."""
+
+    input_mean: Array
+    input_std: Array
+    output_mean: Array
+    output_std: Array
 
 
 class Fit(Protocol):
@@ -36,7 +45,7 @@ class Predictor(ABC, Generic[FitT]):
     """Predicts `horizon` outputs from the last `past` samples and the inputs to come.
 
     A method implements `_fit`, which returns its result instead of storing it, so that a failed
-    update changes nothing. One that is not linear in the query also overrides `_model_for`.
+    update changes nothing. One that is not linear in the query also overrides `model_for`.
     """
 
     def __init__(
@@ -60,9 +69,7 @@ class Predictor(ABC, Generic[FitT]):
             self._fitted = self._fit(windows)
             self._archive = Archive.start(windows)
         self._log_length = len(data)
-        # The operating point and the usual size of a move, by which controllers scale.
-        self._input_mean, self._output_mean = data.u.mean(axis=0), data.y.mean(axis=0)
-        self._input_std = data.u.std(axis=0)
+        self.scales = Scales(data.u.mean(0), data.u.std(0), data.y.mean(0), data.y.std(0))
 
     @property
     def model(self) -> LinearModel:
@@ -103,7 +110,7 @@ class Predictor(ABC, Generic[FitT]):
             u: The inputs of the next `horizon` rows.
         """
         query = self.model.window.query(u_past, y_past, u)
-        return self._model_for(query).predict(query, self.output_names)
+        return self.model_for(query).predict(query, self.output_names)
 
     def update(
         self,
@@ -126,7 +133,7 @@ class Predictor(ABC, Generic[FitT]):
             forgetting: A sample of age n counts forgetting**n; for instance 0.995.
             new_experiment: These samples do not follow on from the previous update's.
         """
-        capacity, forgetting = self._retention(window, forgetting)
+        capacity, forgetting = self.retention(window, forgetting)
         samples = Trajectory.concatenate(samples)
         follows_on = not new_experiment and self._archive.seen > self._log_length
         with single_thread():
@@ -143,7 +150,7 @@ class Predictor(ABC, Generic[FitT]):
             f"inputs={list(self.input_names)}, outputs={list(self.output_names)})"
         )
 
-    def _retention(self, window: int | None, forgetting: float | None) -> tuple[int, float]:
+    def retention(self, window: int | None, forgetting: float | None) -> tuple[int, float]:
         """How many samples an update keeps, and its forgetting factor."""
         factor = 1.0 if forgetting is None else as_positive(forgetting, "forgetting")
         if factor > 1:
@@ -158,6 +165,6 @@ class Predictor(ABC, Generic[FitT]):
     def _fit(self, matrix: SignalMatrix) -> FitT:
         """Fit the method to the (possibly weighted) windows of `matrix`."""
 
-    def _model_for(self, query: Array) -> LinearModel:
+    def model_for(self, query: Array) -> LinearModel:
         """The linear model that answers this query."""
         return self.model

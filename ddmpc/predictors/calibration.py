@@ -5,21 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import diagonalise
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.linalg import diagonalise
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.noise_level import noise_floor
 from ddmpc.predictors.sensor_noise import without_sensor_noise
+from ddmpc.uncertainty.error_model import LeverageErrorModel
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
-from ddmpc.uncertainty.spread import NormSpread
 
 _SCORED_PER_FOLD = 4000
 _QUANTILES = 4001
 _DISCREPANCY = 2.0  # between the folds' variances; more than sampling explains
 
 
-def residual_spread(matrix: SignalMatrix, center: Array, norm: Array) -> NormSpread:
+def residual_error_model(matrix: SignalMatrix, center: Array, norm: Array) -> LeverageErrorModel:
     """Σ(z) = (1 + ‖g‖²)·C, where C is the covariance of the multi-step residuals of `center`."""
     window = matrix.window
     residuals = matrix.factor[window.query_size :] - center @ matrix.factor[: window.query_size]
@@ -29,9 +29,9 @@ def residual_spread(matrix: SignalMatrix, center: Array, norm: Array) -> NormSpr
     shrinkage = max(1 - freedom / (2 * len(covariance)), 1e-12)
     diagonal = np.diag(covariance) * shrinkage + np.tile(noise_floor(matrix), window.horizon) ** 2
     covariance = (1 - shrinkage) * covariance + np.diag(diagonal)
-    return NormSpread(
+    return LeverageErrorModel(
         fixed=covariance,
-        growing=covariance,
+        per_leverage=covariance,
         sensor=np.zeros_like(covariance),
         norm=norm,
         radius=GaussianRadius(window),
@@ -44,7 +44,7 @@ def calibrate(
     """Find the radius by blocked cross-validation with gaps.
 
     Args:
-        fit: Refits the predictor, with a `NormSpread`, on a fold's training windows. It returns
+        fit: Refits the predictor, with a `LeverageErrorModel`, on a fold's windows. It returns
             None if they do not suffice, and that fold is left out.
     """
     window = matrix.window
@@ -66,7 +66,7 @@ def calibrate(
 
 def with_radius(model: LinearModel, radius: GaussianRadius) -> LinearModel:
     """A learnt `model` made final: its calibrated radius in, and sensor noise set apart."""
-    return replace(model, spread=replace(without_sensor_noise(model), radius=radius))
+    return replace(model, error_model=replace(without_sensor_noise(model), radius=radius))
 
 
 def _discounts(models: list[LinearModel]) -> list[Array]:
@@ -76,27 +76,31 @@ def _discounts(models: list[LinearModel]) -> list[Array]:
     smaller covariance than the others. The final covariance holds that change already, so scoring
     against the small one would count it twice.
     """
-    levels = [np.diag(model.spread.fixed) for model in models]
+    levels = [np.diag(model.error_model.fixed) for model in models]
     return [np.sqrt(np.minimum(_DISCREPANCY * v / np.median(levels, axis=0), 1)) for v in levels]
 
 
 def _scores(model: LinearModel, columns: Array, discount: Array) -> tuple[Array, Array, Array]:
     """The radii that would just have covered each window: whole, step by step, entry by entry."""
-    window, spread = model.window, model.spread
-    assert isinstance(spread, NormSpread)
+    window, error_model = model.window, model.error_model
+    assert isinstance(error_model, LeverageErrorModel)
     queries, actual = np.hsplit(columns, [window.query_size])
     errors = (actual - queries @ model.center.T) * discount
-    leverage = np.sum((queries @ spread.norm.T) ** 2, axis=1, keepdims=True)
+    leverage = np.sum((queries @ error_model.norm.T) ** 2, axis=1, keepdims=True)
 
     def distance(part: slice) -> Array:
-        basis, share = diagonalise(spread.fixed[part, part], spread.growing[part, part])
+        basis, share = diagonalise(
+            error_model.fixed[part, part], error_model.per_leverage[part, part]
+        )
         return np.sqrt(
             np.sum((errors[:, part] @ basis) ** 2 / (1 + (leverage - 1) * share), axis=1)
         )
 
     outputs = window.n_outputs
     steps = [distance(slice(k * outputs, (k + 1) * outputs)) for k in range(window.horizon)]
-    entries = errors / np.sqrt(np.diag(spread.fixed) + leverage * np.diag(spread.growing))
+    entries = errors / np.sqrt(
+        np.diag(error_model.fixed) + leverage * np.diag(error_model.per_leverage)
+    )
     # A limit may lie on either side, so both signs count.
     return distance(slice(None))[:, None], np.column_stack(steps), np.hstack([entries, -entries])
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import single_thread
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.data.excitation import check_excitation
 from ddmpc.errors import DataError, SettingError
+from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data, Past, Predictor
-from ddmpc.predictors.calibration import calibrate, residual_spread, with_radius
+from ddmpc.predictors.calibration import calibrate, residual_error_model, with_radius
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.noise import NoiseModel
@@ -20,7 +20,7 @@ from ddmpc.predictors.noise.columns import ColumnNoise
 from ddmpc.predictors.noise.window import WindowNoise, error_map
 from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.predictors.program import Program, Solution
-from ddmpc.uncertainty.spread import Spread
+from ddmpc.uncertainty.error_model import ErrorModel
 
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 
@@ -96,7 +96,7 @@ class DirectPredictor(Predictor[DirectFit]):
         problem = replace(problem, program=program)
         return problem, self._solve(problem, queries), basis
 
-    def _model_for(self, query: Array) -> LinearModel:
+    def model_for(self, query: Array) -> LinearModel:
         fitted = self._fitted
         if self._linear:
             return fitted.model
@@ -106,7 +106,7 @@ class DirectPredictor(Predictor[DirectFit]):
             fitted.model,
             gain=solution.gain,
             bias=fitted.region_gamma @ solution.slack,
-            spread=replace(fitted.model.spread, norm=solution.norm),
+            error_model=replace(fitted.model.error_model, norm=solution.norm),
         )
 
     def _fit(self, matrix: SignalMatrix) -> DirectFit:
@@ -164,15 +164,15 @@ class DirectPredictor(Predictor[DirectFit]):
         else:
             problem, solution, basis = self._solve_shared(problem, queries, shared)
         bias = gamma @ solution.slack
-        spread: Spread
+        error_model: ErrorModel
         if self._learns:
-            spread = residual_spread(matrix, solution.gain - bias, solution.norm)
+            error_model = residual_error_model(matrix, solution.gain - bias, solution.norm)
         else:
-            spread = noise.spread(gamma, solution.norm)
+            error_model = noise.error_model(gamma, solution.norm)
         if shared is not None:
-            spread = shared.spread(error_map(gamma), basis, spread)
+            error_model = shared.error_model(error_map(gamma), basis, error_model)
         return DirectFit(
-            LinearModel(window, solution.gain, bias, spread, noise.std), problem, gamma
+            LinearModel(window, solution.gain, bias, error_model, noise.std), problem, gamma
         )
 
 

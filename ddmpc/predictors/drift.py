@@ -4,7 +4,7 @@ import numpy as np
 import scipy.optimize
 import scipy.special
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory
 
 _DRIFT = 0.3  # the prior's width: on the log of a gain, and on an offset over its output's spread

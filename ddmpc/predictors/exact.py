@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.predictors.base import Data, Past
 from ddmpc.predictors.direct import DirectPredictor, Problem, refuse_shared_noise
 from ddmpc.predictors.noise import NoiseModel

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_count, as_finite, as_positive, as_std, check_choice
+from ddmpc.arguments import Array, as_count, as_finite, as_positive, as_std, check_choice
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import check_excitation
 from ddmpc.errors import SettingError, warn

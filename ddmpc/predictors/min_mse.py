@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import qr
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.predictors.direct import DirectPredictor, Problem
 from ddmpc.predictors.noise.columns import ColumnNoise, divide
 from ddmpc.predictors.noise.window import WindowNoise, error_map

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.errors import SettingError, warn
+from ddmpc.linalg import triangular
 from ddmpc.predictors.base import Data, Past
 from ddmpc.predictors.direct import DirectPredictor, Problem, refuse_shared_noise
 from ddmpc.predictors.gamma import own_copy, resolve_gamma

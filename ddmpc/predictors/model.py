@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.data import Window
 from ddmpc.uncertainty import Prediction
-from ddmpc.uncertainty.spread import Spread
+from ddmpc.uncertainty.error_model import ErrorModel
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class LinearModel:
     window: Window
     gain: Array
     bias: Array
-    spread: Spread
+    error_model: ErrorModel
     noise_std: Array
 
     @property
@@ -29,4 +29,6 @@ class LinearModel:
 
     def predict(self, query: Array, output_names: tuple[str, ...]) -> Prediction:
         """The prediction for one query."""
-        return Prediction(self.gain @ query, self.bias @ query, self.spread, query, output_names)
+        return Prediction(
+            self.gain @ query, self.bias @ query, self.error_model, query, output_names
+        )

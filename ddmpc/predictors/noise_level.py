@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.errors import warn
+from ddmpc.linalg import triangular
 
 
 def noise_floor(matrix: SignalMatrix) -> Array:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.excitation import is_exciting
+from ddmpc.linalg import triangular
 from ddmpc.predictors.noise_level import noise_floor
 
 _CANDIDATES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32)

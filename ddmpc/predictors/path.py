@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 
 _MARGIN = 1e10  # this far beyond the gains, λ is as good as zero or infinite
 _STEP = 0.25  # in log λ. Each term of ‖g‖² and ‖Wδ‖² takes a step of about 4 to change

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data import Window
+from ddmpc.linalg import triangular
 from ddmpc.predictors.path import Path
 
 _ROUNDING = 1e-13  # noise-free data leave directions that hold nothing but rounding error

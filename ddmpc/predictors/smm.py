@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import psd_root
+from ddmpc.arguments import Array
+from ddmpc.linalg import psd_root
 from ddmpc.predictors.direct import Problem
 from ddmpc.predictors.exact import ExactOrApproximate
 from ddmpc.predictors.noise.window import WindowNoise

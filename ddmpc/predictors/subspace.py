@@ -1,6 +1,6 @@
 """The subspace predictor."""
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.predictors.direct import DirectPredictor, Problem
 from ddmpc.predictors.program import Solution
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import psd_root
+from ddmpc.arguments import Array
+from ddmpc.linalg import psd_root
 from ddmpc.predictors.direct import Problem
 from ddmpc.predictors.exact import ExactOrApproximate
 from ddmpc.predictors.program import Solution

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import gammaln
 
-from ddmpc._arguments import Array, as_finite, as_psd, as_std, frozen
+from ddmpc.arguments import Array, as_finite, as_psd, as_std, frozen
 from ddmpc.errors import DataError, SettingError
 
 _ROUNDING = 1e-14

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.uncertainty.ellipsoid import Ellipsoid
-from ddmpc.uncertainty.spread import Spread
+from ddmpc.uncertainty.error_model import ErrorModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,17 +26,22 @@ class Prediction:
     """
 
     def __init__(
-        self, y: Array, bias: Array, spread: Spread, query: Array, output_names: tuple[str, ...]
+        self,
+        y: Array,
+        bias: Array,
+        error_model: ErrorModel,
+        query: Array,
+        output_names: tuple[str, ...],
     ) -> None:
         self.y = y.reshape(-1, len(output_names))
         self.bias = bias.reshape(self.y.shape)
         self.output_names = output_names
-        self._spread, self._query = spread, query
+        self._error_model, self._query = error_model, query
 
     @cached_property
     def covariance(self) -> Array:
         """Σ, the covariance of the error in `y.ravel()`."""
-        return self._spread.covariance(self._query)
+        return self._error_model.covariance(self._query)
 
     @property
     def mse(self) -> float:
@@ -51,13 +56,13 @@ class Prediction:
                 A log cannot show how much of its noise is the sensor's, so a learnt noise-free
                 region allows for either case: it may be no smaller than this one, or even larger.
         """
-        covariance = self.covariance + self._spread.sensor if measured else self.covariance
-        return Ellipsoid(self.y - self.bias, covariance, self._spread.radius(confidence))
+        covariance = self.covariance + self._error_model.sensor if measured else self.covariance
+        return Ellipsoid(self.y - self.bias, covariance, self._error_model.radius(confidence))
 
     def band(self, confidence: float = 0.95, measured: bool = False) -> tuple[Array, Array]:
         """(low, high) that hold all outputs of any one step with probability `confidence`."""
-        covariance = self.covariance + self._spread.sensor if measured else self.covariance
-        radius = self._spread.radius(confidence, "step")
+        covariance = self.covariance + self._error_model.sensor if measured else self.covariance
+        radius = self._error_model.radius(confidence, "step")
         return Ellipsoid(self.y - self.bias, covariance, radius).bounds()
 
     def plot(

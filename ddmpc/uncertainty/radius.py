@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from ddmpc._arguments import Array, as_confidence, check_choice
+from ddmpc.arguments import Array, as_confidence, check_choice
 from ddmpc.data import Window
 from ddmpc.errors import warn
 

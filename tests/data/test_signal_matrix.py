@@ -49,7 +49,7 @@ def test_the_number_of_samples_asked_for_is_the_least_that_works(kind, noise_std
     with pytest.raises(DataError, match="Too little data") as error:
         fit(6)
     needed = int(re.search(r"at least (\d+) samples", str(error.value))[1])
-    assert np.isfinite(fit(needed).model.spread.radius(0.95))
+    assert np.isfinite(fit(needed).model.error_model.radius(0.95))
     with pytest.raises(DataError, match="Too little data"):
         fit(needed - 1)
 

@@ -6,7 +6,7 @@ import scipy.signal
 from gymnasium.utils.env_checker import check_env
 from numpy.testing import assert_allclose
 
-from ddmpc._arguments import as_bounds
+from ddmpc.arguments import as_bounds
 from ddmpc.envs import TASKS, Plant
 
 every_task = pytest.mark.parametrize("task", TASKS.values(), ids=TASKS)

@@ -50,7 +50,7 @@ def test_margins_hold_under_heavy_tails_at_a_high_confidence(scope):
     for _ in range(8):
         data = troubled_log(stable_plant(rng), 9000, "heavy", rng)
         predictor = MinMSEPredictor(data[:6000], 4, 3)
-        radius = predictor.model.spread.radius(0.998, scope)
+        radius = predictor.model.error_model.radius(0.998, scope)
         for prediction, y in held_out(predictor, data[6000:], 3):
             score = (y - prediction.y + prediction.bias).ravel() / np.diag(
                 prediction.covariance

@@ -16,7 +16,7 @@ from ddmpc.predictors import (
     WassersteinPredictor,
     gamma_from_model,
 )
-from ddmpc.uncertainty.spread import NormSpread
+from ddmpc.uncertainty.error_model import LeverageErrorModel
 from tests.support import fresh_query, respond, signal_blocks, stable_plant, white_log
 
 PAST, HORIZON, LENGTH, OUTPUTS = 2, 3, 5, 2
@@ -122,12 +122,14 @@ def test_agrees_with_the_kronecker_formulas(form, matrix, affine, case):
         np.testing.assert_allclose(prediction.covariance, covariance, atol=1e-7)
 
         # What a controller reads is the same covariance.
-        spread, z = predictor.model.spread, predictor.model.window.query(*query)
-        assert np.linalg.norm(spread.norm @ z) == pytest.approx(np.linalg.norm(g))
+        error_model, z = predictor.model.error_model, predictor.model.window.query(*query)
+        assert np.linalg.norm(error_model.norm @ z) == pytest.approx(np.linalg.norm(g))
         for rows in (1, 4):
             directions = np.random.default_rng(rows).normal(size=(rows, len(gamma)))
-            variance = np.trace(directions @ (covariance - spread.fixed) @ directions.T)
-            assert np.sum((spread.weighted_root(directions) @ z) ** 2) == pytest.approx(variance)
+            variance = np.trace(directions @ (covariance - error_model.fixed) @ directions.T)
+            assert np.sum((error_model.weighted_root(directions) @ z) ** 2) == pytest.approx(
+                variance
+            )
 
 
 @pytest.mark.parametrize(
@@ -189,7 +191,7 @@ def test_white_noise_is_the_same_in_every_form(method, case):
     ):
         predictor = method(logs["page"], PAST, HORIZON, noise=noise, matrix="page")
         prediction = predictor.predict(*query)
-        assert isinstance(predictor.model.spread, NormSpread)
+        assert isinstance(predictor.model.error_model, LeverageErrorModel)
         np.testing.assert_allclose(prediction.y, expected.y, atol=1e-9)
         np.testing.assert_allclose(
             prediction.region(measured=True).covariance,
@@ -300,7 +302,9 @@ def test_columns_of_no_weight_play_no_part(case):
     model = recent._fit(SignalMatrix(data, PAST, HORIZON, weights=weights)).model
     z = model.window.query(*query)
     np.testing.assert_allclose(model.gain @ z, recent.model.gain @ z, atol=1e-9)
-    np.testing.assert_allclose(model.spread.covariance(z), recent.model.spread.covariance(z))
+    np.testing.assert_allclose(
+        model.error_model.covariance(z), recent.model.error_model.covariance(z)
+    )
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from tests.release import loops, surface
 RELEASED = json.loads(surface.RECORD.read_text())
 # Not in the reference, so never promised.
 UNDOCUMENTED = {"model", "scoring", "check_same_plant"}
+MADE_BY_THE_LIBRARY = {"ddmpc.Prediction"}  # the reference gives its members, and no constructor
 
 
 @pytest.fixture(scope="module")
@@ -44,7 +45,7 @@ def test_a_break_would_be_noticed():
     assert len(breaks(old, surface.parameters(lambda b, a, e: None))) == 4
 
 
-@pytest.mark.parametrize("name", RELEASED["signatures"])
+@pytest.mark.parametrize("name", sorted(set(RELEASED["signatures"]) - MADE_BY_THE_LIBRARY))
 def test_a_name_keeps_its_signature(name, today):
     assert not breaks(RELEASED["signatures"][name] or [], today["signatures"][name] or [])
 

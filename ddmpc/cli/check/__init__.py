@@ -9,11 +9,11 @@ import json
 import warnings
 from pathlib import Path
 
-from ddmpc._arguments import as_confidence, as_count
+from ddmpc.arguments import as_confidence, as_count
 from ddmpc.cli.check import reading
 from ddmpc.cli.check.report import as_json, show
+from ddmpc.diagnostics.diagnosis import Diagnosis, diagnose
 from ddmpc.errors import SettingError
-from ddmpc.validation.diagnosis import Diagnosis, diagnose
 
 _FORMATS = (".png", ".pdf", ".svg")
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc.validation.diagnosis import Diagnosis
-from ddmpc.validation.findings import duration
+from ddmpc.diagnostics.diagnosis import Diagnosis
+from ddmpc.diagnostics.findings import duration
 
 _COLOURS = {"ok": "green", "warning": "yellow", "problem": "red"}
 _VERDICTS = {

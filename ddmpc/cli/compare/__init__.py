@@ -10,7 +10,7 @@ from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 
-from ddmpc._arguments import as_count
+from ddmpc.arguments import as_count
 from ddmpc.errors import SettingError
 
 

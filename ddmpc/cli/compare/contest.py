@@ -9,9 +9,9 @@ from ddmpc.cli.compare.lineup import LINEUP, SLOW, YARDSTICK
 from ddmpc.controllers.baselines import WeightSearch, search_weights
 from ddmpc.envs import Task
 from ddmpc.errors import ControlError
-from ddmpc.running import compare
-from ddmpc.running.summary import Summary
-from ddmpc.running.trial import Run
+from ddmpc.simulation import compare
+from ddmpc.simulation.summary import Summary
+from ddmpc.simulation.trial import Run
 
 _SEARCH_OFFSET = 1_000_000  # from the comparison's seed to the search's
 

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ddmpc._arguments import Array, as_bounds
+from ddmpc.arguments import Array, as_bounds
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.baselines import DeePC, GammaDDPC, IdentifiedMPC, ModelMPC, SubspaceMPC
 from ddmpc.data import Trajectory
 from ddmpc.envs import Task
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor
-from ddmpc.running import Controller
+from ddmpc.simulation import Controller
 
 YARDSTICK, SLOW = "true model", "DeePC l1"
 CURVE = {"min-MSE 95%": 0.95, "min-MSE 80%": 0.8, "min-MSE 50%": 0.5, "min-MSE untightened": None}

@@ -12,7 +12,7 @@ from rich.table import Column, Table
 
 from ddmpc.cli.compare.contest import Budget, Contest, Result
 from ddmpc.cli.compare.lineup import SLOW, YARDSTICK
-from ddmpc.running.tables import (
+from ddmpc.simulation.tables import (
     HEADER,
     csv_record,
     markdown_table,

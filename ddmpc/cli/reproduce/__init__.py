@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
 
-from ddmpc._arguments import as_count
+from ddmpc.arguments import as_count
 from ddmpc.errors import SettingError
 
 T = TypeVar("T")

@@ -6,11 +6,11 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ddmpc._linalg import single_thread
 from ddmpc.cli.reproduce import published
 from ddmpc.cli.reproduce.methods import PAST, Methods
 from ddmpc.data import Trajectory
 from ddmpc.envs import random_plant
+from ddmpc.linalg import single_thread
 from ddmpc.uncertainty import Prediction
 
 BANKS = (0.8, 1.0)  # the largest magnitude of a pole

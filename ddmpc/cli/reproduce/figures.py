@@ -4,13 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import psd_root
+from ddmpc.arguments import Array
 from ddmpc.cli.reproduce.methods import PAST, Methods
 from ddmpc.cli.reproduce.published import REGIONS
 from ddmpc.data import Trajectory
 from ddmpc.envs.catalogue import g1
 from ddmpc.envs.plant import as_plant
+from ddmpc.linalg import psd_root
 
 HORIZON, COLUMNS, VARIANCE, CONFIDENCE, LOGS = 2, 80, 0.1, 0.9, 10
 

@@ -7,13 +7,13 @@ from rich import box
 from rich.table import Table
 from scipy.signal import lfilter
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import single_thread
+from ddmpc.arguments import Array
 from ddmpc.cli.reproduce.campaign import BANKS, HORIZON
 from ddmpc.cli.reproduce.methods import PAST
 from ddmpc.cli.reproduce.tables import mean_and_error
 from ddmpc.data import Trajectory
 from ddmpc.envs import random_plant
+from ddmpc.linalg import single_thread
 from ddmpc.predictors import MinMSEPredictor, NoiseModel, SubspacePredictor, gamma_from_model
 
 SAMPLES, WINDOWS, STD = 400, 20, np.sqrt(0.1)

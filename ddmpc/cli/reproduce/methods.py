@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.envs import Plant
 from ddmpc.predictors import (

@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.linalg import triangular
 from ddmpc.predictors.causal.frame import Frame
 
 _WIDENING = 2.0  # of the variance of ξ, since control takes a plant beyond the states of its log

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.linalg import triangular
 from ddmpc.predictors.causal.chain import Chain, OneStep
 from ddmpc.predictors.causal.frame import Frame
 from ddmpc.predictors.model import LinearModel
+from ddmpc.uncertainty.error_model import LeverageErrorModel
 from ddmpc.uncertainty.radius import GaussianRadius
-from ddmpc.uncertainty.spread import NormSpread
 
 _PROBES, _PROBE_VALUES = 64, 4_000_000
 _PRIOR_WINDOWS = 4  # per predicted value: how many residuals the models' own covariance is worth
@@ -32,7 +32,7 @@ class Ensemble:
         self._covariance = np.sum([w * chain.covariance for w, chain in self._members], axis=0)
         self._freedom = sum(w * chain.model.freedom for w, chain in self._members)
         self._floor = np.diag(np.tile(frame.floor, window.horizon) ** 2)
-        self._growing, self._norm = self._parameter_error()
+        self._per_leverage, self._norm = self._parameter_error()
 
     def under_white_noise(self, noise_std: Array) -> LinearModel:
         """The model for outputs that carry white noise of this level and nothing else."""
@@ -65,17 +65,17 @@ class Ensemble:
 
     def _model(self, gain: Array, fixed: Array, sensor: Array, noise_std: Array) -> LinearModel:
         frame = self._frame
-        spread = NormSpread(
+        error_model = LeverageErrorModel(
             fixed=frame.raw_covariance(fixed),
-            growing=frame.raw_covariance(self._growing),
+            per_leverage=frame.raw_covariance(self._per_leverage),
             sensor=frame.raw_covariance(sensor),
             norm=frame.on_raw_queries(self._norm),
             radius=GaussianRadius(frame.window),
         )
-        return LinearModel(frame.window, frame.raw_gain(gain), 0 * gain, spread, noise_std)
+        return LinearModel(frame.window, frame.raw_gain(gain), 0 * gain, error_model, noise_std)
 
     def _parameter_error(self) -> tuple[Array, Array]:
-        """(growing, R) such that ‖Rz‖²·growing stands for the covariance of Δgain·z.
+        """(per_leverage, R) such that ‖Rz‖²·per_leverage stands for the covariance of Δgain·z.
 
         The two agree on average over the log's queries, and for every query on average over the
         predicted outputs.
@@ -95,12 +95,12 @@ class Ensemble:
         )
         errors = (changes @ usual.T).swapaxes(0, 1).reshape(len(self._gain), -1)
         unmodelled = _UNMODELLED / count * self._covariance
-        growing = errors @ errors.T + unmodelled + self._floor
-        variance = np.diag(growing)
+        per_leverage = errors @ errors.T + unmodelled + self._floor
+        variance = np.diag(per_leverage)
         leverage = solve_triangular(usual, np.eye(size), trans="T")
         leverage *= np.sqrt(np.sum(np.diag(unmodelled + self._floor) / variance) / size)
         relative = (changes / np.sqrt(variance)[:, None]).reshape(-1, size)
-        return growing, triangular(np.vstack([relative, leverage])) / np.sqrt(len(variance))
+        return per_leverage, triangular(np.vstack([relative, leverage])) / np.sqrt(len(variance))
 
     def _deviations(self, chain: Chain, usual: Array) -> Array:
         """Changes of one member's gain whose squares add up to its covariance.

@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.errors import warn
+from ddmpc.linalg import triangular
 from ddmpc.predictors.causal.chain import Chain
 from ddmpc.predictors.causal.frame import Frame, deviance
 from ddmpc.predictors.causal.regression import Regression

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.linalg import triangular
 from ddmpc.predictors.noise_level import noise_floor
 
 

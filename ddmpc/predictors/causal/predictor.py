@@ -79,8 +79,10 @@ class CausalPredictor(Predictor[CausalFit]):
             std = np.maximum(given, noise_floor(matrix))
             ensemble = Ensemble(frame, models, weights, std / frame.output_scale)
             model = ensemble.under_white_noise(std)
-            found = np.diag(ensemble.from_residuals(std).spread.fixed)
-            warn_if_noisier(matrix, found / np.diag(model.spread.fixed + model.spread.sensor))
+            found = np.diag(ensemble.from_residuals(std).error_model.fixed)
+            warn_if_noisier(
+                matrix, found / np.diag(model.error_model.fixed + model.error_model.sensor)
+            )
             return CausalFit(model, feedthrough)
         ensemble, std = Ensemble(frame, models, weights, frame.floor), estimate_noise_std(matrix)
         radius = calibrate(matrix, lambda training: ensemble.from_residuals(std, training))

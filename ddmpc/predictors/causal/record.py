@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.predictors.causal.frame import Frame
 

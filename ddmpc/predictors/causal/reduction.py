@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.predictors.causal.record import Record
 from ddmpc.predictors.causal.regression import Regression
 from ddmpc.predictors.causal.statespace import StateSpace

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import triangular
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.linalg import triangular
 from ddmpc.predictors.causal.chain import probes
 from ddmpc.predictors.causal.frame import Frame, deviance
 

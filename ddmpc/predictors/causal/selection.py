@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.predictors.causal.chain import OneStep
 from ddmpc.predictors.causal.frame import Frame
 from ddmpc.predictors.causal.record import Record

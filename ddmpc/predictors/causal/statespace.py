@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from ddmpc._arguments import Array
-from ddmpc._linalg import psd_root
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.linalg import psd_root
 from ddmpc.predictors.causal.chain import probes
 from ddmpc.predictors.causal.frame import deviance
 from ddmpc.predictors.causal.record import Record, accumulate, observability

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cholesky_banded, lapack
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.errors import DataError, SettingError
-from ddmpc.predictors.noise.spread import FullSpread, LaggedSpread
-from ddmpc.uncertainty.spread import Spread
+from ddmpc.predictors.noise.error_model import FullErrorModel, LaggedErrorModel
+from ddmpc.uncertainty.error_model import ErrorModel
 
 MAX_ENTRIES = 50_000_000  # in any one array; a few of them are in memory at a time
 _JITTER = 1e-12  # of each variance, so that perfectly correlated noise needs no special case
@@ -50,8 +50,8 @@ class ColumnNoise(ABC):
             ) from None
 
     @abstractmethod
-    def spread(self, to_error: Array, basis: Array, like: Spread) -> Spread:
-        """The spread with P Σ_g Pᵀ for g = basis·norm·z, and otherwise `like` the one given."""
+    def error_model(self, to_error: Array, basis: Array, like: ErrorModel) -> ErrorModel:
+        """The error model with P Σ_g Pᵀ for g = basis·norm·z, and otherwise `like` this one."""
 
     @abstractmethod
     def _bands(self, weight: Array) -> Array:
@@ -80,7 +80,7 @@ class StationaryNoise(ColumnNoise):
         self.single = lagged_covariance(self._lags, length)
         self.independent = len(self._shifts) == 1
 
-    def spread(self, to_error: Array, basis: Array, like: Spread) -> Spread:
+    def error_model(self, to_error: Array, basis: Array, like: ErrorModel) -> ErrorModel:
         self._check_size(len(self._shifts) * max(len(to_error), basis.shape[1]) ** 2)
         forms, shapes = [], []
         for shift in self._shifts:
@@ -88,7 +88,7 @@ class StationaryNoise(ColumnNoise):
             shape = to_error @ self._between(shift) @ to_error.T
             forms.append(form)
             shapes.append((shape + shape.T) / (1 if shift else 2))
-        return LaggedSpread(forms=np.array(forms), shapes=np.array(shapes), **_common(like))
+        return LaggedErrorModel(forms=np.array(forms), shapes=np.array(shapes), **_common(like))
 
     def _bands(self, weight: Array) -> Array:
         count = len(self.matrix)
@@ -127,10 +127,10 @@ class FullNoise(ColumnNoise):
         alike = bool(np.all(own == own[0]))
         self.independent = alike and np.count_nonzero(own) == np.count_nonzero(self._blocks)
 
-    def spread(self, to_error: Array, basis: Array, like: Spread) -> Spread:
+    def error_model(self, to_error: Array, basis: Array, like: ErrorModel) -> ErrorModel:
         operands = self._blocks, basis, to_error, basis, to_error
         blocks = np.einsum("ipjq,ia,rp,jb,sq->abrs", *operands, optimize=True)
-        return FullSpread(blocks=np.ascontiguousarray(blocks), **_common(like))
+        return FullErrorModel(blocks=np.ascontiguousarray(blocks), **_common(like))
 
     def _bands(self, weight: Array) -> Array:
         dense = np.einsum("ipjq,pq->ij", self._blocks, weight)
@@ -151,5 +151,5 @@ def divide(bands: Array, rows: Array, transposed: bool = False) -> Array:
     return lapack.dtbtrs(bands, rows, uplo="L", trans="T" if transposed else "N")[0]
 
 
-def _common(spread: Spread) -> dict[str, Any]:
-    return {field.name: getattr(spread, field.name) for field in fields(Spread)}
+def _common(error_model: ErrorModel) -> dict[str, Any]:
+    return {field.name: getattr(error_model, field.name) for field in fields(ErrorModel)}

@@ -7,7 +7,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc._arguments import Array, as_finite, as_psd, as_std
+from ddmpc.arguments import Array, as_finite, as_psd, as_std
 from ddmpc.data import SignalMatrix, Window
 from ddmpc.errors import SettingError
 from ddmpc.predictors.noise.columns import (

@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ddmpc._arguments import Array
+from ddmpc.arguments import Array
 from ddmpc.data import Window
+from ddmpc.uncertainty.error_model import LeverageErrorModel
 from ddmpc.uncertainty.radius import GaussianRadius
-from ddmpc.uncertainty.spread import NormSpread
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,13 @@ class WindowNoise:
         units = np.outer(scale, scale)
         return WindowNoise(self.window, self.log / units, self.online / units)
 
-    def spread(self, gamma: Array, norm: Array) -> NormSpread:
+    def error_model(self, gamma: Array, norm: Array) -> LeverageErrorModel:
         """Σ = ‖g‖²·P·log·Pᵀ + Γ Σ_yini Γᵀ, with P = [−Γ I]."""
         to_error = error_map(gamma)
         fixed = _through(gamma, self.online[self.past])
-        return NormSpread(
+        return LeverageErrorModel(
             fixed=fixed,
-            growing=_through(to_error, self.log),
+            per_leverage=_through(to_error, self.log),
             # Coloured noise on y_past foretells some of the noise to come, so this difference
             # need not be positive semidefinite. Its sum with `fixed` is.
             sensor=_through(to_error, self.online) - fixed,

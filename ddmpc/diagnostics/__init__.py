@@ -1,0 +1,5 @@
+"""Whether a predictor, and the log behind it, can be trusted."""
+
+from ddmpc.diagnostics.held_out import Validation, validate
+
+__all__ = ["Validation", "validate"]

@@ -1,0 +1,153 @@
+"""A predictor judged on data that it was not fitted on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ddmpc.arguments import Array, as_confidence, frozen
+from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc.diagnostics.windows import blocks, score
+from ddmpc.errors import DataError, UnsupportedError
+from ddmpc.linalg import single_thread
+from ddmpc.predictors import Predictor
+from ddmpc.predictors.base import Data
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_DRAWN = 400  # windows in the picture
+_LEVELS = np.linspace(0.5, 0.99, 50)
+
+
+@dataclass(frozen=True)
+class Picture:
+    """What a plot needs: the last step of the first windows, and the coverage at each level."""
+
+    rows: Array
+    measured: Array
+    predicted: Array
+    low: Array
+    high: Array
+    levels: Array
+    coverages: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """How well a predictor did on held-out data. `validate` makes these.
+
+    Arrays are shaped (horizon, outputs): row k − 1 is for k steps ahead, so `fit[-1]` is the fit
+    of each output at the end of the horizon.
+
+    Attributes:
+        fit: 100·(1 − ‖error‖/‖y − mean‖). 100 is perfect and 0 no better than the mean; it is NaN
+            for an output that never changes.
+        rmse: The root mean square of the error, in the output's units.
+        half_width: How far the region reaches to either side of its centre, on average.
+        coverage: The share of windows whose measured outputs lay in the region over the whole
+            horizon. It should be near `confidence`.
+        confidence: Of the region.
+        windows: How many windows were scored. They overlap, so are not independent.
+        output_names: One name per output.
+    """
+
+    fit: Array
+    rmse: Array
+    half_width: Array
+    coverage: float
+    confidence: float
+    windows: int
+    output_names: tuple[str, ...]
+    _picture: Picture
+
+    def plot(self) -> Figure:
+        """Draw predictions against measurements, the fit by step, and coverage by confidence."""
+        from ddmpc.plotting.validation import plot_validation
+
+        return plot_validation(self)
+
+    def __repr__(self) -> str:
+        width = max(map(len, ("output", *self.output_names)))
+        steps = f"{len(self.fit)}-step fit"
+        lines = [
+            f"Validation: the {100 * self.confidence:g}% region covered {self.coverage:.1%} of "
+            f"{self.windows} windows",
+            f"  {'output':{width}}  1-step fit  {steps:>12}  {'rms error':>10}  {'region':>10}",
+        ]
+        for k, name in enumerate(self.output_names):
+            lines.append(
+                f"  {name:{width}}  {self.fit[0, k]:9.1f}%  {self.fit[-1, k]:11.1f}%  "
+                f"{self.rmse[-1, k]:10.3g}  {f'±{self.half_width[-1, k]:.3g}':>10}"
+            )
+        return "\n".join(lines)
+
+
+def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Validation:
+    """Predict every window of held-out `data`, and compare with what was measured.
+
+    Time is linear in the length of the data. Where each window needs its own factorisation (the
+    causal, SMM and exact predictors, and overlapping noise), at most 2000 evenly spaced ones count.
+
+    Args:
+        predictor: Any predictor.
+        data: One trajectory or several, which the predictor was not fitted on.
+        confidence: Of the region for measured outputs.
+    """
+    if not isinstance(predictor, Predictor):
+        raise UnsupportedError(
+            f"validate takes a predictor and then data, but got {type(predictor).__name__} first."
+        )
+    confidence = as_confidence(confidence)
+    matrix = _windows(predictor, Trajectory.concatenate(data))
+    radius = predictor.model.error_model.radius
+    reach = radius(confidence)
+    origin = matrix.data.y.mean(axis=0)  # sums about it keep their digits under a large offset
+    sums, distances = np.zeros((4, predictor.horizon, predictor.n_outputs)), []
+    with single_thread():
+        for which in blocks(predictor, matrix):
+            part = score(predictor, matrix, which)
+            moved = part.measured - origin
+            for total, term in zip(
+                sums,
+                ((part.measured - part.predicted) ** 2, moved, moved**2, part.std),
+                strict=True,
+            ):
+                total += term.sum(axis=0)
+            distances.append(part.distance)
+        first = score(predictor, matrix, np.arange(min(len(matrix), _DRAWN)))
+    distance = np.concatenate(distances)
+    error, mean, square, std = sums / len(distance)
+    variance = np.where(square - mean**2 > 1e-12 * square, square - mean**2, np.nan)
+    band = radius(confidence, "step", quiet=True) * first.std[:, -1]
+    return Validation(
+        fit=frozen(100 * (1 - np.sqrt(error / variance))),
+        rmse=frozen(np.sqrt(error)),
+        half_width=frozen(reach * std),
+        coverage=float(np.mean(distance <= reach)),
+        confidence=confidence,
+        windows=len(distance),
+        output_names=predictor.output_names,
+        _picture=Picture(
+            rows=matrix.starts[:_DRAWN] + matrix.window.length - 1.0,
+            measured=first.measured[:, -1].copy(),
+            predicted=first.predicted[:, -1].copy(),
+            low=first.center[:, -1] - band,
+            high=first.center[:, -1] + band,
+            levels=_LEVELS,
+            coverages=np.array([np.mean(distance <= radius(p, quiet=True)) for p in _LEVELS]),
+        ),
+    )
+
+
+def _windows(predictor: Predictor, data: Trajectory) -> SignalMatrix:
+    predictor._archive.recent.check_same_plant(data)
+    matrix = SignalMatrix(data, predictor.past, predictor.horizon)
+    if not len(matrix):
+        raise DataError(
+            f"Validation needs at least past + horizon = {matrix.window.length} samples in a row, "
+            f"but the longest stretch of the data has {max(map(len, data.spans))}. Hold out more."
+        )
+    return matrix

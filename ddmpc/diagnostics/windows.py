@@ -1,0 +1,88 @@
+"""Many windows of a log predicted at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import solve_triangular
+
+from ddmpc.arguments import Array
+from ddmpc.data import SignalMatrix
+from ddmpc.linalg import diagonalise
+from ddmpc.predictors import Predictor
+from ddmpc.uncertainty.error_model import LeverageErrorModel
+
+_BLOCK = 4096  # windows in memory at a time
+_ONE_BY_ONE = 2000  # the most windows scored where each needs its own factorisation
+
+
+@dataclass(frozen=True)
+class Scored:
+    """Windows beside their predictions. Signals are shaped (window, step, output).
+
+    Attributes:
+        center: Of the region, which is not the prediction where that has a bias.
+        std: The standard deviation of the error in the measured output.
+        distance: For each window, the radius of the region that would just have held it.
+    """
+
+    measured: Array
+    predicted: Array
+    center: Array
+    std: Array
+    distance: Array
+
+
+def blocks(predictor: Predictor, matrix: SignalMatrix) -> Iterator[NDArray[np.intp]]:
+    """The windows to score, in blocks: all of them, or an even sample where each is costly."""
+    which = np.arange(len(matrix))
+    if len(matrix) > _ONE_BY_ONE and not _shares_one_factorisation(predictor, matrix):
+        which = np.linspace(0, len(matrix) - 1, _ONE_BY_ONE).astype(np.intp)
+    for first in range(0, len(which), _BLOCK):
+        yield which[first : first + _BLOCK]
+
+
+def score(predictor: Predictor, matrix: SignalMatrix, which: NDArray[np.intp]) -> Scored:
+    """Predict the chosen windows of `matrix`."""
+    queries, measured = np.hsplit(matrix.columns(which), [matrix.window.query_size])
+    method = _together if _shares_one_factorisation(predictor, matrix) else _one_by_one
+    predicted, center, variance, distance = method(predictor, queries, measured)
+    shape = (len(which), predictor.horizon, predictor.n_outputs)
+    return Scored(
+        measured.reshape(shape),
+        predicted.reshape(shape),
+        center.reshape(shape),
+        np.sqrt(variance).reshape(shape),
+        distance,
+    )
+
+
+def _shares_one_factorisation(predictor: Predictor, matrix: SignalMatrix) -> bool:
+    query = matrix.columns(slice(1))[0, : matrix.window.query_size]
+    model = predictor.model
+    return isinstance(model.error_model, LeverageErrorModel) and predictor.model_for(query) is model
+
+
+def _together(predictor: Predictor, queries: Array, measured: Array) -> tuple[Array, ...]:
+    model, error_model = predictor.model, predictor.model.error_model
+    assert isinstance(error_model, LeverageErrorModel)
+    center, fixed = queries @ model.center.T, error_model.fixed + error_model.sensor
+    leverage = np.sum((queries @ error_model.norm.T) ** 2, axis=1, keepdims=True)
+    basis, share = diagonalise(fixed, error_model.per_leverage)
+    squares = ((measured - center) @ basis) ** 2 / (1 + (leverage - 1) * share)
+    variance = np.diag(fixed) + leverage * np.diag(error_model.per_leverage)
+    return queries @ model.gain.T, center, variance, np.sqrt(squares.sum(axis=1))
+
+
+def _one_by_one(predictor: Predictor, queries: Array, measured: Array) -> tuple[Array, ...]:
+    predicted, center, variance = np.empty((3, *measured.shape))
+    distance = np.empty(len(queries))
+    for k, query in enumerate(queries):
+        model = predictor.model_for(query)
+        covariance = model.error_model.covariance(query) + model.error_model.sensor
+        predicted[k], center[k] = model.gain @ query, model.center @ query
+        variance[k] = np.diag(covariance)
+        root = np.linalg.cholesky(covariance + np.diag(1e-12 * variance[k]))
+        distance[k] = np.linalg.norm(solve_triangular(root, measured[k] - center[k], lower=True))
+    return predicted, center, variance, distance

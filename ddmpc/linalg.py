@@ -1,0 +1,45 @@
+"""Small linear-algebra helpers that several subpackages share."""
+
+from contextlib import AbstractContextManager
+from functools import cache
+
+import numpy as np
+import scipy.linalg
+from threadpoolctl import ThreadpoolController
+
+from ddmpc.arguments import Array
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def single_thread() -> AbstractContextManager[object]:
+    """Run BLAS on one thread, which is several times faster on window-sized matrices."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+def triangular(rows: Array) -> Array:
+    """The square upper-triangular R with RᵀR = rowsᵀ·rows."""
+    size = rows.shape[1]
+    factor = np.zeros((size, size))
+    if rows.size:
+        block = min(32, *rows.shape)
+        packed, _, _ = scipy.linalg.lapack.dgeqrt(block, rows)
+        factor[: len(packed)] = np.triu(packed[:size])
+    return factor
+
+
+def psd_root(matrix: Array) -> Array:
+    """A square F with FᵀF = matrix, accurate even where channels differ vastly in scale."""
+    scale = np.sqrt(np.maximum(np.diag(matrix), 0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(safe, safe))
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
+
+
+def diagonalise(fixed: Array, per_leverage: Array) -> tuple[Array, Array]:
+    """(B, s) with Bᵀ(fixed + t·per_leverage)B = diag(1 − s + t·s) for every t at once."""
+    share, basis = scipy.linalg.eigh(per_leverage, fixed + per_leverage)
+    return basis, np.clip(share, 0, 1 - 1e-12)

@@ -1,0 +1,64 @@
+"""Random inputs for an experiment."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc.arguments import Array, as_count, check_choice, per_channel
+from ddmpc.errors import SettingError
+
+# Dither as large as the action space would saturate the policy that it is added to.
+_DITHER_SHARE = 0.1
+
+
+def excite(
+    rng: np.random.Generator,
+    steps: int,
+    bounds: tuple[Array, Array],
+    kind: str,
+    hold: int,
+    amplitude: ArrayLike | None,
+    center: ArrayLike | None,
+    dither: bool,
+) -> Array:
+    """A (steps, channel) signal of independent channels. See `collect` for the arguments."""
+    check_choice(kind, ("uniform", "gaussian", "prbs"), "excitation")
+    hold = as_count(hold, "hold")
+    low, high = bounds
+    bounded = np.isfinite(low) & np.isfinite(high)
+    middle = np.clip(0.0, low + 1, high - 1)
+    middle[bounded] = (low[bounded] + high[bounded]) / 2
+    if dither:
+        offset = per_channel(0.0 if center is None else center, len(low), "center")
+    else:
+        offset = middle = middle if center is None else _inside(center, low, high)
+
+    if amplitude is None:
+        room = np.minimum(middle - low, high - middle)
+        scale = np.where(bounded, room / (2 if kind == "gaussian" else 1), np.minimum(room, 1.0))
+        scale *= _DITHER_SHARE if dither else 1.0
+        if ((scale == 0) & (low < high)).any():
+            raise SettingError(
+                f"center {middle} lies on the edge of the action space, which leaves no room to "
+                "excite. Move it inside, or give an amplitude."
+            )
+    else:
+        scale = per_channel(amplitude, len(low), "amplitude")
+        if (scale < 0).any():
+            raise SettingError(f"amplitude cannot be negative: {amplitude}.")
+
+    shape = (-(-steps // hold), len(low))
+    if kind == "gaussian":
+        unit = rng.standard_normal(shape)
+    elif kind == "uniform":
+        unit = rng.uniform(-1, 1, shape)
+    else:
+        # Shift-register sequences are shifted copies of each other; coin flips are independent.
+        unit = rng.choice([-1.0, 1.0], shape)
+    return offset + scale * unit[np.arange(steps) // hold]
+
+
+def _inside(center: ArrayLike, low: Array, high: Array) -> Array:
+    middle = per_channel(center, len(low), "center")
+    if ((middle < low) | (middle > high)).any():
+        raise SettingError(f"center {middle} lies outside the action space, {low} to {high}.")
+    return middle

@@ -1,0 +1,138 @@
+"""Log an experiment on an environment."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc.arguments import Array, Seed, as_count
+from ddmpc.data import Trajectory
+from ddmpc.errors import DataError, UnsupportedError, warn
+from ddmpc.simulation.excitation import excite
+from ddmpc.simulation.interface import Interface, Reading, as_seed
+from ddmpc.simulation.outputs import Outputs
+from ddmpc.simulation.policy import Controller, Driver, Policy
+
+# No stable or integrating plant grows by this factor between the halves of one experiment.
+_DIVERGENCE = 1e4
+
+
+def collect(
+    env: gym.Env,
+    steps: int,
+    seed: Seed = None,
+    *,
+    excitation: str = "prbs",
+    hold: int = 1,
+    amplitude: ArrayLike | None = None,
+    center: ArrayLike | None = None,
+    policy: Callable[[Any], ArrayLike] | Controller | None = None,
+    outputs: Outputs = None,
+    options: dict[str, Any] | None = None,
+) -> Trajectory:
+    """Excite an environment with random inputs and log what it does.
+
+    Row k holds the observation from before action k, and that action as it was really applied:
+    clipped to the action space and rounded to its precision. Measured disturbances, row 0 of
+    `info["disturbance"]`, follow as the last input columns. When an episode ends the environment
+    is reset, and the trajectory gets a break.
+
+    Args:
+        env: A gymnasium environment with Box actions.
+        steps: Number of samples.
+        seed: Seeds the excitation and the environment, as independent streams.
+        excitation: "prbs" at center ± amplitude, which has the most power for its size;
+            "uniform" within that range, which also shows a plant's nonlinearity in the input; or
+            "gaussian" with the amplitude as its standard deviation.
+        hold: Samples for which each random value is held. Slow plants gain from more than 1.
+        amplitude: A scalar or one per action. By default as much as the action space allows
+            (half of that for "gaussian"), 1 where it is unbounded, and a tenth with a policy.
+        center: By default the middle of the action space, and zero with a policy.
+        policy: A function from observation to action, or a controller. The excitation is added
+            to its action as dither, which lets an unstable plant be logged.
+        outputs: Which parts of an observation are the outputs; all by default. An index, slice
+            or dict key, a list of those, or a function of the observation. A tuple in the list
+            is a path: `[(0, 2)]` picks `observation[0][2]`.
+        options: Passed to `env.reset`.
+    """
+    steps = as_count(steps, "steps")
+    plant = Interface(env, outputs)
+    feedback = _Feedback(policy, plant)
+    signal_rng, env_rng = np.random.default_rng(as_seed(seed)).spawn(2)
+    bounds, dither = (plant.low, plant.high), policy is not None
+    signal = excite(signal_rng, steps, bounds, excitation, hold, amplitude, center, dither)
+
+    inputs, measurements, episodes = [], [], []
+    reading, episode = plant.reset(as_seed(env_rng), options), 0
+    labels = plant.labels(reading)
+    feedback.reset()
+    for value in signal:
+        if reading.ended:
+            reading, episode = plant.reset(as_seed(env_rng), options), episode + 1
+            feedback.reset()
+        u = feedback.act(reading, value)
+        inputs.append(np.concatenate([u, reading.disturbance]))
+        measurements.append(reading.y)
+        episodes.append(episode)
+        reading = plant.step(u)
+
+    data = _assemble(np.array(inputs), np.array(measurements), np.array(episodes), labels)
+    _check_growth(data)
+    return data
+
+
+class _Feedback:
+    """Adds the excitation to whichever kind of policy was given."""
+
+    def __init__(self, policy: Any, plant: Interface) -> None:
+        self._plant, self._policy = plant, policy
+        if isinstance(policy, Controller):
+            self._policy = Driver(policy, plant, reference=None)
+        elif policy is not None and not callable(policy):
+            raise UnsupportedError(
+                "policy must be a function from observation to action, or a controller with "
+                f"reset and act, not {policy!r}."
+            )
+
+    def reset(self) -> None:
+        if hasattr(self._policy, "reset"):
+            self._policy.reset()
+
+    def act(self, reading: Reading, excitation: Array) -> Array:
+        if self._policy is None:
+            return self._plant.admissible(excitation)
+        if isinstance(self._policy, Driver):
+            return self._policy.act(reading, excitation)
+        if isinstance(self._policy, Policy):  # It has its own outputs, and must hear of the dither.
+            own = self._policy._interface.read(reading.observation, {})
+            return self._policy._driver.act(reading._replace(y=own.y), excitation)
+        action = self._plant.as_input(self._policy(reading.observation), "the policy")
+        return self._plant.admissible(action + excitation)
+
+
+def _assemble(u: Array, y: Array, episodes: np.ndarray, labels: dict[str, Any]) -> Trajectory:
+    """The finite rows, with a break at each new episode and each missing row."""
+    kept = np.flatnonzero(np.isfinite(y).all(axis=1) & np.isfinite(u).all(axis=1))
+    if not len(kept):
+        raise DataError(f"All {len(y)} observations contain NaN or infinity. Check outputs=.")
+    if len(kept) < len(y):
+        warn(
+            f"{len(y) - len(kept)} of {len(y)} observations contain NaN or infinity. They are "
+            "left out, and the data is split into experiments there."
+        )
+    breaks = 1 + np.flatnonzero((np.diff(kept) > 1) | (np.diff(episodes[kept]) > 0))
+    return Trajectory(u[kept], y[kept], breaks=breaks, **labels)
+
+
+def _check_growth(data: Trajectory) -> None:
+    y = data.y[max(data.spans, key=len)]
+    if len(y) < 50:
+        return
+    peaks = [np.abs(part - y[0]).max() for part in np.array_split(y, 4)]
+    if peaks[0] < peaks[1] < peaks[2] < peaks[3] and peaks[3] > _DIVERGENCE * peaks[1]:
+        warn(
+            f"The outputs grew to {peaks[3]:.3g}, so the plant looks unstable and the data is of "
+            "little use. Log it under a stabilising policy=, or with less amplitude around it."
+        )

@@ -1,0 +1,133 @@
+"""The record of one closed-loop run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddmpc.arguments import Array
+from ddmpc.data import Trajectory
+from ddmpc.simulation.scoring import Scoring
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rollout:
+    """What `simulate` returns. Row k holds the output at time k and the input applied from k on.
+
+    Attributes:
+        u: The inputs really applied, (steps, actions).
+        y: The measured outputs, (steps, outputs); NaN where a sample was dropped.
+        y_true: The noise-free outputs, or None if the environment does not give them.
+        disturbance: The measured disturbances, (steps, channels), with no columns if none.
+        reference: The target for each row of `y`.
+        rewards: The environment's reward for each input.
+        statuses: The status of each step's plan; "" for a controller without plans.
+        margins: The tightening, in output units, that the plan of step k put on output k + 1.
+        step_times: Wall time of each call of `act`, in seconds.
+        ended_early: Whether the episode ended before the steps asked for.
+        u_bounds: (low, high), each shaped like `u`.
+        scoring: The `Q`, `R`, `u_reference`, `y_bounds` and `y_polytope` behind the figures.
+    """
+
+    u: Array
+    y: Array
+    y_true: Array | None
+    disturbance: Array
+    reference: Array
+    rewards: Array
+    statuses: tuple[str, ...]
+    margins: Array
+    step_times: Array
+    ended_early: bool
+    u_bounds: tuple[Array, Array]
+    scoring: Scoring
+    sample_time: float | None
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+
+    @property
+    def cost(self) -> float:
+        """Σ ‖y − reference‖²_Q + ‖u − u_reference‖²_R, on the noise-free output where known."""
+        return float(self.scoring.costs(self.u, self._scored, self.reference).sum())
+
+    @property
+    def violations(self) -> Array:
+        """The largest excess over any output limit at each step; zero where all are kept."""
+        return self.scoring.excess(self._scored)
+
+    @property
+    def violation_rate(self) -> float:
+        """The share of steps at which any limit is exceeded, by the noise-free output if known."""
+        return float(np.mean(self.violations > 0))
+
+    @property
+    def worst_violation(self) -> float:
+        """The largest excess over a limit, in output units."""
+        return float(self.violations.max())
+
+    @property
+    def relaxed_steps(self) -> int:
+        """Number of steps at which the controller had to relax its limits."""
+        return self.statuses.count("relaxed")
+
+    @property
+    def failed_steps(self) -> int:
+        """Number of steps at which the controller's solver failed."""
+        return self.statuses.count("failed")
+
+    @property
+    def dropped(self) -> NDArray[np.bool_]:
+        """Whether each step's measurement was missing."""
+        return np.asarray(~np.isfinite(self.y).all(axis=1))
+
+    @property
+    def trajectory(self) -> Trajectory:
+        """The run as data, laid out as `collect` does, and split at dropped samples."""
+        kept = np.flatnonzero(~self.dropped)
+        return Trajectory(
+            np.hstack([self.u, self.disturbance])[kept],
+            self.y[kept],
+            self.sample_time,
+            input_names=self.input_names,
+            output_names=self.output_names,
+            breaks=1 + np.flatnonzero(np.diff(kept) > 1),
+        )
+
+    def plot(self, axes: Figure | Sequence[Axes] | None = None, label: str | None = None) -> Figure:
+        """Draw outputs, reference, limits, margins, violations, relaxed steps and inputs.
+
+        Args:
+            axes: The figure of an earlier call, to draw several runs together, or axes of your
+                own: one per output, then optionally one per input.
+            label: The name of this run in the legend.
+        """
+        from ddmpc.plotting.rollout import plot_rollout
+
+        return plot_rollout(self, axes, label)
+
+    @property
+    def _scored(self) -> Array:
+        return self.y if self.y_true is None else self.y_true
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{len(self)} steps" + (", ended early" if self.ended_early else ""),
+            f"cost={self.cost:.4g}",
+            f"violation_rate={self.violation_rate:.1%}",
+            f"worst_violation={self.worst_violation:.3g}",
+            f"relaxed_steps={self.relaxed_steps}",
+        ]
+        parts += [f"failed_steps={self.failed_steps}"] if self.failed_steps else []
+        parts += [f"{self.dropped.sum()} dropped"] if self.dropped.any() else []
+        return f"Rollout({', '.join(parts)}, median step {1e3 * np.median(self.step_times):.3g} ms)"
