@@ -9,6 +9,8 @@ from threadpoolctl import ThreadpoolController
 
 from ddmpc.arguments import Array
 
+RANK_TOLERANCE = 1e-10  # of standardised signals: above rounding error, below any sensor's noise
+
 
 @cache
 def _thread_pools() -> ThreadpoolController:
@@ -43,3 +45,27 @@ def diagonalise(fixed: Array, per_leverage: Array) -> tuple[Array, Array]:
     """(B, s) with Bᵀ(fixed + t·per_leverage)B = diag(1 − s + t·s) for every t at once."""
     share, basis = scipy.linalg.eigh(per_leverage, fixed + per_leverage)
     return basis, np.clip(share, 0, 1 - 1e-12)
+
+
+def row_space(matrix: Array) -> Array:
+    """Orthonormal rows that span those of `matrix`."""
+    _, values, directions = np.linalg.svd(matrix, full_matrices=False)
+    return directions[values > RANK_TOLERANCE * values[0]]
+
+
+def projector(matrix: Array) -> Array:
+    """The orthogonal projector on the row space of `matrix`."""
+    basis = row_space(matrix)
+    return basis.T @ basis
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """The pseudo-inverse, for the rank that `row_space` finds."""
+    return scipy.linalg.pinv(matrix, rtol=RANK_TOLERANCE)
+
+
+def probes(size: int, limit: int) -> Array:
+    """At most `limit` rows whose Gram matrix is the identity, or failing that is so on average."""
+    if size <= limit:
+        return np.eye(size)
+    return np.random.default_rng(0).choice([-1.0, 1.0], (limit, size)) / np.sqrt(limit)

@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, check_choice
 from ddmpc.controllers.base import Options, PredictiveController
-from ddmpc.controllers.baselines.hankel import Hankel, projector, pseudo_inverse
+from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
 from ddmpc.controllers.baselines.sparse import SparseSolver
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.errors import DataError
-from ddmpc.linalg import single_thread
+from ddmpc.linalg import projector, pseudo_inverse, single_thread
 from ddmpc.predictors.base import Data
 
 _MAX_SPARSE_COLUMNS = 4000  # the 1-norm problem is held in dense matrices of this size squared

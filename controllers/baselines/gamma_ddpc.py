@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc.controllers.base import Options, PredictiveController
-from ddmpc.controllers.baselines.hankel import Hankel, projector
+from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
 from ddmpc.controllers.dynamics import Dynamics
-from ddmpc.linalg import single_thread
+from ddmpc.linalg import projector, single_thread
 from ddmpc.predictors.base import Data
 
 

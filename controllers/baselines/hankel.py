@@ -3,16 +3,14 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics, WindowMemory
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import check_excitation
+from ddmpc.identification.noise_level import estimate_noise_std
+from ddmpc.linalg import row_space
 from ddmpc.predictors.base import Data
-from ddmpc.predictors.noise_level import estimate_noise_std
-
-RANK_TOLERANCE = 1e-10  # of standardised signals: above rounding error, below any sensor's noise
 
 
 class Hankel:
@@ -24,6 +22,7 @@ class Hankel:
 
     Attributes:
         pairs: The standardised pairs.
+        matrix: Their signal matrix.
         query: Turns w into the standardised values that the rows up to U_f are to have.
         past_outputs, future_inputs, future_outputs: Where Y_p, U_f and Y_f lie.
     """
@@ -42,10 +41,10 @@ class Hankel:
             (data.u - self.input_center) / self.input_scale,
             (data.y - self.output_center) / self.output_scale,
         )
-        self._matrix = SignalMatrix(self.pairs, past, horizon)
-        check_excitation(self._matrix, self.affine)
-        self.window = window = self._matrix.window
-        self.n_columns = len(self._matrix)
+        self.matrix = SignalMatrix(self.pairs, past, horizon)
+        check_excitation(self.matrix, self.affine)
+        self.window = window = self.matrix.window
+        self.n_columns = len(self.matrix)
 
         rows, first = np.arange(window.size), 0 if affine else 1
         start = window.future_inputs.start
@@ -55,7 +54,7 @@ class Hankel:
         self.future_inputs = slice(self.past_outputs.stop, window.query_size - first)
         self.future_outputs = slice(self.future_inputs.stop, None)
 
-        full = self._matrix.factor[self._order] / np.sqrt(self.n_columns)
+        full = self.matrix.factor[self._order] / np.sqrt(self.n_columns)
         self.factor = full @ row_space(full).T
         center = self._along_w(0.0, self.input_center, self.output_center)
         scale = self._along_w(1.0, self.input_scale, self.output_scale)
@@ -70,7 +69,7 @@ class Hankel:
 
     def columns(self) -> Array:
         """Z itself, as wide as the log is long."""
-        return self._matrix.columns().T[self._order]
+        return self.matrix.columns().T[self._order]
 
     def description(self) -> dict[str, Any]:
         """The fields of `Dynamics` that describe the signals."""
@@ -81,7 +80,7 @@ class Hankel:
             "input_center": data.u.mean(axis=0),
             "input_scale": self.input_scale,
             "output_center": data.y.mean(axis=0),
-            "noise_std": estimate_noise_std(self._matrix) * self.output_scale,
+            "noise_std": estimate_noise_std(self.matrix) * self.output_scale,
         }
 
     def dynamics(
@@ -106,23 +105,6 @@ class Hankel:
     def _along_w(self, one: float, u: Array, y: Array) -> Array:
         past, horizon = self.window.past, self.window.horizon
         return np.concatenate([[one], np.tile(u, past), np.tile(y, past), np.tile(u, horizon)])
-
-
-def row_space(matrix: Array) -> Array:
-    """Orthonormal rows that span those of `matrix`."""
-    _, values, directions = np.linalg.svd(matrix, full_matrices=False)
-    return directions[values > RANK_TOLERANCE * values[0]]
-
-
-def projector(matrix: Array) -> Array:
-    """The orthogonal projector on the row space of `matrix`."""
-    basis = row_space(matrix)
-    return basis.T @ basis
-
-
-def pseudo_inverse(matrix: Array) -> Array:
-    """The pseudo-inverse, for the rank that `row_space` finds."""
-    return scipy.linalg.pinv(matrix, rtol=RANK_TOLERANCE)
 
 
 def _require_enough(data: Trajectory, past: int, horizon: int) -> None:

@@ -8,13 +8,15 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import as_count
 from ddmpc.controllers.base import Options, PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
-from ddmpc.controllers.baselines.kalman import KalmanMemory, StateSpace
-from ddmpc.controllers.baselines.n4sid import N4SID
+from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.errors import SettingError
+from ddmpc.identification.kalman import KalmanFilter
+from ddmpc.identification.n4sid import N4SID
+from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data
 
-_DOUBT = 0.03  # like the controllers with a window, it mostly trusts that a run starts at rest
+_INITIAL_ERROR = 0.03  # like the controllers with a window, it trusts that a run starts at rest
 
 
 class IdentifiedMPC(PredictiveController):
@@ -47,15 +49,22 @@ class IdentifiedMPC(PredictiveController):
         past, horizon = as_count(past, "past"), as_count(horizon, "horizon")
         with single_thread():
             hankel = Hankel(data, past, max(horizon, past + 1), affine)
-            method = N4SID(hankel)
+            method = N4SID(hankel.matrix, hankel.affine)
             if order is not None and as_count(order, "order") > method.max_order:
                 raise SettingError(
                     f"order is {order}, but with past={past} the data show at most "
                     f"{method.max_order} state(s). Lower order, leave it out, or lengthen past."
                 )
             model = method.identify(order)
-            memory = KalmanMemory(_in_user_units(model, hankel), _DOUBT)
-            dynamics = memory.dynamics(horizon, **hankel.description())
+            memory = KalmanFilter(_in_user_units(model, hankel), _INITIAL_ERROR)
+            outputs = memory.prediction_matrix(horizon)
+            dynamics = Dynamics(
+                horizon=horizon,
+                memory=memory,
+                tracked=outputs,
+                limited=outputs,
+                **hankel.description(),
+            )
         self.order = len(model.A)
         super().__init__(dynamics, Q, R, **options)
 
@@ -68,4 +77,4 @@ def _in_user_units(model: StateSpace, hankel: Hankel) -> StateSpace:
     offset[n:] += hankel.output_center
     noise = model.noise * np.outer(scale, scale)
     C = hankel.output_scale[:, None] * model.C
-    return StateSpace(model.A, gains[:n], C, gains[n:], offset, noise, model.spread)
+    return StateSpace(model.A, gains[:n], C, gains[n:], offset, noise, model.state_covariance)

@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, as_count, as_finite, as_std, per_channel
 from ddmpc.controllers.base import Options, PredictiveController
-from ddmpc.controllers.baselines.kalman import KalmanMemory, StateSpace
+from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.errors import SettingError, UnsupportedError
+from ddmpc.identification.kalman import KalmanFilter
+from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import single_thread
 
 
@@ -48,11 +50,23 @@ class ModelMPC(PredictiveController):
         start = None if initial_state is None else per_channel(initial_state, n, "initial_state")
         shocks = np.block([[np.diag(process), np.zeros((n, p))], [C * process, np.diag(sensor)]])
         with single_thread():
+            # Each input is paired with the next output, so that x̂_k+1 has already seen y_k+1.
             paired = StateSpace(
-                A, B, C @ A, C @ B + D, np.zeros(n + p), shocks @ shocks.T, _spread(A, B, process)
+                A,
+                B,
+                C @ A,
+                C @ B + D,
+                np.zeros(n + p),
+                shocks @ shocks.T,
+                _state_covariance(A, B, process),
             )
-            dynamics = KalmanMemory(paired, float(start is None), start).dynamics(
-                horizon,
+            memory = KalmanFilter(paired, float(start is None), start)
+            outputs = memory.prediction_matrix(horizon)
+            dynamics = Dynamics(
+                horizon=horizon,
+                memory=memory,
+                tracked=outputs,
+                limited=outputs,
                 input_names=tuple(f"u{channel}" for channel in range(m)),
                 output_names=tuple(f"y{channel}" for channel in range(p)),
                 input_center=np.zeros(m),
@@ -63,7 +77,7 @@ class ModelMPC(PredictiveController):
         super().__init__(dynamics, Q, R, **options)
 
 
-def _spread(A: Array, B: Array, process: Array) -> Array:
+def _state_covariance(A: Array, B: Array, process: Array) -> Array:
     """A broad covariance in the states' own units: how far the inputs and the noise drive each."""
     slowed = A / max(1.0, np.abs(np.linalg.eigvals(A)).max())
     pushes, variance = np.hstack([B, np.diag(process)]), np.zeros(len(A))

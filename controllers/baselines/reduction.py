@@ -7,9 +7,10 @@ import numpy as np
 from scipy.linalg import block_diag, null_space, solve_triangular
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.baselines.hankel import RANK_TOLERANCE, Hankel, pseudo_inverse
+from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.errors import SettingError
+from ddmpc.linalg import RANK_TOLERANCE, pseudo_inverse
 
 
 def as_weight(value: Any, name: str, *, zero: bool = False, infinite: bool = False) -> float:

@@ -5,8 +5,8 @@ from typing import Unpack
 from numpy.typing import ArrayLike
 
 from ddmpc.controllers.base import Options, PredictiveController
-from ddmpc.controllers.baselines.hankel import Hankel, pseudo_inverse
-from ddmpc.linalg import single_thread
+from ddmpc.controllers.baselines.hankel import Hankel
+from ddmpc.linalg import pseudo_inverse, single_thread
 from ddmpc.predictors.base import Data
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import diagonalise
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.noise_level import noise_floor
 from ddmpc.predictors.sensor_noise import without_sensor_noise
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius

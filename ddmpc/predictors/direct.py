@@ -10,6 +10,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.data.excitation import check_excitation
 from ddmpc.errors import DataError, SettingError
+from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data, Past, Predictor
 from ddmpc.predictors.calibration import calibrate, residual_error_model, with_radius
@@ -18,7 +19,6 @@ from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.noise import NoiseModel
 from ddmpc.predictors.noise.columns import ColumnNoise
 from ddmpc.predictors.noise.window import WindowNoise, error_map
-from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.predictors.program import Program, Solution
 from ddmpc.uncertainty.error_model import ErrorModel
 

@@ -5,8 +5,8 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.excitation import is_exciting
+from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import triangular
-from ddmpc.predictors.noise_level import noise_floor
 
 _CANDIDATES = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 25, 32)
 _ENOUGH_SAMPLES = 20_000

@@ -7,8 +7,8 @@ from scipy.linalg import solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.identification.frame import Frame
 from ddmpc.linalg import triangular
-from ddmpc.predictors.causal.frame import Frame
 
 _WIDENING = 2.0  # of the variance of ξ, since control takes a plant beyond the states of its log
 _NUDGE = 1e-6  # the size of a finite difference, on parameters of order one
@@ -102,10 +102,3 @@ class Chain:
         equations = last.reshape(count, outputs, -1)[:, :, shifted].swapaxes(1, 2)
         equations[..., 0] = -constants
         return equations.reshape(count, length * outputs, -1), memory
-
-
-def probes(size: int, limit: int) -> Array:
-    """At most `limit` rows whose Gram matrix is the identity, or failing that is so on average."""
-    if size <= limit:
-        return np.eye(size)
-    return np.random.default_rng(0).choice([-1.0, 1.0], (limit, size)) / np.sqrt(limit)

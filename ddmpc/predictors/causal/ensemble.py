@@ -5,9 +5,9 @@ from scipy.linalg import solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.identification.frame import Frame
 from ddmpc.linalg import triangular
 from ddmpc.predictors.causal.chain import Chain, OneStep
-from ddmpc.predictors.causal.frame import Frame
 from ddmpc.predictors.model import LinearModel
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 from ddmpc.uncertainty.radius import GaussianRadius

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.errors import warn
+from ddmpc.identification.arx import ARX
+from ddmpc.identification.frame import Frame, deviance
 from ddmpc.linalg import triangular
 from ddmpc.predictors.causal.chain import Chain
-from ddmpc.predictors.causal.frame import Frame, deviance
-from ddmpc.predictors.causal.regression import Regression
 from ddmpc.predictors.causal.selection import PENALTY
 
 _Places: TypeAlias = NDArray[np.intp]  # columns of `Frame.rows`
@@ -113,7 +113,7 @@ def _is_indispensable(frame: Frame) -> bool:
     queries, outputs = np.hsplit(frame.rows[:, frame.position], [window.query_size])
 
     def error(feedthrough: bool) -> float:
-        gain = Chain(Regression(frame, feedthrough), frame, frame.floor).gain
+        gain = Chain(ARX(frame, feedthrough), frame, frame.floor).gain
         errors = (outputs - queries @ gain.T)[:, -window.n_outputs :]
         return float(np.sqrt(np.mean(errors**2) * len(errors) / frame.matrix.effective_columns))
 

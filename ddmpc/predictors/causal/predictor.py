@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from ddmpc.data import SignalMatrix
 from ddmpc.data.excitation import check_excitation
 from ddmpc.errors import SettingError
+from ddmpc.identification.frame import Frame
+from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.predictors.base import Data, Past, Predictor
 from ddmpc.predictors.calibration import calibrate, with_radius
 from ddmpc.predictors.causal.ensemble import Ensemble
 from ddmpc.predictors.causal.feedthrough import has_feedthrough
-from ddmpc.predictors.causal.frame import Frame
 from ddmpc.predictors.causal.selection import candidates
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 

@@ -3,12 +3,12 @@
 import numpy as np
 
 from ddmpc.arguments import Array
+from ddmpc.identification.arx import ARX
+from ddmpc.identification.frame import Frame
+from ddmpc.identification.pbsid import PBSID
+from ddmpc.identification.prediction_error import PredictionErrorFit
+from ddmpc.identification.record import Record
 from ddmpc.predictors.causal.chain import OneStep
-from ddmpc.predictors.causal.frame import Frame
-from ddmpc.predictors.causal.record import Record
-from ddmpc.predictors.causal.reduction import Reduction
-from ddmpc.predictors.causal.regression import Regression
-from ddmpc.predictors.causal.statespace import StateSpace
 
 PENALTY = 3.0  # deviance per parameter, between Akaike's 2 and Schwarz's log N
 _TEMPERATURE = 6.0  # a model's weight falls by e for this much of the criterion
@@ -20,12 +20,12 @@ _MAX_SAMPLES, _SAMPLES_PER_EXPERIMENT = 10_000, 100
 
 def candidates(frame: Frame, feedthrough: bool) -> tuple[list[OneStep], Array]:
     """The models that explain the log about equally well for their size, and their weights."""
-    regression = Regression(frame, feedthrough)
+    regression = ARX(frame, feedthrough)
     models: list[OneStep] = [regression]
     data = frame.matrix.data
     work = len(data) + _SAMPLES_PER_EXPERIMENT * len(data.breaks)
     if not regression.exact and work <= _MAX_SAMPLES:
-        models += _search(Reduction(Record(frame), regression, feedthrough), _criterion(regression))
+        models += _search(PBSID(Record(frame), regression, feedthrough), _criterion(regression))
     behind = np.array([_criterion(model) for model in models])
     behind -= behind.min()
     # Weights fade to zero, so that the prediction does not jump when a model drops out.
@@ -38,14 +38,14 @@ def _criterion(model: OneStep) -> float:
     return model.deviance + PENALTY * model.freedom
 
 
-def _search(reduction: Reduction, to_beat: float) -> list[StateSpace]:
+def _search(reduction: PBSID, to_beat: float) -> list[PredictionErrorFit]:
     """Fit the neighbours of the best state-space model until there are no new ones.
 
     Neighbours differ by one state, or by having a noise model. Returns those within reach.
     """
     systems: dict[tuple[int, bool], Array] = {}
     scores: dict[tuple[int, bool], float] = {}
-    models: list[StateSpace] = []
+    models: list[PredictionErrorFit] = []
     order, coloured = reduction.likely_order, False
     while True:
         around = [(order, coloured), (order, not coloured)]

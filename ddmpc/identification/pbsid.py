@@ -1,12 +1,12 @@
-"""First estimates of state-space models, from the regression on many lags."""
+"""Predictor-based subspace identification: first state-space models from a high-order ARX."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
-from ddmpc.predictors.causal.record import Record
-from ddmpc.predictors.causal.regression import Regression
-from ddmpc.predictors.causal.statespace import StateSpace
+from ddmpc.identification.arx import ARX
+from ddmpc.identification.prediction_error import PredictionErrorFit
+from ddmpc.identification.record import Record
 
 _MAX_ORDER = 16
 _SLOW_POLE = 0.9
@@ -14,7 +14,7 @@ _MAX_VALUES = 2_000_000  # in a Jacobian
 _VALUES_PER_PARAMETER = 3
 
 
-class Reduction:
+class PBSID:
     """The state is what the past adds to the coming steps; its leading directions are kept.
 
     This is predictor-based subspace identification, so it holds under feedback too.
@@ -24,7 +24,7 @@ class Reduction:
         likely_order: How many directions stand out from the regression's own error.
     """
 
-    def __init__(self, record: Record, regression: Regression, feedthrough: bool) -> None:
+    def __init__(self, record: Record, regression: ARX, feedthrough: bool) -> None:
         self._record, self._feedthrough = record, feedthrough
         frame, count = record.frame, record.frame.matrix.effective_columns
         (memory,) = regression.memory(regression.parameters[None])
@@ -46,7 +46,7 @@ class Reduction:
         self._states, self._next = before @ to_state, after @ to_state
         self._sample = np.hstack([rows[:, :1], rows[:, -width:]])
 
-    def with_slow_state(self, system: Array, coloured: bool) -> StateSpace:
+    def with_slow_state(self, system: Array, coloured: bool) -> PredictionErrorFit:
         """`system` with one more state, a slow lag of the inputs that reaches no output yet.
 
         The regression's prior hides a long, faint tail, which can hold much of the steady gain.
@@ -56,9 +56,9 @@ class Reduction:
         system = np.pad(system, ((1, 0), (1, 0)))
         system[0, 0] = _SLOW_POLE
         system[0, order + 1 : order + 1 + inputs] = np.sqrt((1 - _SLOW_POLE**2) / inputs)
-        return StateSpace(self._record, system, self._free(order, coloured))
+        return PredictionErrorFit(self._record, system, self._free(order, coloured))
 
-    def model(self, order: int, coloured: bool) -> StateSpace:
+    def model(self, order: int, coloured: bool) -> PredictionErrorFit:
         """Least squares on the estimated states; with a noise model if `coloured`."""
         outputs = self._record.frame.window.n_outputs
         signals = np.hstack([self._states[:, :order], self._sample])
@@ -75,7 +75,7 @@ class Reduction:
             mirrored = poles / np.maximum(np.abs(poles), 1) ** 2
             update[:, :order] = (modes * mirrored @ np.linalg.pinv(modes)).real
         update += update[:, -outputs:] @ output  # from a map of y to one of e
-        return StateSpace(self._record, system, free)
+        return PredictionErrorFit(self._record, system, free)
 
     def _free(self, order: int, coloured: bool) -> NDArray[np.bool_]:
         """Which entries of Θ are parameters."""

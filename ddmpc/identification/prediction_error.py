@@ -1,4 +1,4 @@
-"""State-space models, fitted by minimising their one-step errors."""
+"""The prediction-error method: a state-space model that minimises its one-step errors."""
 
 from __future__ import annotations
 
@@ -10,17 +10,19 @@ from scipy.linalg import lapack
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
-from ddmpc.linalg import psd_root
-from ddmpc.predictors.causal.chain import probes
-from ddmpc.predictors.causal.frame import deviance
-from ddmpc.predictors.causal.record import Record, accumulate, observability
+from ddmpc.identification.frame import deviance
+from ddmpc.identification.record import Record, accumulate, observability
+from ddmpc.identification.state_space import StateSpace
+from ddmpc.linalg import probes, psd_root
 
 _ITERATIONS, _ATTEMPTS = 12, 6
 _CONVERGED = 0.5  # a fall in deviance that is not worth another iteration
 
 
-class StateSpace:
-    """(x_k+1, ŷ_k) = Θ·(x_k, 1, u_k, e_k) with e = y − ŷ, a `OneStep` model.
+class PredictionErrorFit:
+    """One iterate of the fit: the parameters Θ, and the innovations e that they leave on a log.
+
+        (x_k+1, ŷ_k) = Θ·(x_k, 1, u_k, e_k),    e = y − ŷ,    Θ = [A a B K; C c D 0]
 
     Only the `free` entries of Θ are parameters. With no gain K from e to x it is an output-error
     model, and with one an innovations model. Each experiment has its own initial state.
@@ -54,14 +56,30 @@ class StateSpace:
         errors = (self._errors * record.root_weights)[record.ends]
         return deviance(record.frame.noise_root(errors, count), count)
 
-    def moved_to(self, system: Array) -> StateSpace:
+    def to_state_space(self) -> StateSpace:
+        """The model in innovation form, in the standardised units of the record."""
+        n, p = self._order, self._outputs
+        state, offset, drive, gain = np.hsplit(self.system, [n, n + 1, self.system.shape[1] - p])
+        shocks = np.vstack([gain[:n], np.eye(p)]) @ self.noise_root
+        root = self._state_distribution[1]
+        return StateSpace(
+            state[:n],
+            drive[:n],
+            state[n:],
+            drive[n:],
+            offset[:, 0],
+            shocks @ shocks.T,
+            root.T @ root,
+        )
+
+    def moved_to(self, system: Array) -> PredictionErrorFit:
         """This model with its free entries taken from `system`, unless that filter is unstable."""
         system = system * self._free
         if not self._record.can_run(self._as_filter(system)[: self._order, : self._order]):
             return self
-        return StateSpace(self._record, system, self._free)
+        return PredictionErrorFit(self._record, system, self._free)
 
-    def refined(self, hopeless: float) -> StateSpace:
+    def refined(self, hopeless: float) -> PredictionErrorFit:
         """The nearest minimum, by damped Gauss–Newton. Gives up on a deviance above `hopeless`."""
         model = self
         for _ in range(_ITERATIONS):

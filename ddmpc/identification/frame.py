@@ -4,8 +4,8 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import triangular
-from ddmpc.predictors.noise_level import noise_floor
 
 
 class Frame:

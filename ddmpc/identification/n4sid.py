@@ -5,33 +5,39 @@ from dataclasses import replace
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.baselines.hankel import RANK_TOLERANCE, Hankel, projector, pseudo_inverse
-from ddmpc.controllers.baselines.kalman import StateSpace
-from ddmpc.data import Trajectory
+from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.errors import DataError
+from ddmpc.identification.kalman import floored_noise, steady_gain
+from ddmpc.identification.state_space import StateSpace
+from ddmpc.linalg import RANK_TOLERANCE, projector, pseudo_inverse
 
 _PATIENCE = 4  # orders tried beyond the best so far
 _FILTERED = 10_000  # samples that B, D and the order are fitted on
 
 
 class N4SID:
-    """Models of any order, in the standardised units of `hankel`, from one decomposition.
+    """State-space models of any order, from one singular value decomposition.
 
     The part of Y_f that the past explains, and U_f does not, spans the observability matrix Γ.
     Through Γ, predictions made one sample apart give two successive states. Regressing one on the
     other gives A and C, and the residuals give the noise and so the Kalman gain. B and D are then
     those with which the filter predicts best, a linear regression even for an unstable plant.
 
+    Args:
+        matrix: The Hankel matrix of signals with unit variance. The models are in its units, and
+            pair each input with the output of the same row.
+        affine: Allow for an operating point, by an offset in the model.
+
     Attributes:
         max_order: The largest order that the window and the rank of the data allow.
     """
 
-    def __init__(self, hankel: Hankel) -> None:
-        window, known = hankel.window, hankel.known
-        outputs, p = hankel.factor[hankel.future_outputs], window.n_outputs
-        self._affine, self._n_inputs = hankel.affine, window.n_inputs
+    def __init__(self, matrix: SignalMatrix, affine: bool) -> None:
+        window, factor = matrix.window, matrix.factor / np.sqrt(len(matrix))
+        known, outputs = factor[1 - affine : window.query_size], factor[window.query_size :]
+        self._affine, self._n_inputs, p = affine, window.n_inputs, window.n_outputs
         self._next_output = outputs[:p]
-        self._inputs = np.vstack([known[: int(hankel.affine)], known[hankel.future_inputs]])
+        self._inputs = np.vstack([factor[: int(affine)], factor[window.future_inputs]])
         self._predicted = outputs @ projector(known)
         self._predicted_later = outputs[p:] @ projector(np.vstack([known, outputs[:p]]))
         free = self._predicted - outputs @ projector(self._inputs)
@@ -39,7 +45,7 @@ class N4SID:
         self._observability = directions * np.sqrt(values)
         rank = np.count_nonzero(values > 100 * RANK_TOLERANCE)
         self.max_order = int(np.clip(rank, 1, window.past * p))
-        parts = [part for part in hankel.pairs.experiments if len(part) >= window.length]
+        parts = [part for part in matrix.data.experiments if len(part) >= window.length]
         self._experiments = Trajectory.concatenate(parts)[:_FILTERED].experiments
 
     def identify(self, order: int | None) -> StateSpace:
@@ -86,10 +92,10 @@ class N4SID:
         The filter is x̂ ← (A − KC)x̂ + (B − KD)u + Ky, and its output Cx̂ + Du is linear in B − KD
         and D. A constant is one more input.
         """
-        (n, m), p, gain = model.B.shape, len(model.C), model.steady_gain()
+        (n, m), p, gain = model.B.shape, len(model.C), steady_gain(model)
         tables = [self._regression(model, gain, part) for part in self._experiments]
         table = np.concatenate(tables)
-        weighted = table / np.sqrt(np.diag(model.floored_noise())[n:, None])
+        weighted = table / np.sqrt(np.diag(floored_noise(model))[n:, None])
         weighted = weighted.reshape(-1, table.shape[-1])
         estimate = np.linalg.lstsq(weighted[:, 1:], weighted[:, 0])[0]
         width = m + self._affine

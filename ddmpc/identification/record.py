@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
-from ddmpc.predictors.causal.frame import Frame
+from ddmpc.identification.frame import Frame
 
 
 class Record:

@@ -8,9 +8,8 @@ from scipy.linalg import solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
-from ddmpc.linalg import triangular
-from ddmpc.predictors.causal.chain import probes
-from ddmpc.predictors.causal.frame import Frame, deviance
+from ddmpc.identification.frame import Frame, deviance
+from ddmpc.linalg import probes, triangular
 
 _EXTRA_LAGS = 12  # beyond `past`, as far as the window reaches
 _DECAYS = (0.3, 0.6, 0.8, 0.92)  # of the prior variance, per lag
@@ -18,8 +17,8 @@ _OUTPUT_SHARES = (0.03, 1.0, 30.0)  # the prior variance on outputs over that on
 _LEVELS = np.logspace(-2, 12, 43)  # the prior's signal-to-noise ratio
 
 
-class Regression:
-    """y_k = c + Σ_j (B_j u_k−j + A_j y_k−j) + e_k, a `OneStep` model.
+class ARX:
+    """y_k = c + Σ_j (B_j u_k−j + A_j y_k−j) + e_k, with white innovations e.
 
     It needs only the factor of the signal matrix, so its cost does not depend on the log's length.
 

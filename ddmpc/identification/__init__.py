@@ -1,0 +1,13 @@
+"""System identification: from a log to a parametric model.
+
+| module | job |
+|---|---|
+| `state_space` | `StateSpace`, the one state-space type |
+| `arx` | a regularised high-order ARX model |
+| `pbsid` | its reduction to a few states, which starts the prediction-error fit |
+| `prediction_error` | the prediction-error method, consistent under feedback |
+| `n4sid` | open-loop subspace identification, for the `IdentifiedMPC` baseline |
+| `kalman` | the Kalman filter of a `StateSpace` |
+| `noise_level` | the level of white noise on each output |
+| `frame`, `record` | the log in standardised units, as windows and as time series |
+"""
