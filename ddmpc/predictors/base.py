@@ -1,8 +1,9 @@
 """The interface that all predictors share."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Generic, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import Generic, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,25 +52,49 @@ class Predictor(ABC, Generic[FitT]):
     def __init__(
         self,
         data: Data,
-        past: Past,
-        horizon: int,
+        past: Past = "auto",
+        horizon: Past = "auto",
         *,
         noise_std: ArrayLike | None = None,
         matrix: str = "hankel",
     ) -> None:
         data = Trajectory.concatenate(data)
-        self.input_names, self.output_names = data.input_names, data.output_names
         self._matrix_kind = matrix
         self._given_noise = None if noise_std is None else as_std(noise_std, data.n_outputs)
         with single_thread():
+            if isinstance(horizon, str):
+                check_choice(horizon, ["auto"], "horizon, unless a number,")
+                horizon = 20
             if isinstance(past, str):
                 check_choice(past, ["auto"], "past, unless a number,")
                 past = choose_past(data, as_count(horizon, "horizon"), matrix)
-            windows = SignalMatrix(data, past, horizon, matrix)
+        self._start(data, past, horizon)
+
+    def _start(self, data: Trajectory, past: int, horizon: int) -> None:
+        """Fit on a first log."""
+        with single_thread():
+            windows = SignalMatrix(data, past, horizon, self._matrix_kind)
             self._fitted = self._fit(windows)
             self._archive = Archive.start(windows)
-        self._log_length = len(data)
+        self._data, self._log_length = data, len(data)
+        self.input_names, self.output_names = data.input_names, data.output_names
         self.scales = Scales(data.u.mean(0), data.u.std(0), data.y.mean(0), data.y.std(0))
+
+    def refit(self, data: Data) -> Self:
+        """A new predictor of this kind, with these settings, `past` and `horizon`, on other data.
+
+        This one does not change. `data` must have the same channels and sample time.
+        """
+        data = Trajectory.concatenate(data)
+        self.data.check_same_plant(data)
+        other = copy.copy(self)
+        other._start(data, self.past, self.horizon)
+        return other
+
+    @property
+    def data(self) -> Trajectory:
+        """The samples that the current fit rests on: the log, or those that updates have kept."""
+        return self._data
 
     @property
     def model(self) -> LinearModel:
@@ -142,7 +167,7 @@ class Predictor(ABC, Generic[FitT]):
             fitted = self._fit(
                 SignalMatrix(data, self.past, self.horizon, self._matrix_kind, weights)
             )
-        self._archive, self._fitted = archive, fitted
+        vars(self).update(_archive=archive, _fitted=fitted, _data=data)
 
     def __repr__(self) -> str:
         return (

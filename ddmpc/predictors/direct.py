@@ -54,8 +54,8 @@ class DirectPredictor(Predictor[DirectFit]):
     def __init__(
         self,
         data: Data,
-        past: Past,
-        horizon: int,
+        past: Past = "auto",
+        horizon: Past = "auto",
         *,
         noise_std: ArrayLike | None = None,
         noise: NoiseModel | None = None,

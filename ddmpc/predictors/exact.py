@@ -16,8 +16,8 @@ class ExactOrApproximate(DirectPredictor):
     def __init__(
         self,
         data: Data,
-        past: Past,
-        horizon: int,
+        past: Past = "auto",
+        horizon: Past = "auto",
         *,
         exact: bool = False,
         noise_std: ArrayLike | None = None,

@@ -36,8 +36,8 @@ class MinimaxPredictor(DirectPredictor):
     def __init__(
         self,
         data: Data,
-        past: Past,
-        horizon: int,
+        past: Past = "auto",
+        horizon: Past = "auto",
         *,
         gammas: Iterable[str | ArrayLike],
         noise_std: ArrayLike | None = None,

@@ -50,8 +50,8 @@ class CausalPredictor(Predictor[CausalFit]):
     def __init__(
         self,
         data: Data,
-        past: Past,
-        horizon: int,
+        past: Past = "auto",
+        horizon: Past = "auto",
         *,
         noise_std: ArrayLike | None = None,
         feedthrough: bool | None = None,
