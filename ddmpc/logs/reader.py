@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ddmpc.arguments import check_choice
+from ddmpc.arguments import as_count, check_choice
 from ddmpc.data.trajectory import Trajectory
 from ddmpc.errors import DataError, SettingError, UnsupportedError
 from ddmpc.logs._table import Table, as_keys
+from ddmpc.logs.rows import downsample, leave_out
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,6 +32,8 @@ def read_log(
     encoding: str | None = None,
     sheet: str | int | None = None,
     variable: str | None = None,
+    every: int = 1,
+    exclude: int | tuple[int, int] | Iterable[int | tuple[int, int] | range] = (),
 ) -> Trajectory:
     """Read a log from a CSV, TSV, whitespace, xlsx, mat, npy or npz file, or a DataFrame.
 
@@ -54,6 +57,11 @@ def read_log(
         encoding: The encoding of a text file, such as "cp1251".
         sheet: The sheet of a workbook, by name or index from 0.
         variable: The matrix or struct to read from a mat or npz file.
+        every: Keep one row in this many. The outputs are taken at the rows where a historian
+            stored them, if it holds or interpolates in between, and the inputs are averaged.
+        exclude: Row numbers and (start, stop) ranges, stop not included, to leave out. They count
+            from 0 in the trajectory that the same call gives without `exclude`. The log breaks
+            there.
 
     Returns:
         The trajectory, with channel names and, if there is a time column, `sample_time` in seconds.
@@ -78,6 +86,7 @@ def read_log(
         check_choice(time_unit, UNITS, "time_unit")
     delimiter = "\t" if delimiter == r"\t" else delimiter
     _check_options(dayfirst, decimal, delimiter, encoding)
+    every = as_count(every, "every")
 
     if isinstance(path, pd.DataFrame):
         table = read_frame(path)
@@ -109,7 +118,7 @@ def read_log(
     names = [table.names[column] for column in u + y]
     experiments = split(table, values, names, clock)
     del table, finder  # The text of a long log is as large as its values.
-    return Trajectory(
+    data = Trajectory(
         values[experiments.rows, : len(u)],
         values[experiments.rows, len(u) :],
         experiments.sample_time,
@@ -117,6 +126,7 @@ def read_log(
         output_names=names[len(u) :],
         breaks=experiments.breaks,
     )
+    return leave_out(downsample(data, every) if every > 1 else data, exclude)
 
 
 def _check_options(dayfirst: Any, decimal: Any, delimiter: Any, encoding: Any) -> None:

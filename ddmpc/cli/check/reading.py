@@ -32,6 +32,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     for name, text in _OPTIONS.items():
         group.add_argument(_flag(name), help=text)
+    group = parser.add_argument_group("remedies for a damaged log")
+    group.add_argument(
+        "--every",
+        type=int,
+        default=1,
+        metavar="N",
+        help="keep one row in N, and average the inputs",
+    )
+    group.add_argument(
+        "--exclude",
+        type=_rows,
+        default=[],
+        help="leave out rows, such as 17 300:420; from 0, without the last, and after --every",
+        nargs="+",
+        action="extend",
+        metavar="ROWS",
+    )
 
 
 def read(args: argparse.Namespace) -> tuple[Trajectory, list[str]]:
@@ -53,7 +70,7 @@ def read(args: argparse.Namespace) -> tuple[Trajectory, list[str]]:
 
 
 def _read(args: argparse.Namespace, inputs: Any, outputs: Any) -> tuple[Trajectory, list[str]]:
-    options = {name: getattr(args, name) for name in (*_OPTIONS, "dayfirst")}
+    options = {name: getattr(args, name) for name in (*_OPTIONS, "dayfirst", "every", "exclude")}
     if args.time:
         options["time"] = None if args.time[0].lower() == "none" else list(map(_key, args.time))
     if args.sheet:
@@ -83,6 +100,15 @@ def _keys(words: list[str]) -> list[str | int]:
 
 def _key(word: str) -> str | int:
     return int(word) if re.fullmatch(r"\s*-?[0-9]+\s*", word) else word
+
+
+def _rows(word: str) -> int | tuple[int, int]:
+    if not re.fullmatch(r"-?[0-9]+|[0-9]+:[0-9]+", word):
+        raise argparse.ArgumentTypeError(
+            f"give a row like 17 or a range like 300:420, not {word!r}"
+        )
+    start, _, stop = word.partition(":")
+    return (int(start), int(stop)) if stop else int(start)
 
 
 def _flag(name: str) -> str:
