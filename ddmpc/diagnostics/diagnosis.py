@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 from ddmpc.arguments import as_confidence
 from ddmpc.data import SignalMatrix, Trajectory
@@ -18,6 +19,9 @@ from ddmpc.errors import DataError, DDMPCWarning
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
 from ddmpc.predictors.base import Past
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _SAMPLES_PER_CHANNEL = 20  # below this there is nothing to analyse
 _TOO_MANY = 3  # topics in which better data are wanted
@@ -52,6 +56,17 @@ class Diagnosis:
         if len(weaknesses) >= _TOO_MANY or any(finding.status == "problem" for finding in faults):
             return "unusable"
         return "usable" if faults else "good"
+
+    def plot(self, title: str) -> "Figure":
+        """Draw the log and, if a predictor could be fitted, how it did on the held-out rows."""
+        from ddmpc.plotting.diagnosis import plot_diagnosis
+
+        data, trial = self.data, self.trial
+        names, split = data.input_names + data.output_names, len(trial.training) if trial else None
+        figure = plot_diagnosis(data.u, data.y, names, data.breaks, title, self.verdict, split)
+        if trial:
+            trial.validation.plot(figure.subfigs[1], len(trial.training) - trial.predictor.past)
+        return figure
 
 
 def diagnose(

@@ -16,23 +16,10 @@ from ddmpc.predictors import Predictor
 from ddmpc.predictors.base import Data
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, FigureBase
 
 _DRAWN = 400  # windows in the picture
 _LEVELS = np.linspace(0.5, 0.99, 50)
-
-
-@dataclass(frozen=True)
-class Picture:
-    """What a plot needs: the last step of the first windows, and the coverage at each level."""
-
-    rows: Array
-    measured: Array
-    predicted: Array
-    low: Array
-    high: Array
-    levels: Array
-    coverages: Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,13 +48,29 @@ class Validation:
     confidence: float
     windows: int
     output_names: tuple[str, ...]
-    _picture: Picture
+    _rows: Array
+    _traces: Array
+    _coverage_curve: Array
 
-    def plot(self) -> Figure:
-        """Draw predictions against measurements, the fit by step, and coverage by confidence."""
+    def plot(self, figure: FigureBase | None = None, first_row: int = 0) -> Figure:
+        """Draw predictions against measurements, the fit by step, and coverage by confidence.
+
+        Args:
+            figure: An empty figure or subfigure to draw on; by default a new one.
+            first_row: The number that the time axis gives to the first held-out sample.
+        """
         from ddmpc.plotting.validation import plot_validation
 
-        return plot_validation(self)
+        return plot_validation(
+            rows=self._rows + first_row,
+            traces=self._traces,
+            fit=self.fit,
+            coverage_curve=self._coverage_curve,
+            confidence=self.confidence,
+            coverage=self.coverage,
+            names=self.output_names,
+            figure=figure,
+        )
 
     def __repr__(self) -> str:
         width = max(map(len, ("output", *self.output_names)))
@@ -122,6 +125,8 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
     error, mean, square, std = sums / len(distance)
     variance = np.where(square - mean**2 > 1e-12 * square, square - mean**2, np.nan)
     band = radius(confidence, "step", quiet=True) * first.std[:, -1]
+    low, high = first.center[:, -1] - band, first.center[:, -1] + band
+    coverages = [np.mean(distance <= radius(level, quiet=True)) for level in _LEVELS]
     return Validation(
         fit=frozen(100 * (1 - np.sqrt(error / variance))),
         rmse=frozen(np.sqrt(error)),
@@ -130,15 +135,9 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
         confidence=confidence,
         windows=len(distance),
         output_names=predictor.output_names,
-        _picture=Picture(
-            rows=matrix.starts[:_DRAWN] + matrix.window.length - 1.0,
-            measured=first.measured[:, -1].copy(),
-            predicted=first.predicted[:, -1].copy(),
-            low=first.center[:, -1] - band,
-            high=first.center[:, -1] + band,
-            levels=_LEVELS,
-            coverages=np.array([np.mean(distance <= radius(p, quiet=True)) for p in _LEVELS]),
-        ),
+        _rows=matrix.starts[:_DRAWN] + matrix.window.length - 1.0,
+        _traces=np.array([first.measured[:, -1], first.predicted[:, -1], low, high]),
+        _coverage_curve=np.array([_LEVELS, coverages]),
     )
 
 

@@ -1,1 +1,1 @@
-"""Figures. The modules here import matplotlib, so they are loaded only when a plot is drawn."""
+"""Arrays in, figures out. These modules import matplotlib, so load them only to draw."""

@@ -1,11 +1,9 @@
 """The figures of a comparison."""
 
-from __future__ import annotations
-
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,35 +11,36 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ddmpc.simulation.summary import Summary, paired_costs
-
-if TYPE_CHECKING:
-    from ddmpc.simulation.comparison import Comparison
+from ddmpc.arguments import Array
 
 _RATE_LABEL = "steps in violation, with 95% interval"
 
 
-def plot_comparison(comparison: Comparison) -> Figure:
-    """See `Comparison.plot`."""
-    summary, base = comparison.summary, comparison.runs_of(comparison.yardstick)
-    figure = plt.figure(figsize=(10, 1.2 + 0.4 * len(summary)), layout="constrained")
+def plot_comparison(
+    labels: Sequence[str],
+    costs: Array,
+    run_costs: Sequence[Array],
+    rates: Array,
+    step_times: Array,
+    yardstick: str,
+) -> Figure:
+    """A row per controller: its relative cost, overall and by run, violations and step time.
+
+    A row of `rates` holds a violation rate, then the two ends of its interval.
+    """
+    figure = plt.figure(figsize=(10, 1.2 + 0.4 * len(labels)), layout="constrained")
     cost, rate, time = figure.subplots(1, 3, sharey=True, width_ratios=(3, 3, 2))
-    for place, (name, row) in enumerate(summary.items()):
-        own, theirs = paired_costs(comparison.runs_of(name), base).T
-        ratios = own[theirs > 0] / theirs[theirs > 0]
+    places = np.arange(len(labels))
+    for place, ratios in enumerate(run_costs):
         cost.plot(ratios, np.full(len(ratios), place), "|", color="tab:blue", alpha=0.4)
-        cost.plot(row.relative_cost, place, "o", color="tab:blue")
-        rate.plot(row.violation_interval, [place, place], color="firebrick", alpha=0.5)
-        rate.plot(row.violation_rate, place, "o", color="firebrick")
-        time.plot(1e3 * row.step_time, place, "o", color="0.3")
-    labels = [
-        f"{name} ({row.failures} of {row.runs} failed)" if row.failures else name
-        for name, row in summary.items()
-    ]
+    cost.plot(costs, places, "o", color="tab:blue")
+    rate.plot(rates[:, 1:].T, [places, places], color="firebrick", alpha=0.5)
+    rate.plot(rates[:, 0], places, "o", color="firebrick")
+    time.plot(1e3 * step_times, places, "o", color="0.3")
     cost.set_yticks(range(len(labels)), labels, parse_math=False)
     cost.set_ylim(len(labels) - 0.5, -0.5)
     cost.axvline(1, color="0.5", linewidth=0.8)
-    cost.set_xlabel(f"cost relative to {comparison.yardstick}", parse_math=False)
+    cost.set_xlabel(f"cost relative to {yardstick}", parse_math=False)
     if _spans_a_decade(cost.dataLim.intervalx):
         cost.set_xscale("log")
     rate.set_xlabel(_RATE_LABEL)
@@ -56,30 +55,35 @@ def plot_comparison(comparison: Comparison) -> Figure:
     return figure
 
 
-def plot_tradeoff(comparison: Comparison, axis: Axes | None) -> Figure:
-    """See `Comparison.plot_tradeoff`."""
+def plot_tradeoff(
+    names: Sequence[str],
+    costs: Array,
+    rates: Array,
+    confidences: Array,
+    yardstick: str,
+    axis: Axes | None,
+) -> Figure:
+    """Relative cost against `rates`, as in `plot_comparison`. No confidence is NaN."""
     if axis is None:
         axis = plt.figure(figsize=(7, 4.5), layout="constrained").subplots()
     curves = []
-    for (label, rows), marker in zip(_families(comparison.summary), cycle("osD^vP*")):
-        rates, costs = [row.violation_rate for row in rows], [row.relative_cost for row in rows]
+    for (label, rows), marker in zip(_families(names, confidences), cycle("osD^vP*")):
         style = "-" if len(rows) > 1 else ""
-        (curve,) = axis.plot(rates, costs, marker=marker, linestyle=style, label=label)
+        (curve,) = axis.plot(rates[rows, 0], costs[rows], marker=marker, ls=style, label=label)
         curves.append(curve)
         for row in rows:
-            cost = row.relative_cost
-            axis.plot(row.violation_interval, [cost, cost], color=curve.get_color(), alpha=0.3)
-            if row.confidence is not None:
+            axis.plot(rates[row, 1:], [costs[row]] * 2, color=curve.get_color(), alpha=0.3)
+            if np.isfinite(confidences[row]):
                 axis.annotate(
-                    f"{100 * row.confidence:g}%",
-                    (row.violation_rate, cost),
+                    f"{100 * confidences[row]:g}%",
+                    (rates[row, 0], costs[row]),
                     (5, 4),
                     textcoords="offset points",
                     fontsize="small",
                 )
     axis.set_xlabel(_RATE_LABEL)
     axis.xaxis.set_major_formatter(PercentFormatter(1))
-    axis.set_ylabel(f"cost relative to {comparison.yardstick}", parse_math=False)
+    axis.set_ylabel(f"cost relative to {yardstick}", parse_math=False)
     if _spans_a_decade(axis.dataLim.intervaly):
         axis.set_yscale("log")
     axis.grid(alpha=0.25)
@@ -88,20 +92,19 @@ def plot_tradeoff(comparison: Comparison, axis: Axes | None) -> Figure:
     return axis.figure.figure
 
 
-def _families(summary: dict[str, Summary]) -> list[tuple[str, list[Summary]]]:
-    """Labelled curves, each of controllers that differ only in their confidence."""
-    groups: dict[tuple[str, bool], list[str]] = defaultdict(list)
-    for name, row in summary.items():
-        tuned = row.confidence is not None
+def _families(names: Sequence[str], confidences: Array) -> list[tuple[str, list[int]]]:
+    """Labelled curves, each the rows of controllers that differ only in their confidence."""
+    groups: dict[tuple[str, bool], list[int]] = defaultdict(list)
+    for row, name in enumerate(names):
+        tuned = bool(np.isfinite(confidences[row]))
         stem = re.sub(r"(\bp\s*=\s*)?\d[\d.]*\s*%?", "", name).replace("()", "").strip(" ,=:@-_")
-        groups[stem if tuned else name, tuned].append(name)
+        groups[stem if tuned else name, tuned].append(row)
     families = []
-    for (stem, _), names in groups.items():
-        rows = sorted((summary[name] for name in names), key=lambda row: row.confidence or 0)
-        if len({row.confidence for row in rows}) == len(rows) > 1:
-            families.append((stem or "by confidence", rows))
+    for (stem, _), rows in groups.items():
+        if len(set(confidences[rows])) == len(rows) > 1:
+            families.append((stem or "by confidence", sorted(rows, key=confidences.item)))
         else:
-            families += [(name, [summary[name]]) for name in names]
+            families += [(names[row], [row]) for row in rows]
     return families
 
 

@@ -1,9 +1,7 @@
 """The figure of a closed-loop run."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,12 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.errors import SettingError
-
-if TYPE_CHECKING:
-    from ddmpc.simulation.rollout import Rollout
 
 # Red is kept for limits and violations.
 _COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple", "tab:brown", "tab:cyan")
@@ -33,23 +29,47 @@ _NEUTRAL: dict[str, Any] = {"color": "0.3"}
 _MARGIN_ALPHA = 0.18
 
 
-def plot_rollout(run: Rollout, axes: Figure | Sequence[Axes] | None, label: str | None) -> Figure:
-    """See `Rollout.plot`."""
-    n_y = run.y.shape[1]
-    panels = _panels(axes, n_y, run.u.shape[1])
+def plot_rollout(
+    *,
+    y: Array,
+    measured: Array,
+    reference: Array,
+    y_bounds: tuple[Array, Array],
+    margins: Array,
+    violated: NDArray[np.bool_],
+    statuses: Sequence[str],
+    u: Array,
+    u_bounds: tuple[Array, Array],
+    sample_time: float | None,
+    names: Sequence[str],
+    axes: Figure | Sequence[Axes] | None,
+    label: str | None,
+) -> Figure:
+    """A panel per output, then per input, as in `names`. Arrays are shaped (steps, channels).
+
+    Values that are not finite are left out. Row k of `margins` tightens the limits of row k + 1.
+    """
+    n_y = y.shape[1]
+    panels = _panels(axes, n_y, u.shape[1])
     earlier = sum(line.get_gid() == _RUN for line in panels[0].lines)
     colour = _COLOURS[earlier % len(_COLOURS)]
-    time, unit = _time_axis(run)
-    for channel, axis in enumerate(panels[:n_y]):
-        _draw_output(axis, run, channel, time, colour, label)
-        _mark_statuses(axis, run, time, colour, height=0.03 + 0.04 * earlier)
-        axis.set_ylabel(run.output_names[channel], parse_math=False)
-    for channel, axis in enumerate(panels[n_y:]):
-        axis.step(time, run.u[:, channel], where="post", color=colour, linewidth=1.1)
-        for side in run.u_bounds:
-            _draw(axis, "limit", time, side[:, channel], drawstyle="steps-post")
-        axis.set_ylabel(run.input_names[channel], parse_math=False)
-    for axis in panels:
+    time, unit = _time_axis(len(y), sample_time)
+    for k, axis in enumerate(panels[:n_y]):
+        axis.plot(time, y[:, k], color=colour, gid=_RUN, label=label or "output", zorder=3)
+        if not np.array_equal(measured, y, equal_nan=True):
+            _draw(axis, "measured", time, measured[:, k], color=colour)
+        _draw(axis, "reference", time, reference[:, k], drawstyle="steps-post")
+        for inward, side in zip((1, -1), y_bounds, strict=True):
+            _draw(axis, "limit", time, side[:, k], drawstyle="steps-mid")
+            _shade(axis, time[1:], side[1:, k], inward * margins[:-1, k], colour)
+        _draw(axis, "violation", time[violated[:, k]], y[violated[:, k], k])
+        _mark_statuses(axis, statuses, time, colour, height=0.03 + 0.04 * earlier)
+    for k, axis in enumerate(panels[n_y:]):
+        axis.step(time, u[:, k], where="post", color=colour, linewidth=1.1)
+        for side in u_bounds:
+            _draw(axis, "limit", time, side[:, k], drawstyle="steps-post")
+    for axis, name in zip(panels, names, strict=False):
+        axis.set_ylabel(name, parse_math=False)
         axis.grid(alpha=0.25)
         axis.margins(x=0.01)
     panels[-1].set_xlabel(unit)
@@ -73,45 +93,28 @@ def _panels(axes: Figure | Sequence[Axes] | None, n_y: int, n_u: int) -> list[Ax
     return panels
 
 
-def _time_axis(run: Rollout) -> tuple[Array, str]:
-    steps = np.arange(len(run), dtype=np.float64)
-    if run.sample_time is None:
+def _time_axis(count: int, sample_time: float | None) -> tuple[Array, str]:
+    steps = np.arange(count, dtype=np.float64)
+    if sample_time is None:
         return steps, "step"
     units = {"h": 3600.0, "min": 60.0, "s": 1.0}
-    span = len(run) * run.sample_time
-    unit = next((name for name, seconds in units.items() if span >= 5 * seconds), "s")
-    return steps * run.sample_time / units[unit], f"time ({unit})"
+    unit = next((name for name, size in units.items() if count * sample_time >= 5 * size), "s")
+    return steps * sample_time / units[unit], f"time ({unit})"
 
 
-def _draw_output(
-    axis: Axes, run: Rollout, channel: int, time: Array, colour: str, label: str | None
+def _shade(axis: Axes, time: Array, limit: Array, width: Array, colour: str) -> None:
+    if np.isfinite(limit).any() and width.any():
+        edge = np.where(np.isfinite(limit), limit, np.nan)
+        axis.fill_between(
+            time, edge, edge + width, color=colour, alpha=_MARGIN_ALPHA, lw=0, gid="margin"
+        )
+
+
+def _mark_statuses(
+    axis: Axes, statuses: Sequence[str], time: Array, colour: str, height: float
 ) -> None:
-    outputs = run.y if run.y_true is None else run.y_true
-    y = outputs[:, channel]
-    axis.plot(time, y, color=colour, gid=_RUN, label=label or "output", zorder=3)
-    if run.y_true is not None and not np.array_equal(run.y, run.y_true):
-        _draw(axis, "measured", time, run.y[:, channel], color=colour)
-    if run.scoring.Q[channel].any():
-        _draw(axis, "reference", time, run.reference[:, channel], drawstyle="steps-post")
-    for inward, side in zip((1, -1), run.scoring.y_bounds, strict=True):
-        limit = side[: len(run), channel]
-        _draw(axis, "limit", time, limit, drawstyle="steps-mid")
-        margin = run.margins[:-1, channel]  # The plan of step k tightens the limit of step k + 1.
-        if np.isfinite(limit).any() and (margin > 0).any():
-            edge = np.where(np.isfinite(limit), limit, np.nan)[1:]
-            band = edge, edge + inward * margin
-            axis.fill_between(
-                time[1:], *band, color=colour, alpha=_MARGIN_ALPHA, lw=0, gid="margin"
-            )
-    excess = run.scoring.bound_excess(outputs)
-    polytope_only = (run.violations > 0) & ~excess.any(axis=1)
-    violated = (excess[:, channel] > 0) | polytope_only
-    _draw(axis, "violation", time[violated], y[violated])
-
-
-def _mark_statuses(axis: Axes, run: Rollout, time: Array, colour: str, height: float) -> None:
     for status in ("relaxed", "failed"):
-        when = time[[entry == status for entry in run.statuses]]
+        when = time[[entry == status for entry in statuses]]
         heights = np.full(len(when), height)
         _draw(axis, status, when, heights, color=colour, transform=axis.get_xaxis_transform())
 

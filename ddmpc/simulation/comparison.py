@@ -8,9 +8,11 @@ from functools import cached_property
 from os import PathLike
 from typing import TYPE_CHECKING
 
-from ddmpc.arguments import check_choice
+import numpy as np
+
+from ddmpc.arguments import Array, check_choice
 from ddmpc.data import Trajectory
-from ddmpc.simulation.summary import Summary, summarise
+from ddmpc.simulation.summary import Summary, paired_costs, summarise
 from ddmpc.simulation.tables import (
     HEADER,
     csv_record,
@@ -68,7 +70,13 @@ class Comparison:
         """Draw each controller's relative cost, violation rate and step time."""
         from ddmpc.plotting.comparison import plot_comparison
 
-        return plot_comparison(self)
+        labels, run_costs = [], []
+        for name, row in self.summary.items():
+            labels.append(f"{name} ({row.failures} of {row.runs} failed)" if row.failures else name)
+            own, base = paired_costs(self.runs_of(name), self.runs_of(self.yardstick)).T
+            run_costs.append(own[base > 0] / base[base > 0])
+        costs, times = self._column("relative_cost"), self._column("step_time")
+        return plot_comparison(labels, costs, run_costs, self._rates(), times, self.yardstick)
 
     def plot_tradeoff(self, axes: Axes | None = None) -> Figure:
         """Draw cost against violation rate.
@@ -78,7 +86,8 @@ class Comparison:
         """
         from ddmpc.plotting.comparison import plot_tradeoff
 
-        return plot_tradeoff(self, axes)
+        costs, levels = self._column("relative_cost"), self._column("confidence")
+        return plot_tradeoff(self._names, costs, self._rates(), levels, self.yardstick, axes)
 
     def __repr__(self) -> str:
         rows = [HEADER, *self._rows()]
@@ -97,6 +106,12 @@ class Comparison:
     @property
     def _names(self) -> list[str]:
         return list(dict.fromkeys(run.controller for run in self.runs))
+
+    def _column(self, name: str) -> Array:
+        return np.array([getattr(row, name) for row in self.summary.values()], dtype=float)
+
+    def _rates(self) -> Array:
+        return np.column_stack([self._column("violation_rate"), self._column("violation_interval")])
 
     def _rows(self) -> list[tuple[str, ...]]:
         return [table_row(name, row) for name, row in self.summary.items()]

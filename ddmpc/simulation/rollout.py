@@ -111,7 +111,24 @@ class Rollout:
         """
         from ddmpc.plotting.rollout import plot_rollout
 
-        return plot_rollout(self, axes, label)
+        beyond = self.scoring.bound_excess(self._scored) > 0
+        polytope_only = (self.violations > 0) & ~beyond.any(axis=1)
+        low, high = (side[: len(self)] for side in self.scoring.y_bounds)
+        return plot_rollout(
+            y=self._scored,
+            measured=self.y,
+            reference=np.where(self.scoring.Q.any(axis=1), self.reference, np.nan),
+            y_bounds=(low, high),
+            margins=self.margins,
+            violated=beyond | polytope_only[:, None],
+            statuses=self.statuses,
+            u=self.u,
+            u_bounds=self.u_bounds,
+            sample_time=self.sample_time,
+            names=self.output_names + self.input_names,
+            axes=axes,
+            label=label,
+        )
 
     @property
     def _scored(self) -> Array:

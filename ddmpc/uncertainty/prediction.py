@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, as_signal
 from ddmpc.uncertainty.ellipsoid import Ellipsoid
 from ddmpc.uncertainty.error_model import ErrorModel
 
@@ -71,7 +71,9 @@ class Prediction:
         """Draw the prediction, its band, the extent of its region and any `actual` outputs."""
         from ddmpc.plotting.prediction import plot_prediction
 
-        return plot_prediction(self, confidence, measured, actual)
+        truth = None if actual is None else as_signal(actual, "actual", self.y.shape)
+        region, band = self.region(confidence, measured).bounds(), self.band(confidence, measured)
+        return plot_prediction(self.y, region, band, truth, confidence, self.output_names)
 
     def __repr__(self) -> str:
         return f"Prediction({len(self.y)} steps of {list(self.output_names)}, mse={self.mse:.4g})"

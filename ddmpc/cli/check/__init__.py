@@ -58,13 +58,11 @@ def _past(text: str) -> int | str:
 
 def _save(diagnosis: Diagnosis, title: str, path: Path) -> bool:
     """Whether the figure was saved. The verdict is worth having without it."""
-    from ddmpc.plotting.diagnosis import plot_diagnosis
-
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # names in any script
-            plot_diagnosis(diagnosis, title).savefig(path, dpi=110)
+            diagnosis.plot(title).savefig(path, dpi=110)
     except OSError as error:
         warnings.warn(f"The figure was not saved: {error}", stacklevel=1)
         return False
