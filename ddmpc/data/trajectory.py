@@ -113,6 +113,14 @@ class Trajectory:
         """The unbroken stretches, in order."""
         return [self[span.start : span.stop] for span in self.spans]
 
+    def standardised(self) -> Trajectory:
+        """This log with every channel at zero mean and unit variance; a constant one is zero."""
+        u, y = (
+            (signal - signal.mean(0)) / np.where(np.ptp(signal, axis=0) > 0, signal.std(0), np.inf)
+            for signal in (self.u, self.y)
+        )
+        return self._like(u, y, self.breaks)
+
     def check_same_plant(self, other: Trajectory) -> None:
         """Raise a `DataError` unless `other` has these channels, in this order, at this rate."""
         if (other.n_inputs, other.n_outputs) != (self.n_inputs, self.n_outputs):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ddmpc.arguments import Array, as_signal
 
@@ -40,6 +40,13 @@ class Window:
     def past_outputs(self) -> slice:
         """Where the past outputs lie."""
         return slice(self.inputs.stop, self.inputs.stop + self.n_outputs * self.past)
+
+    @property
+    def past_samples(self) -> NDArray[np.intp]:
+        """Where the past lies: one row (u_k, y_k) for each sample, oldest first."""
+        entries = np.arange(self.query_size)
+        parts = entries[1 : self.future_inputs.start], entries[self.past_outputs]
+        return np.hstack([part.reshape(self.past, -1) for part in parts])
 
     @property
     def query_size(self) -> int:

@@ -8,13 +8,14 @@ from typing import Generic, Literal, NamedTuple, Protocol, Self, TypeAlias, Type
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array, as_count, as_positive, as_std, check_choice
+from ddmpc.arguments import Array, as_count, as_positive, as_std
 from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.errors import SettingError
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.past import choose_past
+from ddmpc.predictors.window_choice import choose_window
 from ddmpc.uncertainty import Prediction
 
 Data: TypeAlias = Trajectory | Iterable[Trajectory]
@@ -62,12 +63,7 @@ class Predictor(ABC, Generic[FitT]):
         self._matrix_kind = matrix
         self._given_noise = None if noise_std is None else as_std(noise_std, data.n_outputs)
         with single_thread():
-            if isinstance(horizon, str):
-                check_choice(horizon, ["auto"], "horizon, unless a number,")
-                horizon = 20
-            if isinstance(past, str):
-                check_choice(past, ["auto"], "past, unless a number,")
-                past = choose_past(data, as_count(horizon, "horizon"), matrix)
+            past, horizon = choose_window(data, past, horizon, matrix)
         self._start(data, past, horizon)
 
     def _start(self, data: Trajectory, past: int, horizon: int) -> None:
@@ -110,6 +106,16 @@ class Predictor(ABC, Generic[FitT]):
     def horizon(self) -> int:
         """Samples predicted, L'."""
         return self.model.window.horizon
+
+    @property
+    def dead_time(self) -> Array:
+        """The apparent dead time in `data`, in samples, shaped (outputs, inputs).
+
+        With a dead time d, u_k first acts on y_k+d+1. A response that starts slowly can add a few
+        samples. It is NaN where the log shows no effect from one sample to the next.
+        """
+        with single_thread():
+            return estimate_dead_time(self.data)
 
     @property
     def n_inputs(self) -> int:

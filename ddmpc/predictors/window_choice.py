@@ -1,0 +1,169 @@
+"""The lengths of the past window and of the horizon, chosen from the data."""
+
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ddmpc.arguments import Array, as_count, check_choice
+from ddmpc.data import SignalMatrix, Trajectory, Window
+from ddmpc.data.dead_time import estimate_dead_time
+from ddmpc.data.excitation import is_exciting
+from ddmpc.errors import warn
+from ddmpc.linalg import triangular
+
+Length: TypeAlias = int | Literal["auto"]
+
+# A controller's step takes longer as either grows, and a chained model gains little beyond these.
+_SHORT_HORIZON, _LONG_HORIZON, _LONG_PAST = 10, 30, 32
+# Windows per regressor. With n of them, estimation multiplies the squared error by n/(n − 1).
+_FEWEST, _ENOUGH, _AMPLE = 1.5, 2, 4
+_TIE = 0.01  # a longer past must lower the squared error by more than this share
+_EXACT = 1e-7  # an error this small, on unit variance, is as good as none
+_RESPONSE_STEPS = 300  # enough to see a rise time that asks for `_LONG_PAST`
+_RUNAWAY = 8.0  # growth while the time doubles: an integrator's is 2, a double integrator's 4
+_ENOUGH_WINDOWS, _LARGEST_WINDOW = 20_000, 1000  # bounds on the cost of choosing
+
+
+def choose_window(
+    data: Trajectory, past: Length, horizon: Length, kind: str = "hankel"
+) -> tuple[int, int]:
+    """(past, horizon), each as given or, for "auto", chosen from the data.
+
+    The past is the shortest whose cross-validated error is as low as any's. It is then lengthened
+    to span the dead time and an eighth of the rise time: noise in a shorter one pulls predictions
+    toward the log's mean, which one horizon hardly shows but a chain of them compounds.
+
+    The horizon is half the rise time, from 10 to 30 samples, and reaches 10 beyond the dead time.
+    A log that is short or poorly excited gets less of both.
+    """
+    given_past, given_horizon = _given(past, "past"), _given(horizon, "horizon")
+    if given_past and given_horizon:
+        return given_past, given_horizon
+    stride = 1 if kind == "hankel" else _LONG_PAST + (given_horizon or _LONG_HORIZON)
+    data = data[: _ENOUGH_WINDOWS * stride]
+    if len(data) < 2:
+        return given_past or 1, given_horizon or 1  # the fit says how many samples it takes
+    data = data.standardised()
+
+    def longest(windows: Iterable[tuple[int, int]], per_regressor: float) -> tuple[int, int]:
+        """The last of these (past, horizon) that the log supports, or else the first."""
+        options = list(windows)
+        low, high, trial = 0, len(options), len(options) - 1
+        while high - low > 1:
+            fits = _supports(data, *options[trial], kind, per_regressor)
+            low, high = (trial, high) if fits else (low, trial)
+            trial = (low + high) // 2
+        return options[low]
+
+    def longer_past(wanted: int, per_regressor: float) -> int:
+        return longest(((p, steps) for p in range(lags, max(lags, wanted) + 1)), per_regressor)[0]
+
+    def longer_horizon(wanted: int, per_regressor: float) -> int:
+        return longest(((lags, h) for h in range(steps, max(steps, wanted) + 1)), per_regressor)[1]
+
+    dead_times = estimate_dead_time(data)
+    lags, short = given_past or 1, [(given_past or h, h) for h in range(1, _SHORT_HORIZON + 1)]
+    steps = given_horizon or longest(short, _ENOUGH)[1]
+    if not given_past:
+        reach = longer_past(int(np.nanmax(dead_times, initial=0)) + _LONG_PAST, _ENOUGH)
+        lags = _cross_validated_past(data, reach, steps, kind)
+    # Each output's first response counts; a later one only if the best window reaches for it.
+    first = np.fmin.reduce(dead_times, axis=1, keepdims=True)
+    counts = (dead_times == first) | (dead_times < lags + steps)
+    dead_time = int(np.max(dead_times, initial=0, where=counts))
+    if not given_past:
+        lags = longer_past(dead_time + 1, _FEWEST)
+        _warn_if_out_of_reach(data, first[:, 0], lags)
+    # A response that is too faint to show from one sample to the next is a slow one.
+    rise_time = _RESPONSE_STEPS if np.isnan(first).any() else _rise_time(data, lags)
+    if not given_past:
+        lags = longer_past(dead_time + min((rise_time - dead_time) // 8, _LONG_PAST), _AMPLE)
+    if not given_horizon:
+        steps = longer_horizon(dead_time + steps, _ENOUGH)
+        steps = longer_horizon(min(rise_time // 2, _LONG_HORIZON), _AMPLE)
+    return lags, steps
+
+
+def _given(length: Length, name: str) -> int:
+    """The checked number, or 0 for "auto"."""
+    if isinstance(length, str):
+        check_choice(length, ["auto"], f"{name}, unless a number,")
+        return 0
+    return as_count(length, name)
+
+
+def _supports(data: Trajectory, past: int, horizon: int, kind: str, per_regressor: float) -> bool:
+    """Whether the data are long and exciting enough for this window."""
+    window = Window(past, horizon, data.n_inputs, data.n_outputs)
+    if window.size > _LARGEST_WINDOW and past > 4:
+        return False
+    matrix = SignalMatrix(data, past, horizon, kind)
+    return len(matrix) >= per_regressor * window.query_size and bool(is_exciting(matrix).all())
+
+
+def _warn_if_out_of_reach(data: Trajectory, dead_times: Array, past: int) -> None:
+    """Warn about an output whose first response comes later than the past reaches."""
+    for name, dead_time in zip(data.output_names, dead_times, strict=True):
+        if dead_time > past:
+            warn(
+                f"Output {name!r} seems to answer its inputs after a dead time of {dead_time:.0f} "
+                f"samples, but this log supports a past of only {past}, so the predictor misses "
+                "that response. Record a longer log with random inputs, or sample more slowly."
+            )
+
+
+def _cross_validated_past(data: Trajectory, longest: int, horizon: int, kind: str) -> int:
+    """The shortest past whose held-out error, with least squares, is as low as any's.
+
+    With the newest samples first, each shorter past is a leading block of the longest one's
+    regression, so one factorisation for each fold scores them all, on the same windows.
+    """
+    if longest == 1:
+        return 1
+    matrix = SignalMatrix(data, longest, horizon, kind)
+    window, size = matrix.window, matrix.window.query_size
+    entries = np.arange(window.size)
+    samples = window.past_samples[::-1]
+    order = np.concatenate([[0], entries[window.future_inputs], samples.ravel(), entries[size:]])
+    squares = np.zeros((longest, window.n_outputs))
+    for training, held_out in matrix.folds():
+        factor = _regularised(training.factor[order].T, len(matrix))
+        test = held_out.factor[order]
+        orthogonal = solve_triangular(factor[:size, :size], test[:size], trans="T")
+        errors, start = test[size:], 0
+        for past, stop in enumerate(size - samples.shape[1] * np.arange(longest)[::-1]):
+            errors, start = errors - factor[start:stop, size:].T @ orthogonal[start:stop], stop
+            squares[past] += np.sum(errors**2, axis=1).reshape(horizon, -1).sum(axis=0)
+    scores = np.log(squares / (len(matrix) * horizon) + _EXACT**2).mean(axis=1)
+    return 1 + int(np.argmax(scores <= scores.min() + _TIE))
+
+
+def _rise_time(data: Trajectory, past: int) -> int:
+    """Samples until the slowest output has covered 90% of its step response; 0 if it runs away.
+
+    The response is an ARX model's, which feedback in the log does not bias. An unstable plant
+    gets no longer window, since the error of its prediction grows exponentially along it.
+    """
+    matrix = SignalMatrix(data, past, 1)
+    window, inputs = matrix.window, data.n_inputs
+    used = np.concatenate([[0], window.past_samples.ravel(), np.arange(-data.n_outputs, 0)])
+    factor, size = _regularised(matrix.factor[used].T, len(matrix)), len(used) - data.n_outputs
+    coefficients = solve_triangular(factor[:size, :size], factor[:size, size:])[1:].T
+    samples = np.zeros((2 * past + _RESPONSE_STEPS, inputs + data.n_outputs, inputs))
+    samples[past:, :inputs] = np.eye(inputs)
+    for k in range(past, len(samples)):
+        samples[k, inputs:] = coefficients @ samples[k - past : k].reshape(-1, inputs)
+        if np.abs(samples[k]).max() > 1 / _EXACT:
+            return 0
+    response = np.maximum.accumulate(np.linalg.norm(samples[past:, inputs:], axis=2))
+    if (response[-1] > _RUNAWAY * response[-_RESPONSE_STEPS // 2]).any():
+        return 0
+    return int(np.argmax(response >= 0.9 * response[-1], axis=0).max())
+
+
+def _regularised(rows: Array, count: int) -> Array:
+    """The triangular factor of `count` standardised windows, invertible even without noise."""
+    ridge = 0.01 * _EXACT * np.sqrt(max(count, 1))
+    return triangular(np.vstack([rows, ridge * np.eye(rows.shape[1])]))
