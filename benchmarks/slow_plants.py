@@ -7,8 +7,8 @@ slowest pole. Run it as `python benchmarks/slow_plants.py`; it takes half a minu
 import numpy as np
 
 from ddmpc import gamma_from_model
-from ddmpc.cli.reproduce.campaign import HORIZON, Case
-from ddmpc.cli.reproduce.methods import PAST
+from ddmpc.studies.paper.campaign import HORIZON, Case
+from ddmpc.studies.paper.methods import PAST
 
 PLANTS, VARIANCE = 1000, 0.1
 CUTOFF = np.sqrt(VARIANCE) / 10  # a tenth of the ratio of noise to signal
@@ -18,7 +18,7 @@ METHODS = ("Sub", "MSE-SMM", "MSE-MB", "MSE-cut")
 def score(index: int) -> list[float]:
     """The slowest pole, ‖Γ‖, each method's error, and whether the cut-off region covers."""
     case = Case(1.0, 0, index)
-    (A, B, C, _), gammas = case.plant, case.methods.gammas
+    (A, B, C, _), gammas = case.plant, case.gammas
     gammas["cut"] = gamma_from_model(A, C, PAST, HORIZON, B=B, cutoff=CUTOFF)
     predictions = [case.predict(VARIANCE, method, "CR-cut") for method in METHODS]
     return [

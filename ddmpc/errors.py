@@ -2,6 +2,11 @@
 
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class DDMPCError(Exception):
@@ -38,7 +43,24 @@ class DDMPCWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `DDMPCWarning` that points at the first caller outside the library."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "ddmpc":
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DDMPCWarning, stacklevel=level)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Keep what this thread would `warn` of in a list, instead of issuing it.
+
+    `warnings.catch_warnings` acts on the whole process, so it would take other threads' too.
+    """
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)

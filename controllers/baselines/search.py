@@ -9,7 +9,7 @@ import numpy as np
 
 from ddmpc.errors import ControlError, SettingError
 from ddmpc.simulation import Controller, Rollout, compare
-from ddmpc.simulation.study import EnvSource
+from ddmpc.simulation.monte_carlo import EnvSource
 from ddmpc.simulation.trial import Run
 
 _NEGLIGIBLE = 1e-3  # share of the score

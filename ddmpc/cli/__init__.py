@@ -7,12 +7,18 @@ from collections.abc import Sequence
 
 import ddmpc
 from ddmpc.cli import check, compare, demo, reproduce
+from ddmpc.cli.console import any_encoding
 
 _COMMANDS = {"demo": demo, "check": check, "reproduce": reproduce, "compare": compare}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one subcommand and return its exit status."""
+    with any_encoding():
+        return _run(argv)
+
+
+def _run(argv: Sequence[str] | None) -> int:
     parser = argparse.ArgumentParser(prog="ddmpc", description=ddmpc.__doc__)
     parser.add_argument("--version", action="version", version=f"ddmpc {ddmpc.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")

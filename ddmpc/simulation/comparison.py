@@ -16,8 +16,9 @@ from ddmpc.simulation.summary import Summary, paired_costs, summarise
 from ddmpc.simulation.tables import (
     HEADER,
     csv_record,
+    failure_notes,
     markdown_table,
-    mishaps,
+    markdown_text,
     table_row,
     write_records,
 )
@@ -60,10 +61,14 @@ class Comparison:
 
     def to_markdown(self) -> str:
         """The table, in Markdown."""
-        return "\n\n".join([markdown_table(HEADER, self._rows()), *self._notes()])
+        notes = map(markdown_text, self._notes())
+        return "\n\n".join([markdown_table(HEADER, self._rows()), *notes])
 
     def to_csv(self, path: str | PathLike[str]) -> None:
-        """Write one row per run. Times are in seconds; a failed run's figures are left empty."""
+        """Write one row per run. Times are in seconds; a failed run's figures are left empty.
+
+        A name that a spreadsheet would run as a formula, like "-5% gain", gets a leading '.
+        """
         write_records([csv_record(run) for run in self.runs], path)
 
     def plot(self) -> Figure:
@@ -123,5 +128,5 @@ class Comparison:
             f"cost relative to {self.yardstick}."
         ]
         for name, row in self.summary.items():
-            notes += mishaps(name, self.runs_of(name), row)
+            notes += failure_notes(name, self.runs_of(name), row)
         return notes

@@ -21,6 +21,7 @@ class Scoring:
     u_reference: Array
     y_bounds: tuple[Array, Array]
     y_polytope: tuple[Array, Array] | None
+    has_weights: bool  # whether the controller has a Q of its own
 
     @classmethod
     def of(
@@ -48,6 +49,7 @@ class Scoring:
             u_reference=per_channel(choose(None, "u_reference", 0.0), n_u, "u_reference"),
             y_bounds=(np.full((steps, n_y), low), np.full((steps, n_y), high)),
             y_polytope=choose(None, "y_polytope", None),
+            has_weights=getattr(controller, "Q", None) is not None,
         )
 
     @property

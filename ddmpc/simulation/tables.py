@@ -2,15 +2,18 @@
 
 import csv
 import math
+import re
 from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ddmpc.simulation.summary import Summary
 from ddmpc.simulation.trial import Run
+
+Table: TypeAlias = tuple[str, list[str], list[list[str]]]  # title, header and rows
 
 HEADER = (
     "controller",
@@ -23,6 +26,7 @@ HEADER = (
     "step (ms)",
     "failed runs",
 )
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@＝＋－＠]")
 _FIGURES = ("cost", "violation_rate", "worst_violation", "relaxed_steps", "failed_steps")
 
 
@@ -62,22 +66,31 @@ def csv_record(run: Run) -> dict[str, Any]:
 
 
 def write_records(records: Sequence[dict[str, Any]], path: str | PathLike[str]) -> None:
-    """Write a CSV file."""
+    """Write a CSV file. Text that a spreadsheet would run as a formula gets a leading '."""
+
+    def inert(value: Any) -> Any:
+        return "'" + value if isinstance(value, str) and _FORMULA.match(value) else value
+
     with open(path, "w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(records[0]))
-        writer.writeheader()
-        writer.writerows(records)
+        writer = csv.writer(file)
+        writer.writerow(records[0])
+        writer.writerows(map(inert, record.values()) for record in records)
+
+
+def markdown_text(text: str) -> str:
+    """`text` on one line, escaped so that Markdown shows it as it is."""
+    text = re.sub(r"[\\`*_\[\]<>|~&$#]", r"\\\g<0>", " ".join(text.split()))
+    return re.sub(r"^(\d+(?=[.)] )|(?=[-+] |--))", r"\1\\", text)  # what would start a list or rule
 
 
 def markdown_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """Names on the left, then figures."""
-    lines = [header, ("---", *["---:"] * (len(header) - 1)), *rows]
-    return "\n".join(
-        "| " + " | ".join(c.replace("|", r"\|") for c in line) + " |" for line in lines
-    )
+    head, *body = ([markdown_text(cell) for cell in row] for row in (header, *rows))
+    rule = ["---", *["---:"] * (len(header) - 1)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in (head, rule, *body))
 
 
-def mishaps(name: str, runs: Sequence[Run], row: Summary) -> list[str]:
+def failure_notes(name: str, runs: Sequence[Run], row: Summary) -> list[str]:
     """A sentence each on a controller's failed runs, warnings and failed steps."""
     notes = []
     for verb, messages in (

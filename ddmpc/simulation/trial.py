@@ -1,21 +1,24 @@
 """One worker's share of a comparison: one controller, built from one data set."""
 
 import copy
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, replace
 from numbers import Real
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any
 
 import gymnasium as gym
 
 from ddmpc.data import Trajectory
-from ddmpc.errors import DDMPCWarning
+from ddmpc.errors import DDMPCWarning, collect_warnings
 from ddmpc.linalg import single_thread
 from ddmpc.simulation.policy import Controller
 from ddmpc.simulation.rollout import Rollout
+
+_thread, _lock, _filters, _users = threading.local(), threading.Lock(), ExitStack(), 0
 
 
 @dataclass(frozen=True)
@@ -43,50 +46,45 @@ class Run:
     confidence: float | None = None
 
 
-class Trial(NamedTuple):
-    """The runs of one controller on one data set, and whether it has weights of its own."""
-
-    runs: list[Run]
-    has_weights: bool
-
-
 def run_trial(
     blanks: Sequence[Run],
     factory: Callable[[Trajectory], Controller],
     data: Trajectory,
     make_env: Callable[[], gym.Env],
     simulate: Callable[..., Rollout],
-) -> Trial:
+) -> list[Run]:
     """Fill in `blanks`. Whatever goes wrong is recorded in them, not raised."""
-    with single_thread():
-        with _recording() as fit:
-            start = perf_counter()
-            controller = factory(data)
-            fit_time = perf_counter() - start
-        if fit.error:
-            return Trial([replace(run, error=fit.error) for run in blanks], has_weights=False)
+
+    def run(seed: int) -> Rollout:
+        with closing(make_env()) as env:
+            return simulate(env, _fresh(controller, factory, data), seed=seed)
+
+    with single_thread(), _own_warning_filters():
+        start = perf_counter()
+        controller, error, fit_warnings = _attempt(factory, data)
+        fit_time = perf_counter() - start
+        if error:
+            return [replace(blank, error=error, warnings=fit_warnings) for blank in blanks]
 
         level = getattr(controller, "confidence", None)
         confidence = float(level) if isinstance(level, Real) else None
         runs = []
         for blank in blanks:
-            rollout = None
-            with _recording() as outcome, closing(make_env()) as env:
-                rollout = simulate(env, _fresh(controller, factory, data), seed=blank.seed)
+            rollout, error, run_warnings = _attempt(run, blank.seed)
             if rollout is not None and rollout.ended_early:
-                outcome.error = f"The episode ended early, after {len(rollout)} steps."
-                outcome.warnings = outcome.warnings[:-1]
+                error = f"The episode ended early, after {len(rollout)} steps."
+                run_warnings = run_warnings[:-1]
             runs.append(
                 replace(
                     blank,
                     rollout=rollout,
-                    error=outcome.error,
-                    warnings=fit.warnings + outcome.warnings,
+                    error=error,
+                    warnings=fit_warnings + run_warnings,
                     fit_time=fit_time,
                     confidence=confidence,
                 )
             )
-    return Trial(runs, has_weights=getattr(controller, "Q", None) is not None)
+    return runs
 
 
 def _fresh(
@@ -99,21 +97,43 @@ def _fresh(
         return factory(data)
 
 
-@dataclass
-class _Outcome:
-    error: str | None = None
-    warnings: tuple[str, ...] = ()
+def _attempt(function: Callable[[Any], Any], argument: Any) -> tuple[Any, str | None, tuple]:
+    """The result or None, the error or None, and the distinct warnings."""
+    result = error = None
+    with collect_warnings() as messages:
+        outer, _thread.messages = getattr(_thread, "messages", []), messages
+        try:
+            result = function(argument)
+        except Exception as cause:
+            error = f"{type(cause).__name__}: {cause}"
+        finally:
+            _thread.messages = outer
+    return result, error, tuple(dict.fromkeys(messages))
 
 
 @contextmanager
-def _recording() -> Iterator[_Outcome]:
-    """Catch errors and warnings. The caller's filters do not reach workers, so none may count."""
-    outcome = _Outcome()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", DDMPCWarning)
-        try:
-            yield outcome
-        except Exception as error:
-            outcome.error = f"{type(error).__name__}: {error}"
-    outcome.warnings = tuple(dict.fromkeys(str(warning.message) for warning in caught))
+def _own_warning_filters() -> Iterator[None]:
+    """Give a user's own `DDMPCWarning` to the run in its thread, and ignore other warnings.
+
+    The caller's filters do not reach worker processes, so they may count nowhere. Filters belong
+    to the whole process: the first thread to enter sets them, and the last to leave restores them.
+    """
+
+    def show(message: Warning | str, *_args: Any, **_kwargs: Any) -> None:
+        getattr(_thread, "messages", []).append(str(message))
+
+    global _users
+    with _lock:
+        if not _users:
+            _filters.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", DDMPCWarning)
+            warnings.showwarning = show
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _filters.close()

@@ -7,9 +7,9 @@ import pytest
 
 import ddmpc
 from ddmpc.cli import main
-from ddmpc.cli.compare import lineup
-from ddmpc.cli.compare.contest import Budget, hold_contest
 from ddmpc.envs import TASKS
+from ddmpc.studies.benchmark import lineup
+from ddmpc.studies.benchmark.runs import Budget, run_benchmark
 
 SMALL = ["--datasets", 2, "--search-datasets", 1, "--jobs", 1]
 SHORT = replace(TASKS["G1-v0"], samples=200, past=5, horizon=6, steps=8)
@@ -29,7 +29,7 @@ def test_the_table_and_the_csv_hold_what_simulate_gives(tmp_path, capsys):
     assert [row["controller"] for row in rows[::2]] == ["true model", "min-MSE 95%", "SPC"]
 
     task = TASKS["G1-v0"]
-    yardstick = lineup.LINEUP["true model"].build(task, None)
+    yardstick = lineup.LINEUP["true model"](task, None)
     again = ddmpc.simulate(task.make_env(), yardstick, task.reference, 60, int(rows[0]["seed"]))
     best, default, _ = np.reshape([float(row["cost"]) for row in rows], (3, 2))
     assert again.cost == pytest.approx(best[0])
@@ -55,11 +55,11 @@ def test_every_controller_runs_and_is_searched_on_other_logs(monkeypatch):
 
     def spy(task, data, **weights):
         logs["search" if "searching" in stages[-1] else "comparison"].add(data.u.tobytes())
-        return entry.build(task, data, **weights)
+        return entry(task, data, **weights)
 
     stages = []
-    monkeypatch.setitem(lineup.LINEUP, "DeePC l1", entry._replace(build=spy))
-    results = hold_contest(SHORT, list(lineup.LINEUP), BUDGET, stages.append).results
+    monkeypatch.setitem(lineup.LINEUP, "DeePC l1", spy)
+    results = run_benchmark(SHORT, list(lineup.LINEUP), BUDGET, stages.append)
     assert not any(result.summary.failures for result in results.values())
     assert len(logs["search"]) == len(logs["comparison"]) == 1
     assert logs["search"] != logs["comparison"]
@@ -69,7 +69,7 @@ def test_every_controller_runs_and_is_searched_on_other_logs(monkeypatch):
 
 def test_a_controller_that_cannot_be_built_loses_no_other():
     names = ["true model", "γ-DDPC"]
-    results = hold_contest(replace(SHORT, samples=20), names, BUDGET, len).results
+    results = run_benchmark(replace(SHORT, samples=20), names, BUDGET, len)
     assert [results[name].summary.failures for name in names] == [0, 2]
     assert "samples" in results["γ-DDPC"].runs[0].error
 
@@ -77,7 +77,7 @@ def test_a_controller_that_cannot_be_built_loses_no_other():
 def test_the_default_controller_keeps_its_level_on_every_plant():
     for task in TASKS.values():
         names = ["true model", "min-MSE 95%"]
-        default = hold_contest(task, names, BUDGET, len).results[names[1]].summary
+        default = run_benchmark(task, names, BUDGET, len)[names[1]].summary
         assert default.violation_rate <= 0.05, task.name
         assert default.failures == default.failed_steps == 0, task.name
 

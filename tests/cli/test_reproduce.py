@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ddmpc.cli import main
-from ddmpc.cli.reproduce import campaign, figures, hankel, tables
+from ddmpc.studies.paper import campaign, figures, hankel, tables
 from tests.support import binomial_slack
 
 
@@ -36,12 +36,12 @@ def test_prints_and_saves_everything_whatever_the_number_of_workers(tmp_path, ca
 def test_a_small_campaign_agrees_with_the_paper():
     plants = 20
     trials = [campaign.trial(0, index) for index in range(plants)]
-    for place, banks in tables.summarise(trials).items():
-        cell, tolerance = banks[0.8], tables.TOLERANCES[place.table]
-        if place.table == "I":
-            assert abs(cell.mean - cell.paper) < tolerance + 100 * binomial_slack(0.95, plants)
+    for place, figure in campaign.paper().items():
+        (mean, error), tolerance = tables.estimate(trials, 0.8, place), tables.TOLERANCES[place[0]]
+        if place[0] == "I":
+            assert abs(mean - figure) < tolerance + 100 * binomial_slack(0.95, plants)
         else:
-            assert abs(cell.mean - cell.paper) < tolerance / 100 * cell.paper + 3 * cell.error
+            assert abs(mean - figure) < tolerance / 100 * figure + 3 * error
     for column in ("σ²=0.1", "σ²=0.5", "σ²=1"):
         ours, *rivals = (
             sum(trial[0.8]["III", method, column] for trial in trials)

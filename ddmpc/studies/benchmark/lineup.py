@@ -1,9 +1,9 @@
 """The controllers that are compared, and the weights that are tried for them."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -19,13 +19,6 @@ YARDSTICK, SLOW = "true model", "DeePC l1"
 CURVE = {"min-MSE 95%": 0.95, "min-MSE 80%": 0.8, "min-MSE 50%": 0.5, "min-MSE untightened": None}
 
 _VISIBLE = 4  # standard errors
-
-
-class Entry(NamedTuple):
-    """A controller, built as build(task, data, **weights) with weights from `grid`."""
-
-    build: Callable[..., Controller]
-    grid: Mapping[str, Sequence[float]] | None = None
 
 
 def _decades(first: int, last: int, factors: Sequence[int] = (1, 3)) -> list[float]:
@@ -81,27 +74,25 @@ def _bounds_after_dead_time(task: Task, data: Trajectory) -> tuple[Array, Array]
 _MIN_MSE, _CAUSAL = partial(_stochastic, MinMSEPredictor), partial(_stochastic, CausalPredictor)
 _SLACK = [*_decades(0, 6, [1]), math.inf]
 
-LINEUP = {
-    YARDSTICK: Entry(_true_model),
-    **{name: Entry(partial(_MIN_MSE, confidence=level)) for name, level in CURVE.items()},
-    "min-MSE 95% per limit": Entry(partial(_MIN_MSE, scope="constraint")),
-    "min-MSE 95% known σ": Entry(_known_noise),
-    "causal 95%": Entry(_CAUSAL),
-    "causal untightened": Entry(partial(_CAUSAL, confidence=None)),
-    "SPC": Entry(partial(_rival, SubspaceMPC)),
-    "DeePC l2": Entry(partial(_rival, DeePC), {"lambda_g": _decades(-2, 4), "lambda_y": _SLACK}),
-    "DeePC projection": Entry(
-        partial(_rival, DeePC, regularizer="projection"),
-        {"lambda_g": _decades(-1, 6), "lambda_y": _SLACK},
-    ),
+# Each controller is built as LINEUP[name](task, data, **weights), with weights from GRIDS[name].
+LINEUP: dict[str, Callable[..., Controller]] = {
+    YARDSTICK: _true_model,
+    **{name: partial(_MIN_MSE, confidence=level) for name, level in CURVE.items()},
+    "min-MSE 95% per limit": partial(_MIN_MSE, scope="constraint"),
+    "min-MSE 95% known σ": _known_noise,
+    "causal 95%": _CAUSAL,
+    "causal untightened": partial(_CAUSAL, confidence=None),
+    "SPC": partial(_rival, SubspaceMPC),
+    "DeePC l2": partial(_rival, DeePC),
+    "DeePC projection": partial(_rival, DeePC, regularizer="projection"),
     # A 1-norm is an exact penalty, so the large λ_y in common use means no slack.
-    SLOW: Entry(
-        partial(_rival, DeePC, regularizer="l1", lambda_y=math.inf),
-        {"lambda_g": _decades(-2, 2, [1])},
-    ),
-    "γ-DDPC": Entry(
-        partial(_rival, GammaDDPC),
-        {"beta2": [0.0, *_decades(-4, 1)], "beta3": [*_decades(-4, 2), math.inf]},
-    ),
-    "N4SID": Entry(partial(_rival, IdentifiedMPC)),
+    SLOW: partial(_rival, DeePC, regularizer="l1", lambda_y=math.inf),
+    "γ-DDPC": partial(_rival, GammaDDPC),
+    "N4SID": partial(_rival, IdentifiedMPC),
+}
+GRIDS = {
+    "DeePC l2": {"lambda_g": _decades(-2, 4), "lambda_y": _SLACK},
+    "DeePC projection": {"lambda_g": _decades(-1, 6), "lambda_y": _SLACK},
+    SLOW: {"lambda_g": _decades(-2, 2, [1])},
+    "γ-DDPC": {"beta2": [0.0, *_decades(-4, 1)], "beta3": [*_decades(-4, 2), math.inf]},
 }

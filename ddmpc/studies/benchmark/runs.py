@@ -5,13 +5,13 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
-from ddmpc.cli.compare.lineup import LINEUP, SLOW, YARDSTICK
 from ddmpc.controllers.baselines import WeightSearch, search_weights
 from ddmpc.envs import Task
 from ddmpc.errors import ControlError
 from ddmpc.simulation import compare
 from ddmpc.simulation.summary import Summary
 from ddmpc.simulation.trial import Run
+from ddmpc.studies.benchmark.lineup import GRIDS, LINEUP, SLOW, YARDSTICK
 
 _SEARCH_OFFSET = 1_000_000  # from the comparison's seed to the search's
 
@@ -35,17 +35,10 @@ class Result(NamedTuple):
     search: WeightSearch | None
 
 
-class Contest(NamedTuple):
-    """The results on one plant, by controller."""
-
-    plant: str
-    results: dict[str, Result]
-
-
-def hold_contest(
-    task: Task, names: Sequence[str], budget: Budget, announce: Callable[[str], None]
-) -> Contest:
-    """Compare the controllers `names`, the yardstick among them."""
+def run_benchmark(
+    task: Task, names: Sequence[str], budget: Budget, announce: Callable[[str], object]
+) -> dict[str, Result]:
+    """Compare the controllers `names`, the yardstick among them, and `announce` each stage."""
     plant = task.name.removesuffix("-v0")
     settings: dict[str, Any] = {
         key: getattr(task, key) for key in ("reference", "steps", "Q", "R", "y_bounds")
@@ -55,7 +48,7 @@ def hold_contest(
     for name in names:
         announce(f"{plant}: searching for {name}")
         searches[name] = search = _search(task, name, budget, settings)
-        factories[name] = partial(LINEUP[name].build, task, **(search.weights if search else {}))
+        factories[name] = partial(LINEUP[name], task, **(search.weights if search else {}))
 
     rounds = [([name for name in names if name != SLOW], budget.datasets)]
     if SLOW in names:  # on the first of the same logs, so its cost is relative to those runs
@@ -63,10 +56,10 @@ def hold_contest(
     results = {}
     for group, datasets in rounds:
         announce(f"{plant}: running {SLOW if SLOW in group else 'the comparison'}")
-        entrants = {name: factories[name] for name in group}
+        controllers = {name: factories[name] for name in group}
         comparison = compare(
             task.make_env,
-            entrants,
+            controllers,
             datasets=datasets,
             runs=budget.runs,
             seed=budget.seed,
@@ -75,13 +68,13 @@ def hold_contest(
         for name in group:
             summary = comparison.summary[name]
             results[name] = Result(summary, comparison.runs_of(name), searches[name])
-    return Contest(plant, {name: results[name] for name in names})
+    return {name: results[name] for name in names}
 
 
 def _search(task: Task, name: str, budget: Budget, settings: dict[str, Any]) -> WeightSearch | None:
-    if (grid := LINEUP[name].grid) is None:
+    if (grid := GRIDS.get(name)) is None:
         return None
-    build, seed = partial(LINEUP[name].build, task), budget.seed + _SEARCH_OFFSET
+    build, seed = partial(LINEUP[name], task), budget.seed + _SEARCH_OFFSET
     datasets = 1 if name == SLOW else budget.search_datasets
     try:
         return search_weights(task.make_env, build, grid, seed=seed, datasets=datasets, **settings)

@@ -1,11 +1,11 @@
 """Compare controllers over many data sets and noise seeds."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import chain, product
 from typing import Any, TypeAlias
 
 import gymnasium as gym
@@ -21,10 +21,11 @@ from ddmpc.simulation.experiment import collect
 from ddmpc.simulation.interface import Interface, as_seed
 from ddmpc.simulation.loop import simulate
 from ddmpc.simulation.outputs import Outputs
+from ddmpc.simulation.parallel import run_jobs
 from ddmpc.simulation.policy import Controller
 from ddmpc.simulation.schedule import Schedule, Signal
 from ddmpc.simulation.scoring import Scoring
-from ddmpc.simulation.trial import Run, Trial, run_trial
+from ddmpc.simulation.trial import Run, run_trial
 
 EnvSource: TypeAlias = str | gym.Env | Callable[[], gym.Env]
 DataSource: TypeAlias = int | Callable[[int], Trajectory] | Trajectory | Sequence[Trajectory]
@@ -54,7 +55,8 @@ def compare(
     """Build every controller from every data set, and run it under several noise seeds.
 
     All controllers get the same data and the same noise, and are scored alike. A fit or run that
-    fails is recorded, and the others go on. Only the timings depend on the number of workers.
+    fails is recorded, even if it kills its worker, and the others go on. Only the timings depend on
+    the number of workers.
 
     Args:
         env: An id for `gym.make`, a function that makes the environment, or one to copy.
@@ -98,13 +100,26 @@ def compare(
 
     settings: dict[str, Any] = {"Q": Q, "R": R, "y_bounds": y_bounds, "options": options}
     loop = partial(simulate, reference=reference, steps=steps, outputs=outputs, **settings)
-    jobs = [
-        ([Run(name, i, seed_for(1, i, j)) for j in range(runs)], factory, log, make_env, loop)
-        for name, factory in controllers.items()
-        for i, log in enumerate(logs)
+    blanks = [
+        [Run(name, i, seed_for(1, i, j)) for j in range(runs)]
+        for name in controllers
+        for i in range(len(logs))
     ]
-    trials = _execute(jobs, n_jobs, progress)
-    return Comparison(_score_alike(trials, yardstick), yardstick, tuple(logs))
+    jobs = [
+        partial(run_trial, group, factory, log, make_env, loop)
+        for group, (factory, log) in zip(blanks, product(controllers.values(), logs), strict=True)
+    ]
+
+    def lost(job: int, cause: Exception) -> list[Run]:
+        error = (
+            f"The worker died ({type(cause).__name__}), as from a crash or a lack of memory. "
+            "Run this controller alone with n_jobs=1 to see why."
+        )
+        return [replace(blank, error=error) for blank in blanks[job]]
+
+    with single_thread():  # Among threads, the first to finish would lift the limit for all.
+        trials = run_jobs(jobs, n_jobs, "Comparing" if progress else None, lost)
+    return Comparison(_score_alike(list(chain(*trials)), yardstick), yardstick, tuple(logs))
 
 
 def _check_factories(controllers: Any) -> None:
@@ -151,36 +166,14 @@ def _data_sets(
     return [Trajectory.concatenate(log) for log in logs]
 
 
-def _execute(jobs: list[tuple[Any, ...]], n_jobs: int | None, progress: bool) -> list[Trial]:
-    import joblib
-    from rich.console import Console
-    from rich.progress import track
-
-    if n_jobs is not None and n_jobs not in range(-1024, 0):
-        as_count(n_jobs, "n_jobs, unless -1 for all cores,")
-    # Only a progress bar needs results one by one, which not every back end can give.
-    pool = joblib.Parallel(n_jobs, return_as="generator" if progress else "list")
-    # Workers that are threads of this process would leave these two settings changed.
-    with single_thread(), warnings.catch_warnings():
-        trials = pool(joblib.delayed(run_trial)(*job) for job in jobs)
-        if progress:
-            trials = track(trials, "Comparing", len(jobs), console=Console(stderr=True))
-        return list(trials)
-
-
-def _score_alike(trials: list[Trial], yardstick: str) -> tuple[Run, ...]:
+def _score_alike(runs: list[Run], yardstick: str) -> tuple[Run, ...]:
     """All runs, with one controller's weights and one controller's limits in every rollout."""
-    runs = [run for trial in trials for run in trial.runs]
-    offers = [
-        (trial.has_weights, run.rollout.scoring)
-        for trial in sorted(trials, key=lambda trial: trial.runs[0].controller != yardstick)
-        for run in trial.runs
-        if run.rollout is not None
-    ]
+    ranked = sorted(runs, key=lambda run: run.controller != yardstick)
+    offers = [run.rollout.scoring for run in ranked if run.rollout is not None]
     if not offers:
         return tuple(runs)
-    weights = next((scoring for own, scoring in offers if own), offers[0][1])
-    limits = next((scoring for _, scoring in offers if scoring.has_limits), weights)
+    weights = next((scoring for scoring in offers if scoring.has_weights), offers[0])
+    limits = next((scoring for scoring in offers if scoring.has_limits), weights)
     common = replace(weights, y_bounds=limits.y_bounds, y_polytope=limits.y_polytope)
     return tuple(
         run if run.rollout is None else replace(run, rollout=replace(run.rollout, scoring=common))

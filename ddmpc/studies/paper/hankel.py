@@ -3,18 +3,17 @@
 from itertools import product
 
 import numpy as np
-from rich import box
-from rich.table import Table
 from scipy.signal import lfilter
 
 from ddmpc.arguments import Array
-from ddmpc.cli.reproduce.campaign import BANKS, HORIZON
-from ddmpc.cli.reproduce.methods import PAST
-from ddmpc.cli.reproduce.tables import mean_and_error
 from ddmpc.data import Trajectory
 from ddmpc.envs import random_plant
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import MinMSEPredictor, NoiseModel, SubspacePredictor, gamma_from_model
+from ddmpc.simulation.tables import Table
+from ddmpc.studies.paper.campaign import BANKS, HORIZON
+from ddmpc.studies.paper.methods import PAST
+from ddmpc.studies.paper.tables import mean_and_error
 
 SAMPLES, WINDOWS, STD = 400, 20, np.sqrt(0.1)
 _SETTINGS = {"1x1, white": (1, 0.0), "2x2, white": (2, 0.0), "1x1, pole 0.8": (1, 0.8)}
@@ -36,20 +35,12 @@ def trial(seed: int, index: int) -> Array:
 
 def table(trials: list[Array]) -> Table:
     """The means over the plants, with their standard errors."""
-    result = Table(
-        "",
-        "",
-        title="Coverage of the 95% region in percent, and empirical MSE, on Hankel data",
-        box=box.SIMPLE_HEAD,
-        collapse_padding=True,
-        pad_edge=False,
-    )
-    for header in ("diagonal", "Toeplitz", "diagonal\nMSE", "Toeplitz\nMSE"):
-        result.add_column(header, justify="right")
+    rows = []
     for names, row in zip(product(_SETTINGS, _METHODS), np.stack(trials, axis=-1), strict=True):
         cells = zip(map(mean_and_error, row), (1, 1, 3, 3), strict=True)
-        result.add_row(*names, *(f"{m:.{digits}f}±{e:.{digits}f}" for (m, e), digits in cells))
-    return result
+        rows.append([*names, *(f"{m:.{digits}f}±{e:.{digits}f}" for (m, e), digits in cells)])
+    title = "Coverage of the 95% region in percent, and empirical MSE, on Hankel data"
+    return title, ["", "", "diagonal", "Toeplitz", "diagonal MSE", "Toeplitz MSE"], rows
 
 
 def _score(channels: int, pole: float, rng: np.random.Generator) -> Array:

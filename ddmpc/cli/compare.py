@@ -11,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 from ddmpc.arguments import as_count
+from ddmpc.cli.console import print_table
 from ddmpc.errors import SettingError
 
 
@@ -33,10 +34,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from rich.console import Console
 
-    from ddmpc.cli.compare import report
-    from ddmpc.cli.compare.contest import Budget, hold_contest
-    from ddmpc.cli.compare.lineup import LINEUP, SLOW, YARDSTICK
     from ddmpc.envs import TASKS
+    from ddmpc.studies.benchmark import report
+    from ddmpc.studies.benchmark.lineup import LINEUP, SLOW, YARDSTICK
+    from ddmpc.studies.benchmark.runs import Budget, run_benchmark
 
     tasks = [TASKS[name] for name in _select(args.plants, TASKS, "plant")]
     names = {YARDSTICK, *_select(args.controllers or ["all"], LINEUP, "controller")}
@@ -48,25 +49,28 @@ def run(args: argparse.Namespace) -> int:
         seed=as_count(args.seed, "--seed", 0),
         jobs=args.jobs if args.jobs == -1 else as_count(args.jobs, "--jobs, unless -1,"),
     )
-    entrants = [name for name in LINEUP if name in names and (name != SLOW or budget.slow_datasets)]
+    chosen = [name for name in LINEUP if name in names and (name != SLOW or budget.slow_datasets)]
     for path in (args.csv, args.plot, args.markdown):  # now, not after minutes of work
         if path is not None and (path.is_dir() or not path.parent.is_dir()):
             raise SettingError(f"Cannot write {path}: name a file in a folder that exists.")
 
-    contests, console = [], Console(highlight=False, markup=False)
+    plants, sizes = {}, report.sample_sizes(budget, SLOW in chosen)
     for task in tasks:
-        with Console(stderr=True).status(task.name) as status:
-            contests.append(hold_contest(task, entrants, budget, status.update))
-        report.show(contests[-1], console)
-    console.print(report.sample_sizes(contests[0], budget))
-    if args.markdown:
-        report.write_markdown(contests, budget, args.markdown)
-    if args.csv:
-        report.write_csv(contests, args.csv)
-    if args.plot:
-        from ddmpc.cli.compare.figure import draw
-
-        draw(contests).savefig(args.plot, dpi=110, format="png")
+        plant = task.name.removesuffix("-v0")
+        with Console(stderr=True).status(plant, spinner="line") as status:
+            plants[plant] = results = run_benchmark(task, chosen, budget, status.update)
+        # Saved before it is printed, and after each plant, so that no finished work can be lost.
+        if args.csv:
+            report.write_csv(plants, args.csv)
+        if args.markdown:
+            report.write_markdown(plants, sizes, args.markdown)
+        if args.plot:
+            report.figure(plants).savefig(args.plot, dpi=110, format="png")
+        title, header, rows = report.details(plant, results)
+        short = [text.removeprefix("95% ").replace("step (ms)", "ms/step") for text in header]
+        print_table(title, short, rows)
+        print(*report.weight_notes(results), *report.notes(results), "", sep="\n")
+    print(sizes)
     return 0
 
 

@@ -6,13 +6,17 @@ random plants. The figures and a CSV of the tables are saved.
 """
 
 import argparse
+import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
 from ddmpc.arguments import as_count
+from ddmpc.cli.console import print_table
 from ddmpc.errors import SettingError
+from ddmpc.simulation.parallel import run_jobs
 
 T = TypeVar("T")
 
@@ -41,17 +45,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Run the campaign, print the tables and save the files."""
-    from rich.console import Console
-
-    from ddmpc.cli.reproduce import campaign, figures, hankel, tables
+    """Run the campaign, save the files and print the tables."""
+    from ddmpc.studies.paper import campaign, figures, hankel, tables
 
     plants, seed = as_count(args.plants, "--plants", 2), as_count(args.seed, "--seed", 0)
     if args.jobs == 0:
         raise SettingError("--jobs must be a number of workers, or -1 for one per core, not 0.")
-    started, console = time.perf_counter(), Console(highlight=False)
+    started = time.perf_counter()
     if args.hankel:
-        console.print(hankel.table(_trials(hankel.trial, plants, seed, args.jobs)))
+        print_table(*hankel.table(_trials(hankel.trial, plants, seed, args.jobs)), labels=2)
         return 0
 
     # The figures come first, so that a folder that cannot be written costs no waiting.
@@ -60,26 +62,18 @@ def run(args: argparse.Namespace) -> int:
     figures.compare_regions(seed).savefig(files[0], dpi=110)
     figures.compare_predictors(seed).savefig(files[1], dpi=110)
     trials = _trials(campaign.trial, plants, seed, args.jobs)
-    cells = tables.summarise(trials)
-    tables.show(cells, trials, console)
-    tables.save(cells, files[2])
-    console.print(
+    tables.save(trials, files[2])
+    for table, notes in tables.tables(trials):
+        print_table(*table, labels=2)
+        print(*notes, "", sep="\n")
+    print(
         f"{plants} plants a bank, seed {seed}, {time.perf_counter() - started:.0f} s. "
-        f"Saved {', '.join(map(str, files))}.",
-        markup=False,
-        soft_wrap=True,
+        f"Saved {', '.join(map(str, files))}."
     )
     return 0
 
 
-def _trials(trial: Callable[[int, int], T], plants: int, seed: int, jobs: int) -> list[T]:
+def _trials(trial: Callable[[int, int], T], plants: int, seed: int, workers: int) -> list[T]:
     """Run `trial` for each plant, in parallel, with a progress bar on a terminal."""
-    from joblib import Parallel, delayed
-    from rich.console import Console
-    from rich.progress import track
-
-    console = Console(stderr=True)
-    parallel = Parallel(n_jobs=jobs, return_as="generator")
-    results = parallel(delayed(trial)(seed, index) for index in range(plants))
-    quiet = not console.is_terminal
-    return list(track(results, "Plants", plants, console=console, transient=True, disable=quiet))
+    jobs = [partial(trial, seed, index) for index in range(plants)]
+    return run_jobs(jobs, workers, "Plants" if sys.stderr.isatty() else None)

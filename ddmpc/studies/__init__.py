@@ -1,0 +1,1 @@
+"""Monte Carlo studies behind the commands: the demo, the paper's tables and the benchmark."""

@@ -1,0 +1,1 @@
+"""Our controllers against tuned rivals, on the benchmark plants."""
