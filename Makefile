@@ -11,6 +11,7 @@ test: .venv/ready
 lint: .venv/ready
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
+	.venv/bin/lint-imports --no-logo
 	.venv/bin/mypy -p ddmpc
 
 # The other packages pin versions of their own, so they get an environment of their own.
@@ -24,12 +25,12 @@ peers:
 clean:
 	rm -rf .venv .venv-demo .venv-peers build dist *.egg-info
 
-.venv-demo/ready: pyproject.toml
+.venv-demo/ready: pyproject.toml setup.py
 	$(PYTHON) -m venv .venv-demo
 	.venv-demo/bin/python -m pip install -q -e .
 	touch $@
 
-.venv/ready: pyproject.toml
+.venv/ready: pyproject.toml setup.py
 	$(PYTHON) -m venv .venv
 	.venv/bin/python -m pip install -q -e ".[dev]"
 	touch $@

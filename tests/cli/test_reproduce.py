@@ -13,6 +13,7 @@ def run(*arguments):
     return main(["reproduce", *map(str, arguments)])
 
 
+@pytest.mark.fixed_seeds
 def test_prints_and_saves_everything_whatever_the_number_of_workers(tmp_path, capsys):
     folder = tmp_path / "new" / "[folder]"
     assert run("--plants", 3, "--jobs", 2, "--seed", 5, "--output", folder) == 0

@@ -10,10 +10,13 @@ import ddmpc
 from ddmpc.controllers import StochasticMPC, SubspaceMPC
 from tests.release import loops, surface
 
+pytestmark = pytest.mark.fixed_seeds
+
 RELEASED = json.loads(surface.RECORD.read_text())
 # Not in the reference, so never promised.
 UNDOCUMENTED = {"model", "scoring", "check_same_plant"}
-MADE_BY_THE_LIBRARY = {"ddmpc.Prediction"}  # the reference gives its members, and no constructor
+# The reference gives their members, and no constructor.
+MADE_BY_THE_LIBRARY = {"ddmpc.Prediction", "ddmpc.Validation"}
 
 
 @pytest.fixture(scope="module")

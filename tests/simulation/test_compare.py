@@ -119,6 +119,7 @@ def test_an_id_a_factory_and_an_instance_agree():
     )
 
 
+@pytest.mark.fixed_seeds
 def test_results_do_not_depend_on_the_workers(capsys):
     serial = study()
     assert capsys.readouterr() == ("", "")
@@ -126,6 +127,7 @@ def test_results_do_not_depend_on_the_workers(capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.fixed_seeds
 def test_a_dask_cluster_gives_identical_results():
     distributed = pytest.importorskip("distributed")
     with (
