@@ -9,9 +9,9 @@ import numpy as np
 from scipy.signal import butter, lfilter
 
 from ddmpc import Trajectory
-from ddmpc.diagnostics.feedback import detect_feedback
-from ddmpc.diagnostics.regression import Lags
 from ddmpc.envs import random_plant
+from ddmpc.identification.feedback import detect_feedback
+from ddmpc.identification.lags import Lags
 
 INPUTS = {
     "white": lambda w: w,

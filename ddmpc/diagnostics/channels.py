@@ -6,7 +6,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.diagnostics.findings import Finding, by_channel, graded, quoted
-from ddmpc.diagnostics.regression import regress
+from ddmpc.identification.lags import regress
 
 _FEW_MOVES, _TOO_FEW_MOVES = 25, 6
 # The share of an input's standard deviation that the other inputs do not account for.

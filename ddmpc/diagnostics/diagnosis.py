@@ -10,12 +10,12 @@ from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.diagnostics.channels import count_moves, move_finding, usable_channels
 from ddmpc.diagnostics.experiment import Experiment, design_experiment
 from ddmpc.diagnostics.faults import sensor_findings, without_wild_values
-from ddmpc.diagnostics.feedback import Feedback, detect_feedback
 from ddmpc.diagnostics.findings import Finding, quoted
-from ddmpc.diagnostics.regression import Lags
 from ddmpc.diagnostics.response import Response, find_response, response_findings
 from ddmpc.diagnostics.trial import SHORT_HORIZON, TRAINING_SHARE, Trial, run_trial, trial_findings
 from ddmpc.errors import DataError, DDMPCWarning
+from ddmpc.identification.feedback import Feedback, detect_feedback
+from ddmpc.identification.lags import Lags
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
 from ddmpc.predictors.base import Past
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 
 _SAMPLES_PER_CHANNEL = 20  # below this there is nothing to analyse
 _TOO_MANY = 3  # topics in which better data are wanted
-_LEAST_DITHER = 0.05  # of an input's new movement
 
 
 @dataclass
@@ -137,9 +136,10 @@ def _feedback_finding(feedback: Feedback, data: Trajectory) -> Finding:
     def names(which: Iterable[bool]) -> str:
         return quoted(name for name, flag in zip(data.input_names, which, strict=True) if flag)
 
-    if (slaved := feedback.found & (feedback.own_share < _LEAST_DITHER)).any():
+    if feedback.undithered.any():
         message = (
-            f"The outputs alone decide {names(slaved)}, so the log shows the controller and not "
+            f"The outputs alone decide {names(feedback.undithered)}, so the log shows the "
+            "controller and not "
             "the plant. Add dither, and then use ddmpc.CausalPredictor."
         )
         return Finding("feedback", "problem", message, True)
@@ -150,9 +150,9 @@ def _feedback_finding(feedback: Feedback, data: Trajectory) -> Finding:
             "If the plant has no feedthrough, say so with feedthrough=False."
         )
         return Finding("feedback", "warning", message)
-    if feedback.same_sample.any():
+    if feedback.same_row.any():
         message = (
-            f"Outputs move with {names(feedback.same_sample)} within the same row. That is fine "
+            f"Outputs move with {names(feedback.same_row)} within the same row. That is fine "
             "if the plant has feedthrough. If each row was measured after its input acted, move "
             "the outputs down a row; if a controller was on, use ddmpc.CausalPredictor."
         )

@@ -49,7 +49,7 @@ def design_experiment(
     """
     longer = "length" in wanting and not data.breaks
     rise = response.rise if response else None
-    drifts = response is not None and not response.deaf and rise is None
+    drifts = response is not None and not response.unresponsive and rise is None
     hold = 3 if rise is None else max(round(rise / 4), 1)
     channels = data.n_inputs + data.n_outputs
     samples = max(_LEAST_SAMPLES, _HOLDS * hold, 200 * channels, 2 * len(data) * longer)

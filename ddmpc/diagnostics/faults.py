@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.diagnostics.findings import Finding
-from ddmpc.diagnostics.regression import chance_of_gain, unexplained
+from ddmpc.identification.lags import f_test, unexplained
 
 _MANY_LEVELS = 10
 _STUCK = 30  # samples
@@ -104,6 +104,6 @@ def _answered(rows: NDArray[np.bool_], y: Array) -> bool:
         signal = signal / (signal.std() or 1.0)
         own = np.column_stack([np.ones(len(signal)), signal[:, :-1]])
         fits = [unexplained(design, signal[:, -1:]) for design in (own, np.hstack([own, marks]))]
-        if chance_of_gain(*fits)[0] < 1e-6 and fits[1][0][0] < 0.5 * fits[0][0][0]:
+        if f_test(*fits)[0] < 1e-6 and fits[1][0][0] < 0.5 * fits[0][0][0]:
             return True
     return False

@@ -8,7 +8,7 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.diagnostics.findings import Finding, duration, quoted
-from ddmpc.diagnostics.regression import Lags, chance_of_gain, regress, unexplained
+from ddmpc.identification.lags import Lags, f_test, step_response, unexplained
 
 _SIGNIFICANCE = 1e-3
 _LONGEST = 2000  # steps of the step response
@@ -19,14 +19,14 @@ class Response:
     """The step response of a one-step model, in samples, for the slowest output.
 
     Attributes:
-        deaf: The outputs that no input is seen to move.
+        unresponsive: The outputs that no input is seen to move.
         idle: The inputs that are seen to move no output.
         dead_time: Until a tenth of the change, if that is much of the wait; else zero.
         rise: Until 63% of the change. None if the output is still on its way after half the log.
         settling: Until 90% of it, likewise.
     """
 
-    deaf: list[int]
+    unresponsive: list[int]
     idle: list[int]
     dead_time: int = 0
     rise: int | None = None
@@ -43,29 +43,31 @@ def find_response(lags: Lags, feedback: bool) -> Response:
         # A short and a long reach: few lags keep the power, and many get past a dead time.
         small = unexplained(lags.design(*without), targets)
         chances = [
-            chance_of_gain(small, unexplained(lags.design(*without, channel[:, :reach]), targets))
+            f_test(small, unexplained(lags.design(*without, channel[:, :reach]), targets))
             for reach in (4, None)
         ]
         return bool(np.min(chances) < _SIGNIFICANCE / (2 * targets.shape[1]))
 
-    deaf = [k for k in outputs if not effect((y[:, 1:, k],), u, y[:, 0, [k]])]
-    if len(deaf) == len(outputs):
-        return Response(deaf, [])
+    unresponsive = [k for k in outputs if not effect((y[:, 1:, k],), u, y[:, 0, [k]])]
+    if len(unresponsive) == len(outputs):
+        return Response(unresponsive, [])
     idle = [
         k
         for k in inputs
         if len(inputs) > 1 and not effect((y[:, 1:], np.delete(u, k, 2)), u[:, :, k], y[:, 0])
     ]
-    steps = np.abs(_step_response(lags, u))[:, np.setdiff1d(outputs, deaf)]
+    steps = np.abs(step_response(lags, int(np.clip(len(lags), 4, _LONGEST)), not feedback))[
+        :, np.setdiff1d(outputs, unresponsive)
+    ]
     strongest = steps.max(axis=0).argmax(axis=1)
     steps = np.maximum.accumulate(steps[:, np.arange(len(strongest)), strongest])
     if (steps[-1] > 1.4 * steps[len(steps) // 2]).any():
-        return Response(deaf, idle)
+        return Response(unresponsive, idle)
     delay, rise, settling = (
         int((steps >= share * steps[-1]).argmax(axis=0).max()) for share in (0.1, 0.63, 0.9)
     )
     return Response(
-        deaf, idle, delay if 3 * delay > rise and delay <= lags.order else 0, rise, settling
+        unresponsive, idle, delay if 3 * delay > rise and delay <= lags.order else 0, rise, settling
     )
 
 
@@ -73,9 +75,10 @@ def response_findings(
     response: Response, data: Trajectory, reach: int, feedback: bool
 ) -> Iterator[Finding]:
     """Channels with no effect within `reach` samples, or else the plant's speed."""
-    if response.deaf:
+    if response.unresponsive:
         message = (
-            f"No input is seen to move {quoted(data.output_names[k] for k in response.deaf)} "
+            "No input is seen to move "
+            f"{quoted(data.output_names[k] for k in response.unresponsive)} "
             f"within {duration(reach, data.sample_time)}. "
         ) + (
             "Inputs and outputs may be swapped, or the dither too small."
@@ -96,17 +99,3 @@ def response_findings(
         if response.rise > 40:
             message += f" One sample in {response.rise // 10} would do."
     yield Finding("response", "ok", message)
-
-
-def _step_response(lags: Lags, u: Array) -> Array:
-    """Shaped (step, output, input). It ends early if it diverges."""
-    order, inputs, outputs = lags.order, u.shape[2], lags.y.shape[2]
-    weights = regress(lags.design(u, lags.y[:, 1:]), lags.y[:, 0])[0][1:]
-    drive = np.cumsum(weights[: (order + 1) * inputs].reshape(-1, inputs, outputs), axis=0)
-    memory, steps = np.zeros((order * outputs, inputs)), []
-    for k in range(int(np.clip(len(lags), 4, _LONGEST))):
-        steps.append(drive[min(k, order)].T + weights[(order + 1) * inputs :].T @ memory)
-        memory = np.vstack([steps[-1], memory[:-outputs]])
-        if np.abs(steps[-1]).max() > 1e9:
-            break
-    return np.array(steps)

@@ -8,6 +8,8 @@
 | `prediction_error` | the prediction-error method, consistent under feedback |
 | `n4sid` | open-loop subspace identification, for the `IdentifiedMPC` baseline |
 | `kalman` | the Kalman filter of a `StateSpace` |
+| `feedback` | the test for feedback, which also tells it from feedthrough |
+| `lags` | plain least-squares ARX fits, for statistical tests |
 | `noise_level` | the level of white noise on each output |
 | `frame`, `record` | the log in standardised units, as windows and as time series |
 """

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 
+from benchmarks.diagnosis import FAMILIES, draw_plant, open_loop_log, pi_log
 from benchmarks.feedback import alarm_rate
-from ddmpc.diagnostics.feedback import detect_feedback
-from ddmpc.diagnostics.regression import Lags
+from ddmpc import Trajectory
 from ddmpc.envs import TASKS
+from ddmpc.identification.feedback import detect_feedback
+from ddmpc.identification.lags import Lags
 from tests.support import binomial_slack
 
 
@@ -27,3 +29,21 @@ def test_of_the_benchmark_logs_only_the_stabilised_one_has_feedback():
     for task in TASKS.values():
         found = detect_feedback(Lags(task.collect(0))).found.any()
         assert found == (task.feedback is not None), task.name
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_set_point_steps_without_dither_are_feedback_and_no_feedthrough(late):
+    rng = np.random.default_rng(0)
+    logs = [pi_log(draw_plant(family, rng), rng, late=late) for family in FAMILIES * 2]
+    results = [detect_feedback(Lags(log)) for log in logs]
+    assert sum(result.found.all() for result in results) >= 0.9 * len(logs)
+    assert not any(result.feedthrough or result.undithered.any() for result in results)
+
+
+def test_steps_that_are_logged_with_noise_are_seldom_feedback():
+    rng, alarms = np.random.default_rng(0), 0
+    for family in FAMILIES * 2:
+        log = open_loop_log(draw_plant(family, rng), rng, hold=50)
+        noisy = Trajectory(log.u + 0.02 * rng.normal(size=log.u.shape), log.y)
+        alarms += detect_feedback(Lags(noisy)).found.any()
+    assert alarms <= 2

@@ -1,0 +1,127 @@
+"""Least-squares regressions of each sample on those before it, for statistical tests on a log."""
+
+import copy
+from typing import Self, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+from scipy.special import fdtrc, ndtri
+
+from ddmpc.arguments import Array
+from ddmpc.data import Trajectory
+from ddmpc.linalg import triangular
+
+Mask: TypeAlias = NDArray[np.bool_]
+Residual: TypeAlias = tuple[Array, int]  # each target's variance, and the degrees of freedom
+
+EXACT = 1e-6  # a residual below this share of a signal is rounding error
+# Bounds on the cost. A longer log is represented by stretches from all along it.
+_MOST_ROWS, _STRETCHES, _MOST_REGRESSORS, _MOST_LAGS = 20_000, 10, 240, 40
+
+
+class Lags:
+    """Each sample beside the `order` before it, with every channel standardised.
+
+    Args:
+        order: By default it grows as the root of the log's length, as a consistent ARX fit needs.
+
+    Attributes:
+        rows: The row of `data` that each row here belongs to.
+        u: Shaped (row, lag, input); lag 0 is the row's own sample.
+        y: Likewise for the outputs.
+        mean, std: Of the inputs and then the outputs. A constant channel has a `std` of 1.
+    """
+
+    def __init__(self, data: Trajectory, order: int | None = None) -> None:
+        self.data, self.order = data, order or supported_order(data)
+        rows = np.concatenate([np.arange(s.start + self.order, s.stop) for s in data.spans])
+        if len(rows) > _MOST_ROWS:
+            length = _MOST_ROWS // _STRETCHES
+            firsts = np.linspace(0, len(rows) - length, _STRETCHES).astype(int)
+            rows = rows[(firsts[:, None] + np.arange(length)).ravel()]
+        self.mean = np.concatenate([data.u.mean(axis=0), data.y.mean(axis=0)])
+        self.std = np.concatenate([np.where(varies(x), x.std(axis=0), 1) for x in (data.u, data.y)])
+        self._load(rows)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def at(self, rows: NDArray[np.intp]) -> Self:
+        """The same for other rows of the log, each at least `order` rows into its experiment."""
+        other = copy.copy(self)
+        other._load(rows)
+        return other
+
+    def design(self, *parts: Array) -> Array:
+        """A column of ones and then `parts`, with one row per sample."""
+        return np.column_stack([np.ones(len(self)), *(p.reshape(len(self), -1) for p in parts)])
+
+    def _load(self, rows: NDArray[np.intp]) -> None:
+        lagged, split = rows[:, None] - np.arange(self.order + 1), self.data.n_inputs
+        self.rows = rows
+        self.u = (self.data.u.take(lagged, axis=0) - self.mean[:split]) / self.std[:split]
+        self.y = (self.data.y.take(lagged, axis=0) - self.mean[split:]) / self.std[split:]
+
+
+def supported_order(data: Trajectory) -> int:
+    """The most lags that leave six rows for each coefficient, and most of each experiment."""
+    channels = data.n_inputs + data.n_outputs
+    lengths = np.array([len(span) for span in data.spans])
+    typical = lengths @ lengths / len(data)
+    most = min(np.sqrt(len(data)) / 1.5, len(data) / (6 * channels), typical / 3)
+    return int(np.clip(min(most, _MOST_REGRESSORS / channels), 1, _MOST_LAGS))
+
+
+def varies(signals: Array) -> Mask:
+    """For each channel, whether it changes by more than rounding error."""
+    return np.ptp(signals, axis=0) > 1e-13 * np.abs(signals).max(axis=0)
+
+
+def robust_std(residuals: Array, quantile: float = 0.9) -> Array:
+    """The standard deviation of Gaussian `residuals`, whatever lies beyond this quantile."""
+    place = int(quantile * (len(residuals) - 1))
+    return np.partition(np.abs(residuals), place, axis=0)[place] / ndtri((1 + quantile) / 2)
+
+
+def regress(design: Array, targets: Array) -> tuple[Array, Array, int]:
+    """The least-squares coefficients, the residuals, and their degrees of freedom."""
+    size = design.shape[1]
+    factor = triangular(np.column_stack([design, targets]))[:size]
+    coefficients, _, rank, _ = scipy.linalg.lstsq(
+        factor[:, :size], factor[:, size:], 1e-9, lapack_driver="gelsy", check_finite=False
+    )
+    coefficients = coefficients.reshape(size, *targets.shape[1:])
+    return coefficients, targets - design @ coefficients, max(len(design) - int(rank), 1)
+
+
+def unexplained(design: Array, targets: Array) -> Residual:
+    """What a regression leaves, which is never less than rounding error."""
+    _, residuals, freedom = regress(design, targets)
+    return np.sum(residuals**2, axis=0) / freedom + EXACT**2, freedom
+
+
+def f_test(small: Residual, large: Residual) -> Array:
+    """The p-value: how often needless regressors would improve on `small` this much."""
+    added = max(small[1] - large[1], 1)
+    gain = np.maximum(small[0] / large[0] * small[1] - large[1], 0) / added
+    return np.where(small[1] > large[1], fdtrc(added, large[1], gain), 1.0)
+
+
+def step_response(lags: Lags, steps: int, feedthrough: bool) -> Array:
+    """That of the least-squares ARX model, in standardised units, shaped (step, output, input).
+
+    It is consistent under feedback unless `feedthrough` is wrong. It ends early if it diverges.
+    """
+    order, inputs, outputs = lags.order, lags.u.shape[2], lags.y.shape[2]
+    u = lags.u.copy()
+    u[:, 0] *= feedthrough
+    weights = regress(lags.design(u, lags.y[:, 1:]), lags.y[:, 0])[0][1:]
+    drive = np.cumsum(weights[: (order + 1) * inputs].reshape(-1, inputs, outputs), axis=0)
+    memory, response = np.zeros((order * outputs, inputs)), []
+    for k in range(steps):
+        response.append(drive[min(k, order)].T + weights[(order + 1) * inputs :].T @ memory)
+        memory = np.vstack([response[-1], memory[:-outputs]])
+        if np.abs(response[-1]).max() > 1e9:
+            break
+    return np.array(response)
