@@ -10,12 +10,13 @@ from ddmpc.data import SignalMatrix
 from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import diagonalise
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.sensor_noise import without_sensor_noise
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
+from ddmpc.uncertainty.sensor_noise import split_sensor_noise
 
 _SCORED_PER_FOLD = 4000
 _QUANTILES = 4001
+_TAIL = 0.05  # the misses whose clustering is measured: those of the default confidence
 _DISCREPANCY = 2.0  # between the folds' variances; more than sampling explains
 
 
@@ -38,15 +39,24 @@ def residual_error_model(matrix: SignalMatrix, center: Array, norm: Array) -> Le
     )
 
 
-def calibrate(
-    matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel | None]
-) -> CalibratedRadius:
-    """Find the radius by blocked cross-validation with gaps.
+def calibrated(
+    model: LinearModel, matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel | None]
+) -> LinearModel:
+    """A learnt model made final: its radius calibrated, and the sensor noise set apart.
 
     Args:
+        model: Fitted on all of `matrix`, with an error model for the measured outputs.
         fit: Refits the predictor, with a `LeverageErrorModel`, on a fold's windows. It returns
             None if they do not suffice, and that fold is left out.
     """
+    error_model = split_sensor_noise(model.error_model, matrix)
+    return replace(model, error_model=replace(error_model, radius=_cross_validate(matrix, fit)))
+
+
+def _cross_validate(
+    matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel | None]
+) -> CalibratedRadius:
+    """Score every window by a fit that shares no sample with it: blocked folds, with gaps."""
     window = matrix.window
     scores: dict[str, list[Array]] = {scope: [] for scope in SCOPES}
     weights, scored = [], 0.0
@@ -58,15 +68,29 @@ def calibrate(
             scores[scope].append(values)
         weights.append(held_out.weights[which])
         scored += held_out.effective_columns
-    # Two windows' errors are nearly independent once half of their horizons are apart.
-    independent = scored * min(2 * matrix.stride / window.horizon, 1.0)
+    # Errors k steps ahead are independent once they are k samples apart. The mean of k over the
+    # horizon gives the fewest independent scores that the windows can be worth.
+    counts = dict.fromkeys(SCOPES, scored * min(2 * matrix.stride / (window.horizon + 1), 1.0))
+    for scope in ("step", "constraint") if folds else ():
+        found = _effective_count(np.vstack(scores[scope]), window.horizon, scored)
+        counts[scope] = max(counts[scope], found)
     quantiles = {scope: _quantiles(scores[scope], weights) for scope in SCOPES}
-    return CalibratedRadius(window, quantiles, independent, len(matrix.data))
+    return CalibratedRadius(window, quantiles, counts, len(matrix.data))
 
 
-def with_radius(model: LinearModel, radius: GaussianRadius) -> LinearModel:
-    """A learnt `model` made final: its calibrated radius in, and sensor noise set apart."""
-    return replace(model, error_model=replace(without_sensor_noise(model), radius=radius))
+def _effective_count(scores: Array, lags: int, windows: float) -> float:
+    """How many independent scores would give the rate of misses as precisely as these do.
+
+    Args:
+        scores: One row per window, in time order.
+        lags: How many rows apart the scores are independent.
+        windows: How much the rows count together, which is also the most that they are worth.
+    """
+    misses = np.mean(scores > np.quantile(scores, 1 - _TAIL), axis=1)
+    centred = misses - misses.mean()
+    variance = np.convolve(centred, np.ones(2 * lags + 1))[lags:-lags] @ centred / len(scores)
+    independent = _TAIL * (1 - _TAIL)
+    return min(windows, len(scores)) * independent / max(variance, independent)
 
 
 def _discounts(models: list[LinearModel]) -> list[Array]:
@@ -101,8 +125,7 @@ def _scores(model: LinearModel, columns: Array, discount: Array) -> tuple[Array,
     entries = errors / np.sqrt(
         np.diag(error_model.fixed) + leverage * np.diag(error_model.per_leverage)
     )
-    # A limit may lie on either side, so both signs count.
-    return distance(slice(None))[:, None], np.column_stack(steps), np.hstack([entries, -entries])
+    return distance(slice(None))[:, None], np.column_stack(steps), np.abs(entries)
 
 
 def _quantiles(scores: list[Array], weights: list[Array]) -> Array:

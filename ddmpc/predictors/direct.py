@@ -13,7 +13,7 @@ from ddmpc.errors import DataError, SettingError
 from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data, Past, Predictor
-from ddmpc.predictors.calibration import calibrate, residual_error_model, with_radius
+from ddmpc.predictors.calibration import calibrated, residual_error_model
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.noise import NoiseModel
@@ -139,7 +139,7 @@ class DirectPredictor(Predictor[DirectFit]):
             return self._fit_once(training, noise).model
 
         fitted = self._fit_once(matrix, noise)
-        return replace(fitted, model=with_radius(fitted.model, calibrate(matrix, refit)))
+        return replace(fitted, model=calibrated(fitted.model, matrix, refit))
 
     def _check(self, matrix: SignalMatrix) -> None:
         window = matrix.window

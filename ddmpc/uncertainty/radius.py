@@ -27,10 +27,10 @@ class GaussianRadius:
         check_choice(scope, SCOPES, "scope")
         confidence = as_confidence(confidence)
         if not quiet:
-            self._warn_if_unsupported(confidence)
+            self._warn_if_unsupported(confidence, scope)
         return self._radius(confidence, scope)
 
-    def _warn_if_unsupported(self, confidence: float) -> None:
+    def _warn_if_unsupported(self, confidence: float, scope: str) -> None:
         pass
 
     def _radius(self, confidence: float, scope: str) -> float:
@@ -42,38 +42,49 @@ class GaussianRadius:
 
 @dataclass(frozen=True)
 class CalibratedRadius(GaussianRadius):
-    """The radius that held-out errors needed, and never less than the Gaussian one.
+    """The radius that held-out errors needed (conformal calibration), or the Gaussian if larger.
+
+    A new score lies below the k-th smallest of n exchangeable ones with probability k/(n + 1). So
+    the confidence p takes the rank k = (n + 1)·p, which is the sample's quantile (k − ½)/n. Beyond
+    k = n there are no scores, and the radius grows from there as the Gaussian one does.
 
     Attributes:
-        scores: For each scope, evenly spaced quantiles of the normalised held-out errors.
-        independent: How many independent windows those errors are worth.
+        scores: For each scope, evenly spaced quantiles of the held-out errors' lengths, in standard
+            deviations. For "constraint" these are absolute values, as a limit may lie either side.
+        counts: For each scope, how many independent scores those are worth, n.
         samples: Length of the log.
     """
 
     scores: dict[str, Array]
-    independent: float
+    counts: dict[str, float]
     samples: int
 
-    def _warn_if_unsupported(self, confidence: float) -> None:
-        count = max(self.independent, 1.0)
-        if confidence > count / (count + 1):
-            needed = self.samples * confidence / (1 - confidence) / count
+    @property
+    def independent(self) -> float:
+        """How many independent windows the held-out errors are worth."""
+        return self.counts["horizon"]
+
+    def _warn_if_unsupported(self, confidence: float, scope: str) -> None:
+        count, miss = max(self.counts[scope], 1.0), _sides(scope) * (1 - confidence)
+        if miss < 1 / (count + 1):
             warn(
                 f"The log is too short to support a confidence of {confidence:g}: its "
-                f"{self.samples} samples are worth {self.independent:.0f} independent held-out "
-                f"windows, and it takes about {needed:.0f} samples. The region's size is "
-                "extrapolated; record more, or ask for less."
+                f"{self.samples} samples are worth {self.counts[scope]:.0f} independent held-out "
+                f"errors, and it takes about {self.samples * (1 / miss - 1) / count:.0f} samples. "
+                "The region's size is extrapolated; record more, or ask for less."
             )
 
     def _radius(self, confidence: float, scope: str) -> float:
-        gaussian = super()._radius
-        count = max(self.independent, 1.0)
-        # A new error exceeds the k-th of n held-out ones with probability 1 − k/(n + 1). Windows
-        # overlap and folds train on less than the whole log, so half of that correction is used.
-        reachable = min(confidence, max(count / (count + 1), 0.75))
-        level = min(reachable * (1 + 0.5 / count), 1.0)
-        scores = self.scores[scope]
-        empirical = float(np.interp(level, np.linspace(0, 1, len(scores)), scores))
-        if confidence > reachable:
-            empirical *= gaussian(confidence, scope) / gaussian(reachable, scope)
-        return max(empirical, gaussian(confidence, scope))
+        gaussian = super()._radius(confidence, scope)
+        if not gaussian:
+            return 0.0
+        count, sides, scores = max(self.counts[scope], 1.0), _sides(scope), self.scores[scope]
+        miss = max(sides * (1 - confidence), 1 / (count + 1))
+        quantile = ((count + 1) * (1 - miss) - 0.5) / count
+        empirical = float(np.interp(quantile, np.linspace(0, 1, len(scores)), scores))
+        return gaussian * max(empirical / super()._radius(1 - miss / sides, scope), 1.0)
+
+
+def _sides(scope: str) -> int:
+    """Of the errors that exceed a score, one in this many crosses a given limit."""
+    return 2 if scope == "constraint" else 1

@@ -46,6 +46,7 @@ def test_any_predictor_fits(kind, tank, make):
     assert run.violation_rate <= 0.05 and run.y_true[-20:, 1].mean() > 0.65
 
 
+@pytest.mark.filterwarnings("ignore:The plant no longer matches")  # one log in 12 may be that poor
 @pytest.mark.parametrize("scope", ["horizon", "step", "constraint"])
 def test_limits_hold_under_process_noise(scope):
     rng, rates = np.random.default_rng(0), []

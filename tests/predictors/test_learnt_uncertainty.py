@@ -2,9 +2,11 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.signal
+import scipy.stats
 
 import ddmpc
 from ddmpc import MinMSEPredictor, Trajectory
+from ddmpc.data import SignalMatrix
 from tests.support import fresh_query, respond, stable_plant, white_log
 
 
@@ -44,20 +46,38 @@ def test_covers_whatever_the_noise(trouble):
     assert 0.92 <= np.mean(hits) <= 0.98
 
 
+def normalised_errors(predictor, data):
+    """Each held-out error in the measured outputs, in standard deviations."""
+    model, errors = predictor.model, predictor.model.error_model
+    windows = SignalMatrix(data, predictor.past, predictor.horizon).columns()
+    queries, measured = np.hsplit(windows, [model.window.query_size])
+    variance = np.diag(errors.fixed + errors.sensor) + np.outer(
+        np.sum((queries @ errors.norm.T) ** 2, axis=1), np.diag(errors.per_leverage)
+    )
+    return (measured - queries @ model.center.T) / np.sqrt(variance)
+
+
 @pytest.mark.parametrize("scope", ["step", "constraint"])
 def test_margins_hold_under_heavy_tails_at_a_high_confidence(scope):
-    rng, misses = np.random.default_rng(1), []
-    for _ in range(8):
+    rng, rates = np.random.default_rng(1), []
+    for _ in range(16):
         data = troubled_log(stable_plant(rng), 9000, "heavy", rng)
         predictor = MinMSEPredictor(data[:6000], 4, 3)
+        errors = normalised_errors(predictor, data[6000:])
         radius = predictor.model.error_model.radius(0.998, scope)
-        for prediction, y in held_out(predictor, data[6000:], 3):
-            score = (y - prediction.y + prediction.bias).ravel() / np.diag(
-                prediction.covariance
-            ) ** 0.5
-            misses += list((np.abs(score) if scope == "step" else score) > radius)
-    # A Gaussian radius would miss 0.7% to 1.2%. The slack is three standard errors.
-    assert np.mean(misses) < 0.002 + 3 * np.sqrt(0.002 * (1 / len(misses) + 1 / 48_000))
+        rates.append(np.mean((np.abs(errors) if scope == "step" else errors) > radius))
+    # A Gaussian radius would miss 0.7% to 1.2%. Both the log and the test add to the error.
+    error = np.sqrt(0.002 * (1 / 6000 + 1 / 3000) / len(rates))
+    assert np.mean(rates) == pytest.approx(0.002, abs=4 * error)
+
+
+@pytest.mark.parametrize("confidence", [0.95, 0.975, 0.995])
+def test_the_radius_of_one_limit_is_not_inflated_under_gaussian_noise(confidence):
+    rng, radii = np.random.default_rng(4), []
+    for _ in range(12):
+        predictor = MinMSEPredictor(white_log(stable_plant(rng), 400, 0.1, rng), 8, 20)
+        radii.append(predictor.model.error_model.radius(confidence, "constraint"))
+    assert 1 <= np.mean(radii) / scipy.stats.norm.ppf(confidence) <= 1.08
 
 
 def test_the_region_grows_for_inputs_unlike_the_log():

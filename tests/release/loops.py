@@ -39,7 +39,7 @@ def true_model(task, data, problem):
 
 
 LOOPS = {
-    "learnt": ("FourTank", ours()),
+    "learnt": ("FourTank", ours("Subspace", confidence=None)),
     "untightened": ("FourTank", ours(confidence=None)),
     "whole horizon": ("FourTank", ours(known_noise=True, scope="horizon")),
     "each limit": ("WoodBerry", ours(known_noise=True, scope="constraint")),

@@ -1,6 +1,7 @@
 """The causal predictor."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from ddmpc.errors import SettingError
 from ddmpc.identification.frame import Frame
 from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.predictors.base import Data, Past, Predictor
-from ddmpc.predictors.calibration import calibrate, with_radius
+from ddmpc.predictors.calibration import calibrated
 from ddmpc.predictors.causal.ensemble import Ensemble
 from ddmpc.predictors.causal.feedthrough import has_feedthrough
 from ddmpc.predictors.causal.selection import candidates
@@ -85,5 +86,5 @@ class CausalPredictor(Predictor[CausalFit]):
             )
             return CausalFit(model, feedthrough)
         ensemble, std = Ensemble(frame, models, weights, frame.floor), estimate_noise_std(matrix)
-        radius = calibrate(matrix, lambda training: ensemble.from_residuals(std, training))
-        return CausalFit(with_radius(ensemble.from_residuals(std), radius), feedthrough)
+        refit = partial(ensemble.from_residuals, std)
+        return CausalFit(calibrated(refit(), matrix, refit), feedthrough)
