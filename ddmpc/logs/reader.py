@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +13,8 @@ import numpy as np
 from ddmpc.arguments import as_count, check_choice
 from ddmpc.data.trajectory import Trajectory
 from ddmpc.errors import DataError, SettingError, UnsupportedError
-from ddmpc.logs._table import Table, as_keys
 from ddmpc.logs.rows import downsample, leave_out
+from ddmpc.logs.table import Key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +36,7 @@ def read_log(
     every: int = 1,
     exclude: int | tuple[int, int] | Iterable[int | tuple[int, int] | range] = (),
 ) -> Trajectory:
-    """Read a log from a CSV, TSV, whitespace, xlsx, mat, npy or npz file, or a DataFrame.
+    """Read a log from a text, xlsx, mat, npy, npz or Parquet file, or a DataFrame.
 
     Each row holds the output measured at its time and the input applied from then on. Gaps in
     time, and missing values in the chosen columns, become `breaks` of the trajectory, with a
@@ -45,12 +46,13 @@ def read_log(
     Args:
         path: The file, whose format is told from its content, or a pandas DataFrame.
         inputs: The input columns, by name or by index from 0; one or a list. Names match
-            regardless of case and blanks, and without a unit in brackets.
+            regardless of case and blanks, and without a unit in brackets or a path in front. In
+            a log with one row per tag and time, give the tags.
         outputs: The output columns, likewise.
         time: The time column, or a date and a clock column. "auto" looks for it; None takes the
             rows as evenly spaced and leaves `sample_time` unset.
-        time_unit: Unit of a numeric time column: "ns", "us", "ms", "s", "min", "h" or "d". By
-            default the one in the header, else seconds.
+        time_unit: Unit of a numeric time column or a stored sample time: "ns", "us", "ms",
+            "s", "min", "h" or "d". By default the one in the header, else seconds.
         dayfirst: Whether 01/02/2024 is the first of February.
         decimal: The decimal mark, "." or ",".
         delimiter: The character between fields; " " for any run of blanks and tabs.
@@ -64,24 +66,24 @@ def read_log(
             there.
 
     Returns:
-        The trajectory, with channel names and, if there is a time column, `sample_time` in seconds.
+        The trajectory, with channel names and, if the log gives it, `sample_time` in seconds.
 
     Raises:
         DataError: The log is unreadable, ambiguous or too large, or lacks a column.
         LogNotFoundError: There is no such file.
-        MissingExtraError: The file is a workbook and openpyxl is not installed.
+        MissingExtraError: The file is a workbook or Parquet, and that extra is not installed.
     """
     import pandas as pd
 
-    from ddmpc.logs._arrays import read_frame
-    from ddmpc.logs._experiments import split
-    from ddmpc.logs._formats import read_file
-    from ddmpc.logs._hints import UNITS
-    from ddmpc.logs._numbers import to_numbers
-    from ddmpc.logs._time import TimeFinder
+    from ddmpc.logs.arrays import read_frame
+    from ddmpc.logs.clock import UNITS, find_clock
+    from ddmpc.logs.formats import read_file
+    from ddmpc.logs.numbers import to_numbers
+    from ddmpc.logs.sampling import split_experiments
+    from ddmpc.logs.tags import pivot
 
-    input_keys, output_keys = as_keys(inputs, "inputs"), as_keys(outputs, "outputs")
-    time_keys = None if time is None or time is False else as_keys(time, "time")
+    input_keys, output_keys = _as_keys(inputs, "inputs"), _as_keys(outputs, "outputs")
+    time_keys = None if time is None or time is False else _as_keys(time, "time")
     if time_unit is not None:
         check_choice(time_unit, UNITS, "time_unit")
     delimiter = "\t" if delimiter == r"\t" else delimiter
@@ -91,42 +93,53 @@ def read_log(
     if isinstance(path, pd.DataFrame):
         table = read_frame(path)
     elif isinstance(path, str | os.PathLike):
-        table = read_file(
-            Path(os.path.expanduser(path)),
-            input_keys + output_keys,
-            encoding=encoding,
-            delimiter=delimiter,
-            sheet=sheet,
-            variable=variable,
-        )
+        file, keys = Path(os.path.expanduser(path)), input_keys + output_keys
+        table = read_file(file, keys, encoding, delimiter, decimal, sheet, variable)
     else:
         raise UnsupportedError(
             f"read_log takes a path or a pandas DataFrame, not {type(path).__name__}. "
             "Wrap arrays as Trajectory(u, y)."
         )
-    if not table.positions:
+    if not len(table.positions):
         raise DataError(f"There are no rows in {table.source}.")
+    table.decimal, table.dayfirst, table.time_unit = decimal, dayfirst, time_unit
+    table, clock = pivot(table, input_keys, output_keys, time_keys) or (table, None)
 
     u, y = ([k for key in keys for k in table.find(key)] for keys in (input_keys, output_keys))
-    _check_distinct(table, u, y)
-    values = np.empty((len(table.positions), len(u + y)))
-    for channel, column in enumerate(u + y):
-        values[:, channel] = to_numbers(table, column, decimal)
-    finder, clock = TimeFinder(table, time_unit, dayfirst, decimal), None
-    if time_keys:
-        clock = finder.search(u + y) if time_keys == ["auto"] else finder.given(time_keys)
-    names = [table.names[column] for column in u + y]
-    experiments = split(table, values, names, clock)
-    del table, finder  # The text of a long log is as large as its values.
+    for column in u + y:
+        if (u + y).count(column) > 1:
+            how = "as both an input and an output" if column in u and column in y else "twice"
+            name = table.names[column]
+            raise SettingError(f"Column {name!r} is given {how}. Give each column once.")
+    channels = [(table.names[column], to_numbers(table, column)) for column in u + y]
+    if time_keys and not clock:
+        clock = find_clock(table, time_keys, u + y)
+    rows, breaks, sample_time = split_experiments(table, channels, clock)
+    if table.sample_time and not sample_time:
+        sample_time = table.sample_time * UNITS[time_unit or "s"]
+    del table, clock  # The columns that were not chosen may be many.
+    names = [name for name, _ in channels]
+    values = np.array([signal[rows] for _, signal in channels]).T
     data = Trajectory(
-        values[experiments.rows, : len(u)],
-        values[experiments.rows, len(u) :],
-        experiments.sample_time,
+        values[:, : len(u)],
+        values[:, len(u) :],
+        sample_time if time_keys else None,
         input_names=names[: len(u)],
         output_names=names[len(u) :],
-        breaks=experiments.breaks,
+        breaks=breaks,
     )
     return leave_out(downsample(data, every) if every > 1 else data, exclude)
+
+
+def _as_keys(value: Any, name: str) -> list[Key]:
+    """Column names and indices, from one or several."""
+    several = isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset)
+    keys = list(value) if several else [value]
+    if not keys or any(isinstance(k, bool) or not isinstance(k, str | Integral) for k in keys):
+        raise SettingError(
+            f"{name} must be a column name, an index from 0, or a list of them, not {value!r}."
+        )
+    return [str(key) if isinstance(key, str) else int(key) for key in keys]
 
 
 def _check_options(dayfirst: Any, decimal: Any, delimiter: Any, encoding: Any) -> None:
@@ -147,13 +160,3 @@ def _check_options(dayfirst: Any, decimal: Any, delimiter: Any, encoding: Any) -
             raise SettingError(
                 f"encoding must name a text encoding, such as 'cp1252', not {encoding!r}."
             ) from None
-
-
-def _check_distinct(table: Table, inputs: list[int], outputs: list[int]) -> None:
-    for column in inputs + outputs:
-        if (inputs + outputs).count(column) > 1:
-            both = column in inputs and column in outputs
-            how = "as both an input and an output" if both else "twice"
-            raise SettingError(
-                f"Column {table.names[column]!r} is given {how}. Give each column once."
-            )

@@ -48,6 +48,8 @@ def _stored_phase(y: Array, every: int) -> int:
 def leave_out(data: Trajectory, exclude: Any) -> Trajectory:
     """`data` without the rows in `exclude`, and with a break wherever some were."""
     kept = kept_rows(len(data), exclude)
+    if len(kept) == len(data):
+        return data
     experiment = np.searchsorted(data.breaks, kept, side="right")
     return Trajectory(
         data.u[kept],

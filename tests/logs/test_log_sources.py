@@ -3,6 +3,7 @@
 import datetime
 import gzip
 import pickle
+import struct
 import subprocess
 import sys
 
@@ -14,7 +15,7 @@ from numpy.testing import assert_array_equal
 
 from ddmpc import errors
 from ddmpc.errors import DataError, DDMPCWarning, SettingError
-from ddmpc.logs import _table, read_log
+from ddmpc.logs import read_log
 
 T = np.arange(30) / 4
 U, Y = np.random.default_rng(0).normal(5, size=(2, 30)).round(3)
@@ -139,6 +140,112 @@ def test_structs(tmp_path):
     assert_clean(read_log(path, "u", "y", variable="run"))
 
 
+def structs(**fields):
+    """A MATLAB struct array, from a list of values for each field."""
+    rows = list(zip(*fields.values(), strict=True))
+    return np.array(rows, dtype=[(name, object) for name in fields])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"Scope": {"time": T, "signals": structs(values=[U, Y], label=["u", "y"])}},
+        {"Scope": {"time": T, "signals": structs(values=[U, Y], label=["", ""], title=["u", "y"])}},
+        {
+            name: {"time": T, "signals": {"values": x, "label": ""}}
+            for name, x in zip("uy", (U, Y), strict=True)
+        },
+        {
+            "rec1": {
+                "X": structs(Name=["", ""], Data=[T[::3], T]),
+                "Y": structs(
+                    Name=["Out1", "Out1", "y"],
+                    Path=["Model Root/slow", "Model Root/u", "Labels"],
+                    Data=[U[::3], U, Y],
+                ),
+            }
+        },
+        {
+            "capture": {
+                "X": {"Name": "", "Data": T},
+                "Y": structs(Name=[f'"Model Root"/"{x}"/"In1"' for x in "uy"], Data=[U, Y]),
+            }
+        },
+        {"u": U, "y": Y, "Ts": 0.25},
+        {"u": U, "y": Y, "fs": 4},
+        {"run": {"u": U, "y": Y, "SampleTime": 0.25}},
+        {"u": U, "y": Y, "t": T, "dt": 0.001},
+    ],
+    ids=[
+        "scope",
+        "titles",
+        "workspace",
+        "dSPACE",
+        "older-dSPACE",
+        "Ts",
+        "fs",
+        "struct",
+        "time-first",
+    ],
+)
+def test_what_matlab_tools_save(tmp_path, content):
+    scipy.io.savemat(tmp_path / "log.mat", content)
+    assert_clean(read_log(tmp_path / "log.mat", "u", "y"))
+
+
+def test_a_stored_sample_time_follows_the_options(archive):
+    path = archive(data=MATRIX[:, 1:], other=U[:5], Ts=0.25)
+    assert_clean(read_log(path, 0, 1, variable="data"))
+    assert_clean(read_log(path, 0, 1, variable="data", time_unit="min"), 15)
+    assert_clean(read_log(path, 0, 1, variable="data", time=None), None)
+    assert_clean(read_log(archive(u=U, y=Y, Ts=0.25, dt=0.1), "u", "y"), None)
+
+
+def test_the_steps_of_a_variable_step_solver_are_refused(tmp_path):
+    time = np.random.default_rng(0).exponential(size=300).cumsum()
+    signals = structs(values=[np.sin(time), np.cos(time)], label=["u", "y"])
+    scipy.io.savemat(tmp_path / "log.mat", {"Scope": {"signals": signals, "time": time}})
+    with pytest.raises(DataError, match="not sampled at one rate"):
+        read_log(tmp_path / "log.mat", "u", "y")
+
+
+def matlab_object(name):
+    """The bytes by which a MAT file refers to an object, such as a string or a table."""
+
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def flags(kind):
+        return element(6, struct.pack("<II", kind, 0))
+
+    reference = flags(13) + element(5, struct.pack("<ii", 1, 1)) + element(1, b"")
+    texts = b"".join(element(1, text) for text in (name, b"MCOS", b"table"))
+    return element(14, flags(17) + texts + element(14, reference + element(6, bytes(4))))
+
+
+def test_objects_beside_the_data_do_no_harm_and_are_named(tmp_path, write):
+    scipy.io.savemat(tmp_path / "plain.mat", {"t": T, "u": U, "y": Y})
+    content = (tmp_path / "plain.mat").read_bytes() + matlab_object(b"a") + matlab_object(b"tab")
+    assert_clean(read_log(write(content, "log.mat"), "u", "y"))
+    with pytest.raises(DataError, match=r"'tab' were skipped.*plain arrays"):
+        read_log(write(content, "log.mat"), "tab", "y")
+
+
+def test_parquet(tmp_path):
+    pytest.importorskip("pyarrow")
+    stamped = FRAME[["u", "y"]].set_index(pd.date_range("2024", periods=30, freq="250ms", tz="CET"))
+    for frame in (FRAME, stamped):
+        frame.to_parquet(tmp_path / "log.bin")
+        assert_clean(read_log(tmp_path / "log.bin", "u", "y"))
+
+
+def test_parquet_needs_the_extra(write, monkeypatch):
+    for engine in ("pyarrow", "fastparquet"):
+        monkeypatch.setitem(sys.modules, engine, None)
+    with pytest.raises(errors.MissingExtraError, match=r"ddmpc\[parquet\]"):
+        read_log(write(b"PAR1\x15\x04"), "u", "y")
+
+
 def test_npy(tmp_path):
     path = tmp_path / "log.npy"
     for array in (MATRIX, FRAME.to_records(index=False)):
@@ -202,7 +309,7 @@ def test_what_is_not_a_log(tmp_path):
 
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_VALUES"])
 def test_size_limits(archive, write, monkeypatch, limit):
-    monkeypatch.setattr(_table, limit, 50)
+    monkeypatch.setattr(f"ddmpc.logs.table.{limit}", 50)
     for path in (archive(data=MATRIX), write(FRAME.to_csv())):
         with pytest.raises(DataError, match="above the limit of 50"):
             read_log(path, 1, 2)

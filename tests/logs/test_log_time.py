@@ -101,6 +101,12 @@ def test_date_and_clock_columns_show_a_gap_of_a_whole_day(read, sep, date):
         assert (log.sample_time, log.breaks) == (2, (40,))
 
 
+def test_a_missing_clock_time_beside_a_date(read):
+    stamps = [f"2024-03-04,10:00:{k:02}" if k != 5 else "," for k in K]
+    with pytest.warns(DDMPCWarning, match="line 7"):
+        assert read(stamps, "Date,Time").breaks == (5,)
+
+
 def test_one_name_over_a_date_and_a_clock_time(read):
     log = read(pd.date_range("2024-03-04", periods=9, freq="5s"), "stamp", " ")
     assert (log.sample_time, log.u[-1, 0]) == (5, 8)
@@ -198,6 +204,66 @@ def test_a_row_lost_under_a_coarse_stamp_is_not_bridged(read):
     assert log.sample_time == 0.25
 
 
+@pytest.mark.parametrize("step", [1.02, 1.06, 1.2, 1.4])
+def test_stamps_rounded_to_less_than_the_sampling_are_one_piece(read, step):
+    times = np.cumsum(np.random.default_rng(0).normal(step, 0.003, 600))
+    with pytest.warns(DDMPCWarning, match="rounded to 1 s"):
+        log = read(pd.to_datetime(np.floor(times), unit="s"))
+    assert (log.sample_time, log.breaks) == (pytest.approx(step, rel=0.01), ())
+
+
+def test_rows_lost_among_rounded_stamps_still_split_the_log(read):
+    kept = np.delete(np.arange(400), [108, 250, 251, 252])
+    with pytest.warns(DDMPCWarning, match="2 gap"):
+        log = read(np.floor(0.01 + 1.06 * kept).astype(int))
+    assert log.breaks == (108, 249)
+
+
+def test_rows_lost_at_random_are_not_taken_for_rounding(read):
+    kept = np.delete(np.arange(400), np.random.default_rng(0).choice(range(2, 398, 2), 20, False))
+    with pytest.warns(DDMPCWarning, match="20 gap"):
+        assert read(kept).sample_time == 1
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "unit", "seconds"),
+    [
+        (112_500_000, 4000, "us", 0.004),
+        (1_500_000_000, 4000, "us", 0.004),  # An uptime that looks like Unix time.
+        (12 * 10**9, 2 * 10**7, "ns", 0.02),
+        (0, 100, "ms", 0.1),
+        (0, 1000, "ms", 1),
+        (0, 60_000, "ms", 60),
+        (5230, 10, "ms", 0.01),
+    ],
+)
+def test_a_fine_clock_is_not_silently_taken_for_seconds(read, start, step, unit, seconds):
+    with pytest.warns(DDMPCWarning, match="time_unit"):
+        read(start + step * K, "timestamp")
+    assert read(start + step * K, "timestamp", time_unit=unit).sample_time == seconds
+
+
+@pytest.mark.parametrize("step", [1, 5, 10, 30, 60, 300, 900, 1800, 3600, 86400])
+def test_a_usual_step_in_seconds_raises_no_warning(read, step):
+    assert read(step * K).sample_time == step
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_stamps_give_the_gaps_between_them(read, seed):
+    rng = np.random.default_rng(seed)
+    step, lost = rng.choice([0.125, 1, 7, 600, 7200]), rng.integers(5, 295)
+    offsets = pd.to_timedelta(rng.integers(10**8) + step * np.delete(np.arange(300), lost), "s")
+    stamps = pd.Timestamp("2023-01-01") + offsets
+    unpadded = [
+        f"{s.month}/{s.day}/{s.year} {(s.hour - 1) % 12 + 1}:{s:%M:%S.%f}\u202f{s:%p}"
+        for s in stamps
+    ]
+    for texts in ([s.isoformat() for s in stamps], stamps.strftime("%d %b %Y %X.%f"), unpadded):
+        with pytest.warns(DDMPCWarning, match="1 gap"):
+            log = read(texts)
+        assert (log.sample_time, log.breaks) == (step, (lost,))
+
+
 def test_a_change_of_rate_is_pointed_out(read):
     with pytest.warns(DDMPCWarning, match="vary widely"):
         read(np.cumsum(np.repeat([1, 1.3], 100)))
@@ -214,9 +280,10 @@ def test_a_missing_time_splits_the_log_once(read):
     [
         (np.random.default_rng(0).permutation(K), "time", "not sampled at one rate"),
         (np.random.default_rng(0).exponential(size=99).cumsum(), "t", "not sampled at one rate"),
-        ([*K, "soon"], "time", "line 62.*'soon'.*time=None"),
+        ([*K, "6o"], "time", "line 62.*'6o'.*time=None"),
         (["about 0", *K[1:]], "t", "line 2.*time=None"),
         ([*(f"10:00:{k:02}" for k in K), "soon"], "time", "line 62.*'soon'"),
+        ([*(f"10:00:{k:02}" for k in K), "10:61:00"], "time", "line 62.*'10:61:00'"),
         (["2024-02-27", "2024-02-28", "2024-02-31"], "date", "line 4.*'2024-02-31'"),
     ],
 )

@@ -56,6 +56,7 @@ SAME = {
     + BODY.replace(",", "\t"),
     "rule": "time,u,y\n----,---,---\n" + BODY,
     "comments": "# rig 2, run 3\n" + CLEAN.replace("\n1.0,", '\n# valve, "opened\n1.0,'),
+    "comment with a word for each column": "time u y\n" + BLANKS.replace("\n1.0", "\n// a b\n1.0"),
     "savetxt header": "# time,u,y\n" + BODY,
     "matlab header": "% made by rig\n% time u y\n" + BLANKS,
     "sep line": "sep=;\n" + GERMAN,
@@ -178,6 +179,58 @@ def test_a_missing_value_splits_the_log(write, cell, column):
     assert (log.u[:, 0].tolist(), log.breaks) == ([1, 3, 7], (2,))
 
 
+@pytest.mark.parametrize(
+    "word", ["unavailable", "I/O Timeout", "Comm Fail", "ERROR", "Err 12", "[-11059] No Good Data"]
+)
+@pytest.mark.parametrize("row", [0, 2])
+def test_a_status_word_is_a_missing_value(write, word, row):
+    with pytest.warns(DDMPCWarning, match=rf"{re.escape(word)}' in 'y'.*line {row + 2}"):
+        log = read_log(write(CLEAN.replace(f",{Y[row]}", f",{word}")), "u", "y")
+    assert_array_equal(log.y[:, 0], np.delete(Y, row))
+
+
+def test_a_column_of_words_is_refused_with_the_words(write):
+    with pytest.raises(DataError, match=r"no values in 'u'; 'open', 'shut'"):
+        read_log(write("t,u,y\n0,open,1\n1,shut,2\n2,open,3\n"), "u", "y")
+
+
+@pytest.mark.parametrize("name", ["%valve", "% open", "#pulses", "# of pumps"])
+def test_a_first_name_may_begin_like_a_comment(write, name):
+    assert read_log(write(f"{name},y\n1,2.5\n3,4.5\n"), name, "y").u[1, 0] == 3
+
+
+def test_a_header_with_too_few_names_keeps_them(write):
+    assert_clean(read_log(write("Time,u,y,\n" + BODY.replace("\n", ",1.5,2.5,\n")), "u", "y"))
+    numbered = pd.DataFrame({"u": U, "y": Y}).to_csv(index_label=False)
+    with pytest.warns(DDMPCWarning, match="2 names on line 1, but 3 fields.*last"):
+        assert_array_equal(read_log(write(numbered), "u", "y").y[:, 0], Y)
+    with pytest.warns(DDMPCWarning, match="2 names on line 1, but 3 fields.*first"):
+        assert read_log(write("u,y\n5,2.5,7\n3,4.5,7\n"), "u", "y").y[0, 0] == 2.5
+
+
+def test_what_is_skipped_above_the_data_is_mentioned(write):
+    with pytest.warns(DDMPCWarning, match=r"line\(s\) 1 hold numbers above the table"):
+        assert_clean(read_log(write("25\n" + CLEAN), "u", "y"))
+    with pytest.raises(
+        DataError, match="'time heater power outlet temp', above the data, was skip"
+    ):
+        read_log(write("time heater power outlet temp\n" + BLANKS), "heater", "power")
+
+
+@pytest.mark.parametrize("sep", [",", ";", "\t", " "])
+def test_irregular_lines_deep_in_a_long_file(write, sep):
+    lines = ["u,y,z" if sep == " " else "u,y,z,note", *(f"{k},{k}.5,0" for k in range(2000))]
+    lines[700] += ',"two\nlines"'
+    lines[900] = '# an "open quote\n\n' + lines[900]
+    lines[1200] = "1199,11"
+    lines[1500] = f"{lines[0]}\n{lines[1500]}"
+    lines[1800] = "1799,17\0\0\0"
+    with pytest.warns(DDMPCWarning, match="line 1204, line 1504, line 1805"):
+        log = read_log(write("\n".join(lines).replace(",", sep), "log.txt"), "u", "y")
+    assert_array_equal(log.y[:, 0], np.delete(np.arange(2000), [1199, 1799]) + 0.5)
+    assert log.breaks == (1199, 1498, 1798)
+
+
 def test_other_columns_may_hold_anything(write):
     log = read_log(write("u,y,z\n1,2,\n3,4,oops\n5,6,NaN\n7,8,1\n"), "u", "y")
     assert (len(log), log.breaks) == (4, ())
@@ -205,7 +258,6 @@ def test_a_row_of_separators_is_pointed_out_when_no_time_vouches_for_it(write):
     ("text", "message"),
     [
         (CLEAN.replace("20.5", "about 20"), "line 2, column 'y': 'about 20'"),
-        (CLEAN.replace("20.5", "ERROR"), "line 2, column 'y': 'ERROR'"),
         ("\n\n" + CLEAN.replace("22.25", "22.2.5"), "line 8, column 'y': '22.2.5'"),
         (CLEAN.replace("22.25", "2_2"), "line 6, column 'y'"),
         (CLEAN.replace("22.25", "10²"), "line 6, column 'y'"),

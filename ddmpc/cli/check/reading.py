@@ -17,11 +17,14 @@ _OPTIONS = {
     "sheet": "of a workbook, by name or index",
     "variable": "of a mat or npz file",
 }
+_NOT_FOUND = re.compile("has no column|has no sheet with|fits several columns")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the arguments that name the log and say how to read it."""
-    parser.add_argument("log", type=Path, metavar="LOG", help="a text, xlsx, mat, npy or npz file")
+    parser.add_argument(
+        "log", type=Path, metavar="LOG", help="a text, xlsx, mat, npy, npz or Parquet file"
+    )
     columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
     for name in ("--inputs", "--outputs"):
         parser.add_argument(name, required=True, help="names, or indices from 0", **columns)
@@ -54,19 +57,36 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def read(args: argparse.Namespace) -> tuple[Trajectory, list[str]]:
     """The log, and what the reader warned of.
 
-    Numbers are indices and "a,b" is two columns, unless only taking them as names fits the file.
+    Numbers are indices, unless the header has every one of them as a name. "a,b" is two columns,
+    unless only taking it as one name fits the file.
     """
     words = args.inputs, args.outputs
-    readings = [[_keys(given) for given in words], list(words)]
+    keys = [_keys(given) for given in words]
+    numbers = {str(key) for group in keys for key in group if isinstance(key, int)}
     try:
-        return _read(args, *readings[0])
+        named = numbers and _read_if_found(args, *([str(key) for key in group] for group in keys))
+        if named and numbers <= {*named[0].input_names, *named[0].output_names}:
+            return named
+        try:
+            return _read(args, *keys)
+        except DataError as error:
+            whole = _NOT_FOUND.search(str(error)) and keys != list(words)
+            if whole and (found := _read_if_found(args, *words)):
+                return found
+            raise
     except DataError as error:
-        if "has no column" in str(error) and readings[0] != readings[1]:
-            try:
-                return _read(args, *readings[1])
-            except DataError:
-                pass
         raise DataError(_in_flags(str(error))) from None
+
+
+def _read_if_found(
+    args: argparse.Namespace, inputs: Any, outputs: Any
+) -> tuple[Trajectory, list[str]] | None:
+    try:
+        return _read(args, inputs, outputs)
+    except DataError as error:
+        if _NOT_FOUND.search(str(error)):
+            return None
+        raise
 
 
 def _read(args: argparse.Namespace, inputs: Any, outputs: Any) -> tuple[Trajectory, list[str]]:

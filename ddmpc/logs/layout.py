@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from ddmpc.errors import DataError
-from ddmpc.logs._cells import CLOCK, DATE, is_text, is_value
+from ddmpc.logs.cells import CLOCK, COUNTER_NAME, DATE, STAMP, TIME_NAME, is_text, is_value
+from ddmpc.logs.table import Column, Table, listing
 
 HEAD_ROWS = 500
 
@@ -28,27 +30,8 @@ class Row(NamedTuple):
     comment: bool = False
 
 
-@dataclass(frozen=True)
-class Layout:
-    """Where a table is.
-
-    Attributes:
-        start: Position of the first row of data.
-        names: One per column, empty where there is none.
-        labels: For each column, its other header cells.
-        headers: The header rows, by which a repeated header is known.
-        valued: The columns that hold values rather than text.
-    """
-
-    start: int
-    names: list[str]
-    labels: list[tuple[str, ...]]
-    headers: list[list[str]]
-    valued: list[int]
-
-
-def find_layout(head: list[Row], source: str) -> Layout:
-    """The layout of the table that begins within `head`, under any title or export details."""
+def find_layout(head: list[Row], source: str) -> tuple[Table, list[int]]:
+    """The table within `head`, under any title or export details, and its columns of values."""
     rows = [row for row in head if any(map(str.strip, row.cells))]
     counts = [0 if row.comment else sum(map(is_value, row.cells)) for row in rows]
     if not any(counts):
@@ -62,15 +45,23 @@ def find_layout(head: list[Row], source: str) -> Layout:
     columns = [[cells[k] for cells in body if k < len(cells)] for k in range(width)]
     valued = [k for k, c in enumerate(columns) if sum(map(is_value, c)) > sum(map(is_text, c))]
     first = _first_data_row(rows, valued or list(range(width)))
-    headers = _header_rows(rows[:first], valued, width, rows[first].cells, source)
+    data = [row for row in rows[first:] if not row.comment]
+    table = Table(source, [], np.array([row.position for row in data]))
+    headers = _header_rows(rows[:first], valued, width, data, table)
     chosen = _names_row(headers)
-    width = max(width, _used(chosen))
-    headers = [cells + [""] * (width - len(cells)) for cells in headers]
-    labels = [
-        tuple(c[k] for c in headers if c[k] and c[: len(chosen)] != chosen) for k in range(width)
-    ]
-    names = [*chosen, *[""] * width][:width]
-    return Layout(rows[first].position, names, labels, headers, valued)
+    for k in range(max(width, _used(chosen))):
+        labels = (c[k] for c in headers if "".join(c[k : k + 1]) and c[: len(chosen)] != chosen)
+        cells = np.array(["".join(row.cells[k : k + 1]).strip() for row in data], dtype=object)
+        table.columns.append(Column("".join(chosen[k : k + 1]), cells, tuple(labels)))
+    above = [row for row in rows[:first] if not row.comment]
+    if above and not chosen:
+        table.advice = f" {' '.join(above[-1].cells)[:60]!r}, above the data, was skipped."
+    numeric = [row for row in above if all(map(is_value, filter(str.strip, row.cells)))]
+    if stray := [str(row.position) for row in numeric if _trimmed(row.cells) not in headers]:
+        table.notes.append(
+            f"line(s) {listing(stray)} hold numbers above the table and were skipped"
+        )
+    return table, valued
 
 
 def _used(cells: list[str]) -> int:
@@ -117,7 +108,7 @@ def _is_numbering(cells: list[str], below: list[list[str]]) -> bool:
 
 
 def _header_rows(
-    above: list[Row], valued: list[int], width: int, data: list[str], source: str
+    above: list[Row], valued: list[int], width: int, data: list[Row], table: Table
 ) -> list[list[str]]:
     """The rows above the data that have a cell for most columns, top to bottom."""
     for comments in (False, True):
@@ -127,7 +118,7 @@ def _header_rows(
                 break
             fitting = (
                 cells
-                for cells in _splits(row, data)
+                for cells in _splits(row, data[0].cells)
                 if len(cells) > max(valued, default=0)
                 and (_used(cells) <= width or (cells == _trimmed(row.cells) and not comments))
                 and (2 * sum(bool(cells[k]) for k in valued) > len(valued) or _all_units(cells))
@@ -142,21 +133,33 @@ def _header_rows(
             elif headers:
                 break
             elif not comments and row is above[-1] and row.line and not cells:
-                _refuse_short_header(row, valued, source)
+                headers += _short_header(row, valued, data, table)
         if headers:
             return headers
     return []
 
 
-def _refuse_short_header(row: Row, valued: list[int], source: str) -> None:
-    """Refuse a row of names that is too short for its data, as unquoted decimal commas make it."""
-    cells = row.cells
-    if 2 <= len(cells) <= max(valued) and all(map(is_text, cells)) and "," in row.line:
+def _short_header(row: Row, valued: list[int], data: list[Row], table: Table) -> list[list[str]]:
+    """`row` as a header, if it holds names, but too few for the columns of `data`."""
+    names, fields = _trimmed(row.cells[: _used(row.cells)]), max(valued, default=0) + 1
+    if not (
+        2 <= len(names) < fields and all(map(is_text, names)) and re.search("[,;\t]", row.line)
+    ):
+        return []
+    counts = f"{len(names)} names on line {row.position}, but {fields} fields in the rows below"
+    if "," in row.line and not any(re.search(r"(^|,) *-?\d*\.\d+ *(,|$)", x.line) for x in data):
         raise DataError(
-            f"{source} has {len(cells)} names on line {row.position}, but {max(valued) + 1} fields "
-            "in the rows below. If commas separate both fields and decimals, export it again with "
-            "semicolons; otherwise give every column a name."
+            f"{table.source} has {counts}. If commas separate both fields and decimals, export it "
+            "again with semicolons; otherwise give every column a name."
         )
+    if re.match(rf"(?i)({TIME_NAME}|{COUNTER_NAME}|t)(\b|_)", names[0]):
+        return [names]
+    # R and pandas may give the row numbers or stamps no name.
+    firsts = [x.cells[0].strip() for x in data[:3]]
+    indexed = STAMP.fullmatch(firsts[0]) or firsts in (["0", "1", "2"], ["1", "2", "3"])
+    shift = bool(indexed) and fields == len(names) + 1
+    table.notes.append(f"there are {counts}; the {'last' if shift else 'first'} ones were named")
+    return [[""] * shift + names]
 
 
 def _trimmed(cells: list[str]) -> list[str]:

@@ -1,17 +1,21 @@
 """What a single cell holds: a value, nothing, or text."""
 
 import re
-from numbers import Integral, Real
-from typing import Any
-
-import numpy as np
+from functools import lru_cache
 
 MISSING = re.compile(
     r"|[+-]?(nan|inf|infinity|∞|1\.#(inf|ind|qnan)0*)|-?nan\(ind\)|n/?a|n\.a\.?|<na>|nat|null|none"
-    r"|nil|missing|\\n|[-–—?.*]+|#+|#(n/a|na|nv|n/d|name\?|nom\?|[^\W\d][\w/]*!)|err:\d+",
+    r"|nil|missing|\\n|[-–—?.*]+|#+|#(n/a|na|nv|n/d|name\?|nom\?|[^\W\d][\w/]*!)|err:\d+"
+    r"|unavailable|unknown|no data|pt created|bad input|i/o timeout",
     re.IGNORECASE,
 )
+# What a logger writes in place of a value: words, or an error code. "about 20" is neither.
+STATUS = re.compile(r"\W*[^\W\d_]\D*|\[-\d+\] \D+|(?i:err(or)?|bad|fault)[\W_]*\d\w*")
 SWITCHES = {"true": "1", "false": "0", "on": "1", "off": "0", "wahr": "1", "falsch": "0"}
+TIME_NAME = (
+    r"time|timestamp|datetime|date|zeit|zeitstempel|uhrzeit|datum|tiempo|tijd|время|时间|時間"
+)
+COUNTER_NAME = r"k|n|i|#|no|nr|index|idx|samples?|steps?|scan|record|counter|sequence"
 UNIT = r"(?:[%‰°]|[^\W\d_])[^\s,;|]{0,9}"
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?"
 DATE = (
@@ -41,6 +45,7 @@ def normalise(text: str) -> str:
     return text if text.isascii() else text.translate(_PLAIN)
 
 
+@lru_cache(maxsize=1 << 14)  # The search for the layout asks about each cell many times.
 def is_value(cell: str) -> bool:
     """Whether `cell` looks like a number, a switch position or a time stamp."""
     cell = normalise(cell).strip()
@@ -50,15 +55,3 @@ def is_value(cell: str) -> bool:
 def is_text(cell: str) -> bool:
     """Whether `cell` is neither a value nor a way of writing that there is none."""
     return not is_value(cell) and not MISSING.fullmatch(cell.strip())
-
-
-def as_cell(value: Any) -> str:
-    """The text for a value from a spreadsheet or a DataFrame.
-
-    Floats take an exponent, the one form whose point can never be a thousands separator.
-    """
-    if value is None or isinstance(value, str):
-        return value or ""
-    if isinstance(value, Integral | np.bool_):
-        return str(int(value))
-    return f"{float(value):.16e}" if isinstance(value, Real) else str(value)

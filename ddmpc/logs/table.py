@@ -3,62 +3,45 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from numbers import Integral
-from typing import Any, TypeAlias
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
-from ddmpc.errors import DataError, SettingError
+from ddmpc.errors import DataError
 
 MAX_BYTES = 2_000_000_000
 MAX_VALUES = 200_000_000
 
 Key: TypeAlias = str | int
 
-_BRACKETS = re.compile(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]$")
 
-
-@dataclass(frozen=True)
-class Column:
-    """One column, not yet interpreted.
-
-    Attributes:
-        name: The trimmed header text; empty if there is none.
-        cells: An array, or text with one cell per line, which takes a fraction of the memory
-            of a list of strings.
-        labels: The other header cells of this column, such as a unit or a group name.
-    """
+class Column(NamedTuple):
+    """A name, which may be empty, the cells, and other header cells such as a unit or a group."""
 
     name: str
-    cells: str | NDArray[Any]
+    cells: NDArray[Any]  # Of objects, wherever text is left to interpret.
     labels: tuple[str, ...] = ()
 
 
 @dataclass
 class Table:
-    """Columns of equal length, and what messages need in order to point into the source.
-
-    Attributes:
-        source: The name of the file, sheet or variable.
-        columns: The columns, in order.
-        positions: The number by which the user knows each row.
-        row_word: What the source calls a row.
-        delimiter: The field separator, if the source is text.
-        advice: A sentence to add when a column name is not found.
-        index: The time index of a DataFrame.
-        hollow: Positions of skipped rows that held nothing but separators.
-    """
+    """Columns of equal length, how to interpret them, and how to point into their source."""
 
     source: str
     columns: list[Column]
-    positions: Sequence[int]
-    row_word: str = "row"
-    delimiter: str | None = None
-    advice: str = ""
-    index: Column | None = None
-    hollow: Sequence[int] = ()
+    positions: NDArray[Any]  # The number by which the user knows each row.
+    delimiter: str | None = None  # Only text has one, and its rows are called lines.
+    index: Column | None = None  # Of a DataFrame.
+    sample_time: float | None = None  # As the source declares it, apart from any column.
+    shown_decimal: str | None = None  # The decimal mark that the first rows prove.
+    separator_rows: list[int] = field(default_factory=list)  # Skipped as blank.
+    notes: list[str] = field(default_factory=list)  # Clauses of the reader's one warning.
+    advice: str = ""  # Sentences to add when a name is not found.
+    decimal: str | None = None  # These three are the options of `read_log`.
+    dayfirst: bool | None = None
+    time_unit: str | None = None
 
     @property
     def names(self) -> list[str]:
@@ -67,7 +50,7 @@ class Table:
 
     def where(self, row: int) -> str:
         """The row as the user finds it, such as "line 12"."""
-        return f"{self.row_word} {self.positions[row]}"
+        return f"{'line' if self.delimiter else 'row'} {self.positions[row]}"
 
     def cell(self, column: int, row: int) -> str:
         """The cell as the user finds it."""
@@ -84,7 +67,8 @@ class Table:
                 )
             return [key % count]
         found = self.matches(key)
-        if len(found) == 1 or (found and all(names[k].startswith(f"{key}[") for k in found)):
+        matrices = {names[k].rpartition("[")[0] for k in found}
+        if len(found) == 1 or (len(matrices) == 1 and names[found[0]].endswith("[0]")):
             return found
         if found:
             raise DataError(
@@ -93,10 +77,9 @@ class Table:
             )
         folded = {fold(form): name for name in names for form in (name, split_unit(name)[0])}
         nearest = difflib.get_close_matches(fold(key), folded, n=1, cutoff=0.5)
+        hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
         if not any(column.name for column in self.columns):
             hint = " It has no header that fits its columns: give them by index, from 0."
-        else:
-            hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
         raise DataError(
             f"{self.source} has no column {key!r}. Its columns are "
             f"{listing(map(repr, names), 40)}.{hint}{self.advice}"
@@ -104,32 +87,20 @@ class Table:
 
     def matches(self, key: str) -> list[int]:
         """The columns that fit `key`, by the strictest comparison under which any does."""
-        wanted = fold(key)
-        ranks = [
-            [
+        wanted, ranks = fold(key), []
+        for name, (_, _, labels) in zip(self.names, self.columns, strict=True):
+            forms = fold(name), fold(split_unit(name)[0])
+            labelled = (form for x in labels for form in (x, x + name, f"{name}({x})"))
+            fits = (
                 name == key.strip(),
-                fold(name) == wanted,
-                fold(split_unit(name)[0]) == wanted,
-                any(
-                    wanted in map(fold, (label, f"{label}{name}", f"{name}({label})"))
-                    for label in column.labels
-                ),
-                True,
-            ].index(True)
-            for name, column in zip(self.names, self.columns, strict=True)
-        ]
-        return [k for k, rank in enumerate(ranks) if rank == min(*ranks, 3)]
-
-
-def as_keys(value: Any, name: str) -> list[Key]:
-    """Column names and indices, from one or several."""
-    several = isinstance(value, Iterable) and not isinstance(value, str | bytes | set | frozenset)
-    keys = list(value) if several else [value]
-    if not keys or any(isinstance(k, bool) or not isinstance(k, str | Integral) for k in keys):
-        raise SettingError(
-            f"{name} must be a column name, an index from 0, or a list of them, not {value!r}."
-        )
-    return [str(key) if isinstance(key, str) else int(key) for key in keys]
+                *(form == wanted for form in forms),
+                wanted in map(fold, labelled),
+                wanted.lstrip("#%") in forms,  # The sign may have passed for that of a comment.
+                any(form.endswith((f".{wanted}", f"/{wanted}")) for form in forms),
+            )
+            ranks.append(fits.index(True) if any(fits) else None)
+        best = min((rank for rank in ranks if rank is not None), default=-1)
+        return [k for k, rank in enumerate(ranks) if rank == best]
 
 
 def fold(name: str) -> str:
@@ -140,15 +111,14 @@ def fold(name: str) -> str:
 def split_unit(name: str) -> tuple[str, str]:
     """("Time", "s") from "Time (s)"; the unit is empty if no brackets end the name."""
     name = unicodedata.normalize("NFKC", name)
-    found = _BRACKETS.search(name)
+    found = re.search(r"\s*[(\[{]([^()\[\]{}]*)[)\]}]$", name)
     return (name[: found.start()], found[1].strip()) if found else (name, "")
 
 
 def listing(items: Iterable[str], most: int = 5) -> str:
     """The first few `items`, and how many more there are."""
     items = list(items)
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return ", ".join(items[:most]) + more
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
 
 
 def check_size(source: str, *, size: int = 0, values: int = 0) -> None:

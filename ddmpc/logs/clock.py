@@ -1,0 +1,224 @@
+"""Find the time column and its unit."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ddmpc.arguments import Array
+from ddmpc.errors import DataError, SettingError
+from ddmpc.logs.cells import COUNTER_NAME, DATE, MISSING, STAMP, TIME_NAME, normalise
+from ddmpc.logs.numbers import to_numbers
+from ddmpc.logs.stamps import to_seconds
+from ddmpc.logs.table import Column, Key, Table, fold, split_unit
+
+UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNIT_WORDS = re.compile(
+    "(?P<ns>ns|nsec|nanos|nanoseconds?)|(?P<us>[uμ]s|[uμ]sec|micros|microseconds?)"
+    "|(?P<ms>ms|msecs?|millis|milliseconds?)|(?P<s>s|secs?|seconds?|sek|sekunden|秒)"
+    "|(?P<min>mins?|minutes?|minuten|mm:ss)|(?P<h>h|hrs?|hours?|std|stunden|hh?:mm)"
+    "|(?P<d>d|days?|tage)"
+)
+_MAYBE_TIME = rf"{TIME_NAME}|t|ts|tout|times|temps|tempo|elapsed|runtime|uptime|epoch|stamp|clock"
+_HEAD = 200  # Cells from which a column is judged.
+
+
+class Clock(NamedTuple):
+    """The time of every row, NaN where it is missing, and the column that it comes from."""
+
+    name: str
+    ticks: Array
+    unit: float | None  # Seconds per tick; None for a counter, which shows only the gaps.
+
+
+def find_clock(
+    table: Table, keys: list[Key], taken: list[int], steady: bool = True
+) -> Clock | None:
+    """The time in the column or two that `keys` name or, for "auto", in one outside `taken`.
+
+    Without `steady`, any column that can only be a time and that changes will do.
+    """
+    if table.index and (keys == ["auto"] or not table.matches(table.index.name)):
+        table = replace(table, columns=[*table.columns, table.index])
+    if keys != ["auto"]:
+        columns = [column for key in keys for column in table.find(key)]
+        if len(columns) > 2:
+            raise SettingError(f"time is one column, or a date and a clock column, not {keys}.")
+        return _read(table, sorted(columns, key=lambda k: _kind(table.columns[k]) == "clock"), True)
+    fallback, failure, notes = None, None, []
+    for columns, certain in _candidates(table, taken):
+        trial, column = replace(table, notes=[]), table.columns[columns[0]]
+        try:
+            clock = _read(trial, columns, certain)
+        except DataError as error:
+            failure = failure or (error if certain or _is_steady(_first_steps(column)) else None)
+            continue
+        steps = np.diff(clock.ticks[np.isfinite(clock.ticks)])
+        if clock.unit is None and (fallback or failure):
+            continue
+        moving = np.count_nonzero(steps) > (0.9 * len(steps) if steady else 0)
+        if (certain and moving) or _is_steady(steps):
+            table.notes += trial.notes
+            return clock
+        if certain and steps.any() and not fallback:
+            fallback, notes = clock, trial.notes
+        elif not (fallback or column.name or len(steps) < 10) and (
+            _is_steady(-steps) or (steps.min() >= 0 and np.mean(steps > 0) > 0.05)
+        ):
+            table.notes.append(
+                f"{clock.name} runs one way like a time, but does not rise steadily; if it is "
+                f"the time, pass time={columns[0]}, and if not, time=None"
+            )
+    if failure and not fallback:
+        raise failure
+    table.notes += notes
+    return fallback
+
+
+def _candidates(table: Table, taken: list[int]) -> Iterator[tuple[list[int], bool]]:
+    """Columns that may hold the time, best first, and whether they can be nothing else."""
+    free = {k: column for k, column in enumerate(table.columns) if k not in taken}
+    kinds = {k: _kind(column) for k, column in free.items()}
+    dates, clocks, stamps, numbers = (
+        [k for k in free if kinds[k] == kind] for kind in ("date", "clock", "stamp", "number")
+    )
+    words = {k: [w for w in _words(free[k]) if w != "in" and not _unit_of(w)] for k in numbers}
+    yield from (([k], True) for k in stamps)
+    yield from (([*dates[:1], k], True) for k in clocks)
+    named = [k for k in numbers if re.fullmatch(TIME_NAME, "".join(words[k]))]
+    yield from (([k], True) for k in named)
+    for k in numbers:
+        stem, bracket = split_unit(free[k].name)
+        timed = _declared_unit(free[k]) is not None
+        # A capital T is as often a temperature, unless it comes first or has a unit of time.
+        if k in named or (not timed and (bracket or (k and re.match(r"T(\b|_|s|o)", stem)))):
+            continue
+        hinted = any(re.fullmatch(_MAYBE_TIME, word) for word in words[k])
+        if hinted or (k == 0 and (timed or stem == "X_Value")):  # X_Value is LabVIEW's name.
+            steps = _first_steps(free[k])
+            one_way = len(steps) and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9
+            usual = (k == 0 and stem != "T") or stem.rpartition(".")[2] in ("t", "tout", "time")
+            yield [k], bool((one_way and usual) or (timed and words[k] == ["t"]))
+    if not clocks:  # A date on every row of its own is the time; one that rows share, their day.
+        heads = {k: _head(free[k]) for k in dates}
+        yield from (([k], not numbers or len(set(x)) > 0.9 * len(x)) for k, x in heads.items())
+    if 0 in numbers and not free[0].name:
+        yield [0], False
+    yield from (([k], False) for k in numbers if _is_counter(free[k]))
+
+
+def _read(table: Table, columns: list[int], certain: bool) -> Clock:
+    column, name = table.columns[columns[-1]], table.names[columns[-1]]
+    unit, cells = (
+        UNITS[table.time_unit] if table.time_unit else _declared_unit(column),
+        column.cells,
+    )
+    if len(columns) == 1 and cells.dtype.kind in "Mm":
+        return Clock(name, (cells - cells[np.argmax(cells == cells)]) / np.timedelta64(1, "s"), 1.0)
+    if len(columns) == 2 or _kind(column) != "number":
+        return Clock(name, to_seconds(table, columns, unit), 1.0)
+    try:
+        ticks = to_numbers(table, columns[0])
+    except DataError as error:
+        raise DataError(f"{error} To read the log without time, pass time=None.") from None
+    known = ticks[np.isfinite(ticks)]
+    if unit is not None or len(known) < 2:
+        return Clock(name, ticks, unit)
+    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d{5}", f"{t:.0f}") for t in known[[0, -1]]):
+        packed = replace(table, columns=[Column(name, np.array([f"{t:.0f}" for t in ticks]))])
+        return Clock(name, to_seconds(packed, [0], None), 1.0)
+    return Clock(name, ticks, _implied_unit(table, columns[0], known[:10_000], certain))
+
+
+def _implied_unit(table: Table, index: int, ticks: Array, certain: bool) -> float | None:
+    """Seconds per tick of a numeric column that declares no unit that is known."""
+    column, name = table.columns[index], table.names[index]
+    if _is_counter(column) or (not column.name and any(x.name for x in table.columns[1:-1])):
+        return None
+    start, step = float(np.median(ticks)), float(np.median(np.abs(np.diff(ticks))))
+    unix = next((u for u in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < start * u < 4e9), None)  # 2001 to 2096
+    if not unix and certain and (bracket := split_unit(column.name)[1]):
+        table.notes.append(
+            f"the unit {bracket!r} of {name!r} is unknown, so the sample time is not set; pass "
+            f"time_unit= one of {', '.join(UNITS)}"
+        )
+        return None
+    if 32874 < start < 73050 or 726834 < start < 767011:  # Excel and MATLAB days, 1990 to 2100
+        round_step = step >= 1e-4 and abs(step * 1e4 - round(step * 1e4)) < 0.01
+        if re.search("date|datum", fold(name)):
+            return UNITS["d"]
+        if step < 0.05 and not round_step and certain:
+            raise DataError(
+                f"Column {name!r} of {table.source} is ambiguous: {ticks[0]:.6f} may be a "
+                "spreadsheet date, in days, or seconds. Pass time_unit='d' or time_unit='s'."
+            )
+    # Slow logs are taken every so many half minutes, up to a week. Any other long step suggests a
+    # finer clock, and so does a shorter one on a count that began long before the log did.
+    step *= unix or 1.0
+    halves = step / 30
+    calendar = abs(halves - round(halves)) < 0.01 * min(halves, 5) and step % 1000 and step < 1e6
+    if not calendar and step >= (1000 if unix else 4 if ticks.min() >= 1000 else 31):
+        table.notes.append(
+            f"{name!r} has no unit and was read as {step:g} s between rows; pass time_unit='s' to "
+            "confirm that, or 'ms', 'us' or 'ns' if the clock is finer"
+        )
+    return unix or 1.0
+
+
+def _head(column: Column) -> list[str]:
+    return [normalise(str(cell)).strip() for cell in column.cells[:_HEAD]]
+
+
+def _first_steps(column: Column) -> Array:
+    """The differences of the plain numbers among the first cells."""
+    numbers = pd.to_numeric([cell.replace(",", ".") for cell in _head(column)], errors="coerce")
+    return np.diff(numbers[np.isfinite(numbers)].astype(float))
+
+
+def _is_steady(steps: Array) -> bool:
+    """Whether `steps` rise evenly, a few gaps apart, as time does and a signal does not."""
+    step = np.median(steps) if len(steps) > 1 else 0
+    rising = step > 0 and np.mean(steps > 0) >= 0.9
+    return bool(rising and np.mean(np.abs(steps - step) <= 0.3 * step) >= 0.7)
+
+
+def _is_counter(column: Column) -> bool:
+    return bool(re.fullmatch(COUNTER_NAME, fold(column.name))) or "Sequence" in column.labels
+
+
+def _kind(column: Column) -> str:
+    """One of "stamp", "date", "clock" or else "number", judged from the first cells."""
+    if column.cells.dtype.kind != "O":
+        head = column.cells[:_HEAD]
+        midnights = head.dtype.kind == "M" and (head == head.astype("datetime64[D]")).all()
+        return "date" if midnights else "stamp" if head.dtype.kind in "Mm" else "number"
+    cells = [cell for cell in _head(column) if not MISSING.fullmatch(cell)]
+    stamps = [cell for cell in cells if STAMP.fullmatch(cell)]
+    if 2 * len(stamps) <= len(cells):
+        return "number"
+    if all(re.fullmatch(rf"{DATE}( 00:00:00)?", cell) for cell in stamps):
+        return "date"
+    return "clock" if re.match(r"\d+:", stamps[0]) else "stamp"
+
+
+def _words(column: Column) -> list[str]:
+    stem = re.sub("(?<=[a-z])(?=[A-Z])", " ", split_unit(column.name)[0])
+    return re.findall(r"[^\W_]+", stem.casefold())
+
+
+def _unit_of(word: str) -> float | None:
+    found = _UNIT_WORDS.fullmatch(fold(word))
+    return UNITS[str(found.lastgroup)] if found else None
+
+
+def _declared_unit(column: Column) -> float | None:
+    """Seconds per tick, from "Time (ms)", "time_ms", "millis", a units row or cells like "5 ms"."""
+    words = _words(column)
+    # Alone, a short word such as "h" or "d" names a quantity, not a unit.
+    last = words[-1:] if len(words) > 1 or len("".join(words)) > 2 or words == ["ms"] else []
+    beside = re.findall(r"\d ?([^\W\d]+) *\n", "\n".join(_head(column)[:20]))[:1]
+    texts = [split_unit(column.name)[1], *(x.strip("()[]") for x in column.labels), *last, *beside]
+    return next(filter(None, map(_unit_of, texts)), None)

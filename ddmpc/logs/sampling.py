@@ -1,0 +1,181 @@
+"""Tell jitter from gaps, split a log into unbroken experiments, and say where."""
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+
+from ddmpc.arguments import Array
+from ddmpc.errors import DataError, warn
+from ddmpc.logs.clock import Clock
+from ddmpc.logs.table import Table, listing
+
+Rows = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+_WINDOW = 7  # Rows on either side of an odd step that show whether the clock has shifted for good.
+_BLOCK = 25  # Steps averaged to see a change of rate through the jitter.
+_REMEDY = "Resample it to one rate, name the right column with time=, or pass time=None."
+
+
+def split_experiments(
+    table: Table, channels: list[tuple[str, Array]], clock: Clock | None
+) -> tuple[Rows, Rows, float | None]:
+    """The complete rows in order of time, the breaks among them, and the sample time."""
+    holes = [(name, ~np.isfinite(x)) for name, x in channels + ([clock[:2]] if clock else [])]
+    missing, notes = np.logical_or.reduce([hole for _, hole in holes]), table.notes
+    if missing.all():
+        empty = listing(repr(name) for name, hole in holes if hole.all())
+        cause = f"no values in {empty}" if empty else f"no row with all of {list(dict(holes))}"
+        cause = "; ".join([cause, *notes])
+        raise DataError(f"{table.source} has {cause}. Choose other columns, or fill them in.")
+    if missing.any():
+        affected = listing(repr(name) for name, hole in holes if hole.any())
+        notes.append(
+            f"{missing.sum()} row(s) with missing values in {affected} were left out "
+            f"({_stretches(table, np.flatnonzero(missing))})"
+        )
+    rows, jumps, sample_time = np.arange(len(missing)), np.zeros(len(missing) - 1, bool), None
+    if clock:
+        rows, jumps, sample_time = _follow(clock, table, [x for _, x in channels])
+    elif skipped := [str(line) for line in table.separator_rows if line < table.positions[-1]]:
+        notes.append(
+            f"line(s) {listing(skipped)} hold only separators and were skipped as blank; if they "
+            "stand for lost samples, write NaN in them"
+        )
+    missing = missing[rows]
+    experiment = np.cumsum(np.append(False, jumps) | missing)[~missing]
+    breaks = np.flatnonzero(np.diff(experiment)) + 1
+    if notes:
+        longest, count = np.diff([0, *breaks, len(experiment)]).max(), len(breaks) + 1
+        outcome = f" The log is split into {count} experiments, the longest of {longest} samples."
+        warn(f"In {table.source}, {'; '.join(notes)}.{outcome if count > 1 else ''}")
+    return rows[~missing], breaks, sample_time
+
+
+def _follow(clock: Clock, table: Table, signals: list[Array]) -> tuple[Rows, Mask, float | None]:
+    """The timed rows in order, whether a jump lies between each two, and the sample time."""
+    rows, notes = np.flatnonzero(np.isfinite(clock.ticks)), table.notes
+    steps = np.diff(clock.ticks[rows])
+    if not len(steps):
+        return rows, np.zeros(0, dtype=bool), None
+    if not steps.any():
+        raise DataError(f"The time {clock.name!r} in {table.source} never changes. {_REMEDY}")
+    if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):  # Newest first.
+        rows, steps = rows[::-1], -steps[::-1]
+    untimed, repeats = np.abs(np.diff(rows)) > 1, np.flatnonzero(steps == 0)
+    shared = len(repeats) >= max(3, 0.05 * len(steps))
+    copies = repeats[np.all([x[rows[repeats]] == x[rows[repeats + 1]] for x in signals], axis=0)]
+    if len(copies) and not shared:  # Under shared stamps equal rows are those of a steady plant.
+        notes.append(
+            f"{len(copies)} row(s) that repeat the time and values of the one before were left "
+            f"out ({_stretches(table, np.sort(rows[copies + 1]))})"
+        )
+        rows = np.delete(rows, copies + 1)
+        steps, untimed = np.delete(steps, copies), np.delete(untimed, copies)
+    tick = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    scale, unit = (clock.unit, " s") if clock.unit else (1.0, "")
+    if shared:
+        (step, jumps), remark = _shared_stamps(steps, tick), "rows share their time stamps and"
+    elif clock.unit and (rounded := _rounded_stamps(steps, tick, clock.unit)):
+        step, jumps = rounded
+        remark = (
+            f"the stamps skip at regular intervals, as if rounded to {tick * scale:.6g} s; rows"
+        )
+    else:
+        (step, jumps), remark = _jittered_stamps(steps, tick), ""
+    shown = np.flatnonzero(jumps & ~untimed & ((steps != 0) | (not shared)))
+    places = listing(f"{steps[k] * scale:+.6g}{unit} at {table.where(rows[k + 1])}" for k in shown)
+    apart = f"{step * scale:.6g}{unit}"
+    if len(shown) > max(4, 0.3 * len(steps)):
+        raise DataError(
+            f"{table.source} is not sampled at one rate: {len(shown)} of {len(steps)} steps of "
+            f"{clock.name!r} are far from {apart} ({places}). Sort it if it is out of order. "
+            f"{_REMEDY}"
+        )
+    if np.isnan(step):
+        raise DataError(f"The time {clock.name!r} in {table.source} seldom changes. {_REMEDY}")
+    if remark:
+        notes.append(f"{remark} were taken to be evenly spaced, {apart} apart")
+    elif _is_uneven(steps[~jumps], step):
+        notes.append(
+            f"the steps of {clock.name!r} vary widely about their mean of {apart}, yet were taken "
+            "to be even; resample the log if its rate changes"
+        )
+    if len(shown):
+        notes.append(
+            f"{clock.name!r} has {len(shown)} gap(s) or jump(s) where it should advance by {apart} "
+            f"({places})"
+        )
+    # Ten digits shed the rounding of the stamps, so that a step of 0.1 comes out as 0.1.
+    return rows, jumps | untimed, float(f"{step * clock.unit:.10g}") if clock.unit else None
+
+
+def _jittered_stamps(steps: Array, step: float) -> tuple[float, Mask]:
+    """The mean step, and the steps that are off by over half a sample for good."""
+    for _ in range(2):  # Under heavy jitter the mean is a better guide than the median.
+        jumps = np.abs(steps - step) > 0.501 * step
+        if not len(odd := np.flatnonzero(jumps)):
+            return float(steps.mean()), jumps
+        lag = np.pad(np.append(0, np.cumsum(steps - step)), _WINDOW - 1, mode="edge")
+        windows = sliding_window_view(lag, _WINDOW)
+        shift = np.median(windows[odd + _WINDOW], axis=1) - np.median(windows[odd], axis=1)
+        # After a stamp that is merely late, the next ones are back on schedule.
+        jumps[odd] = (np.abs(shift) >= step / 2) | (steps[odd] <= 0) | (steps[odd] >= 1.95 * step)
+        step = step if jumps.all() else float(steps[~jumps].mean())
+    return step, jumps
+
+
+def _is_uneven(steps: Array, step: float) -> bool:
+    """Whether the rate drifts by 15%, or the steps scatter as if spread over a whole sample."""
+    blocks = steps[: len(steps) // _BLOCK * _BLOCK].reshape(-1, _BLOCK).mean(axis=1)
+    drifts = len(blocks) > 1 and np.ptp(np.quantile(blocks, [0.02, 0.98])) > 0.15 * step
+    return bool(drifts or steps.std() > 0.28 * step)
+
+
+def _rounded_stamps(steps: Array, tick: float, unit: float) -> tuple[float, Mask] | None:
+    """The sampling, if it is a little slower than the stamps' last digit, as 1.06 s is for 1 s.
+
+    Such stamps skip a tick at regular intervals, whereas rows are lost at irregular ones.
+    """
+    skips = np.flatnonzero(np.abs(steps - 2 * tick) < 1e-3 * tick)
+    decades = np.log10(tick * unit if tick * unit < 59 else tick * unit / 60)
+    if len(skips) < 3 or abs(decades - round(decades)) > 1e-3:
+        return None
+    intervals = np.diff(skips)
+    usual = np.median(intervals)
+    regular = np.abs(intervals - usual) <= 1 + 0.1 * usual  # A row of rounding, and some jitter.
+    explained = skips[np.append(regular, False) | np.append(False, regular)]
+    if regular.mean() < 0.6 or usual < 2 or (len(explained) + 1) * usual < 0.8 * len(steps):
+        return None
+    jumps = np.abs(steps - tick) > tick / 2
+    jumps[explained] = False
+    return tick * (1 + 1 / float(intervals[regular].mean())), jumps
+
+
+def _shared_stamps(steps: Array, tick: float) -> tuple[float, Mask]:
+    """The sampling of rows that share stamps, from the number of rows under each stamp."""
+    jumps = (steps < 0) | (steps > 1.5 * tick)
+    edges = np.flatnonzero(steps)
+    counts, whole = np.diff(edges), ~jumps[edges[:-1]] & ~jumps[edges[1:]]
+    if not whole.any():
+        return np.nan, jumps
+    rate = float(np.median(counts[whole]))
+    if np.mean(counts[whole] == rate) < 0.8:
+        rate = float(counts[whole].mean())
+    excess = np.where(whole, counts - rate, 0)
+    # Jitter moves a row to the neighbouring stamp; a lost row is not made up for.
+    short = (excess <= -1) & (np.convolve(excess, np.ones(5))[2:-2] <= -1)
+    # Which row of a short stamp is lost is unknown, so none of them is joined to another.
+    for start, stop in zip(edges[:-1][short], edges[1:][short], strict=True):
+        jumps[start : stop + 1] = True
+    kept = whole & ~short
+    return float(steps[edges[1:]][kept].sum() / counts[kept].sum()), jumps
+
+
+def _stretches(table: Table, rows: Rows) -> str:
+    """Rising `rows` in short, such as "line 4, line 9 to 12"."""
+    cuts = np.flatnonzero(np.diff(rows) > 1)
+    return listing(
+        table.where(first) + (f" to {table.positions[last]}" if last > first else "")
+        for first, last in zip(rows[np.append(0, cuts + 1)], rows[np.append(cuts, -1)], strict=True)
+    )
