@@ -48,5 +48,6 @@ def check_excitation(matrix: SignalMatrix, affine: bool = True) -> None:
         raise DataError(
             f"The data are not persistently exciting over a window of {matrix.window.length} "
             f"samples: {'; '.join(faults)}. Drive each input with its own random or PRBS signal, "
-            "leave that input out, or shorten past and horizon."
+            "leave that input out, or shorten past and horizon (a lone step needs "
+            f"{matrix.window.length} samples on each side; by default both are chosen to fit)."
         )

@@ -7,7 +7,10 @@ import scipy.signal
 
 import ddmpc
 from ddmpc import CausalPredictor, MinMSEPredictor, Trajectory
+from ddmpc.data import SignalMatrix
 from ddmpc.envs import TASKS, random_plant
+from ddmpc.identification.frame import Frame
+from ddmpc.predictors.causal.feedthrough import has_feedthrough
 from tests.support import fresh_query, respond, stable_plant, white_log
 
 NOISE = 0.1**0.5
@@ -108,7 +111,8 @@ def test_the_covariance_matches_the_scatter_between_logs(samples):
         prediction = CausalPredictor(log, 4, 6, noise_std=0.2).predict(rest, rest, u)
         errors.append(np.sum((prediction.y - respond(plant, u)) ** 2))
         reported.append(prediction.mse)
-    assert 0.4 < np.mean(errors) / np.mean(reported) < 1.5
+    # The allowance for unseen dynamics halves this on a plant with none; 25 logs add ±0.12.
+    assert 0.2 < np.mean(errors) / np.mean(reported) < 1.5
 
 
 def test_a_long_faint_tail_counts_toward_the_steady_gain():
@@ -271,3 +275,21 @@ def test_a_start_up_transient_does_not_blow_up_the_region(seed):
         for method in (ddmpc.CausalPredictor, ddmpc.MinMSEPredictor)
     )
     assert np.trace(causal.covariance) < 2 * np.trace(direct.covariance)
+
+
+def test_a_plant_without_feedthrough_is_seldom_given_one():
+    """Updates keep to that decision, so a wrong one would stay for good."""
+    logs = (
+        white_log(stable_plant(rng), 100, 0.05, rng) for rng in np.random.default_rng(0).spawn(60)
+    )
+    assert sum(has_feedthrough(Frame(SignalMatrix(log, 4, 6))) for log in logs) <= 1
+
+
+@pytest.mark.parametrize("jitter", [0, 0.05])
+def test_a_step_test_gives_a_band_as_wide_as_the_noise(jitter):
+    rng = np.random.default_rng(0)
+    u = 50.0 * (np.arange(300) >= 50) + jitter * rng.normal(size=300)
+    y = 21 + scipy.signal.lfilter([0, 0, 0, 0, 0.0175], [1, -0.975], u)
+    predictor = CausalPredictor(Trajectory(u, y + 0.1 * rng.normal(size=300)), 6, 20)
+    low, high = predictor.predict([30] * 6, [42] * 6, [30] * 20).band(measured=True)
+    assert (low < 42).all() and (high > 42).all() and (high - low).max() < 0.8

@@ -42,13 +42,14 @@ class Ensemble:
         for weight, chain in self._members:
             fixed += weight * chain.transient @ chain.transient.T
         sensor = np.diag(np.tile(std, window.horizon) ** 2)
-        return self._model(self._gain, fixed, sensor, noise_std)
+        return self._model(self._gain, self._norm, fixed, sensor, noise_std)
 
     def from_residuals(self, noise_std: Array, training: SignalMatrix | None = None) -> LinearModel:
         """The model for measured outputs, whatever the noise; refitted if given `training`."""
-        frame, gain, rows = self._frame, self._gain, self._frame.rows
+        frame, gain, norm, rows = self._frame, self._gain, self._norm, self._frame.rows
         if training is not None:
             rows = frame.rows_of(training)
+            norm = self._norm_from(rows)
             for weight, chain in self._members:
                 gain = gain + weight * chain.responses(chain.model.change_on(training)[None])[0]
         count = (training or frame.matrix).effective_columns
@@ -61,15 +62,39 @@ class Ensemble:
         )
         fixed = (residuals.T @ residuals + prior * self._covariance) / (spare + prior)
         fixed += self._floor + 1e-12 * np.diag(np.diag(fixed))
-        return self._model(gain, fixed, np.zeros_like(fixed), noise_std)
+        return self._model(gain, norm, fixed, np.zeros_like(fixed), noise_std)
 
-    def _model(self, gain: Array, fixed: Array, sensor: Array, noise_std: Array) -> LinearModel:
+    def _norm_from(self, rows: Array) -> Array:
+        """R for a fit on `rows` alone, which knows less in the directions that they excite less.
+
+        A fold that holds out the only step of a step test knows next to nothing about it. Scored
+        with the whole log's R, its errors would call for a radius in the hundreds.
+        """
+        full, part = self._query_root(self._frame.rows), self._query_root(rows)
+        whiten = solve_triangular(full, np.eye(len(full)), trans="T")
+        directions, kept, _ = np.linalg.svd(whiten @ part.T)
+        widen = directions / np.maximum(kept, 1e-6) @ directions.T
+        return self._norm @ full.T @ widen @ whiten
+
+    def _query_root(self, rows: Array) -> Array:
+        """The triangular root of the queries' Gram matrix, divided by the log's windows."""
+        frame, window = self._frame, self._frame.window
+        floor = np.zeros(window.query_size)
+        floor[window.past_outputs] = np.tile(frame.floor, window.past)
+        queries = rows[:, frame.position[: window.query_size]]
+        return triangular(
+            np.vstack([queries / np.sqrt(frame.matrix.effective_columns), np.diag(floor)])
+        )
+
+    def _model(
+        self, gain: Array, norm: Array, fixed: Array, sensor: Array, noise_std: Array
+    ) -> LinearModel:
         frame = self._frame
         error_model = LeverageErrorModel(
             fixed=frame.raw_covariance(fixed),
             per_leverage=frame.raw_covariance(self._per_leverage),
             sensor=frame.raw_covariance(sensor),
-            norm=frame.on_raw_queries(self._norm),
+            norm=frame.on_raw_queries(norm),
             radius=GaussianRadius(frame.window),
         )
         return LinearModel(frame.window, frame.raw_gain(gain), 0 * gain, error_model, noise_std)
@@ -82,10 +107,7 @@ class Ensemble:
         """
         frame, window = self._frame, self._frame.window
         size, count = window.query_size, frame.matrix.effective_columns
-        floor = np.zeros(size)
-        floor[window.past_outputs] = np.tile(frame.floor, window.past)
-        usual = frame.rows[:, frame.position[:size]] / np.sqrt(count)
-        usual = triangular(np.vstack([usual, np.diag(floor)]))
+        usual = self._query_root(frame.rows)
         changes = np.concatenate(
             [
                 np.sqrt(weight) * change

@@ -1,13 +1,17 @@
 """Whether the causal predictor lets an input act on the output of its own row."""
 
 import numpy as np
+from scipy.special import chdtri
 
 from ddmpc.errors import warn
 from ddmpc.identification.arx import ARX
 from ddmpc.identification.feedback import detect_feedback
 from ddmpc.identification.frame import Frame
-from ddmpc.identification.lags import Lags
+from ddmpc.identification.lags import EXACT, Lags, regress
 from ddmpc.predictors.causal.chain import Chain
+
+# Updates keep to the decision, and under feedback a feedthrough that is not there biases them.
+_FALSE_ALARM = 1e-3
 
 
 def has_feedthrough(frame: Frame) -> bool:
@@ -18,8 +22,19 @@ def has_feedthrough(frame: Frame) -> bool:
     """
     window, matrix = frame.window, frame.matrix
     order = int(np.clip(len(matrix) // (4 * frame.width), window.past, window.length - 1))
-    feedthrough = detect_feedback(Lags(matrix.data, order)).feedthrough
+    lags = Lags(matrix.data, order)
+    feedthrough = _is_significant(lags) and detect_feedback(lags).feedthrough
     return _is_indispensable(frame) if feedthrough is None else feedthrough
+
+
+def _is_significant(lags: Lags) -> bool:
+    """Whether u_k explains more of y_k, given the past, than chance would: Wilks' test."""
+    designs = [lags.design(lags.u[:, first:], lags.y[:, 1:]) for first in (1, 0)]
+    errors = [regress(design, lags.y[:, 0])[1] for design in designs]
+    floor = len(lags) * EXACT**2 * np.eye(lags.y.shape[2])
+    without, with_it = (np.linalg.slogdet(e.T @ e + floor)[1] for e in errors)
+    statistic = max(len(lags) - designs[1].shape[1], 1) * (without - with_it)
+    return bool(statistic > chdtri(lags.u.shape[2] * lags.y.shape[2], _FALSE_ALARM))
 
 
 def _is_indispensable(frame: Frame) -> bool:
