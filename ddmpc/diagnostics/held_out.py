@@ -142,7 +142,7 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
 
 
 def _windows(predictor: Predictor, data: Trajectory) -> SignalMatrix:
-    predictor._archive.recent.check_same_plant(data)
+    predictor.data.check_same_plant(data)
     matrix = SignalMatrix(data, predictor.past, predictor.horizon)
     if not len(matrix):
         raise DataError(

@@ -1,25 +1,31 @@
-"""The interface that all predictors share."""
+"""The base class of all predictors."""
 
 import copy
-from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from typing import Generic, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array, as_count, as_positive, as_std
-from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc import storage
+from ddmpc.arguments import Array, as_count, as_positive, as_signal, as_std, check_choice
+from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.dead_time import estimate_dead_time
-from ddmpc.errors import SettingError
+from ddmpc.errors import DataError, SettingError, UnsupportedError
 from ddmpc.linalg import single_thread
+from ddmpc.predictors import saving
 from ddmpc.predictors.archive import Archive
+from ddmpc.predictors.estimator import fit_estimator
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.window_choice import choose_window
+from ddmpc.predictors.state_space import realise
+from ddmpc.predictors.window_choice import Length, choose_window
 from ddmpc.uncertainty import Prediction
 
+if TYPE_CHECKING:
+    import scipy.signal
+
 Data: TypeAlias = Trajectory | Iterable[Trajectory]
-Past: TypeAlias = int | Literal["auto"]
+Past: TypeAlias = Length
 
 _NEGLIGIBLE = 0.01  # the weight at which a forgotten sample is dropped
 
@@ -33,22 +39,32 @@ class Scales(NamedTuple):
     output_std: Array
 
 
-class Fit(Protocol):
-    """What fitting leaves behind: a linear model, and whatever else the method needs to predict."""
-
-    @property
-    def model(self) -> LinearModel: ...
-
-
-FitT = TypeVar("FitT", bound=Fit)
-
-
-class Predictor(ABC, Generic[FitT]):
+class Predictor:
     """Predicts `horizon` outputs from the last `past` samples and the inputs to come.
 
-    A method implements `_fit`, which returns its result instead of storing it, so that a failed
-    update changes nothing. One that is not linear in the query also overrides `model_for`.
+    For a predictor of your own, derive from this class and define `estimate`. Calibrated regions,
+    updates, saving, `validate` and control follow from that. Keep each further argument of your
+    `__init__` as an attribute of the same name, before you call this one, which fits.
+
+    Args:
+        data: One trajectory or several.
+        past: Samples in the initial window, L₀. "auto" takes the shortest that predicts held-out
+            data as well as any, spans the dead time, and is long enough for a slow plant.
+        horizon: Samples to predict, L'. "auto" takes half the rise time, from 10 to 30 samples, or
+            10 more than the dead time if that is longer.
+        noise_std: The standard deviation of the white noise on the outputs, a scalar or one per
+            output, in place of an estimate. The region about an `estimate` is learnt either way.
+        matrix: "hankel" for overlapping windows, "page" for disjoint ones.
+
+    Attributes:
+        input_names: One name per input, from the first log.
+        output_names: One name per output.
+        scales: The mean and the standard deviation of each channel in the first log.
     """
+
+    input_names: tuple[str, ...]
+    output_names: tuple[str, ...]
+    scales: Scales
 
     def __init__(
         self,
@@ -60,32 +76,81 @@ class Predictor(ABC, Generic[FitT]):
         matrix: str = "hankel",
     ) -> None:
         data = Trajectory.concatenate(data)
-        self._matrix_kind = matrix
-        self._given_noise = None if noise_std is None else as_std(noise_std, data.n_outputs)
-        with single_thread():
-            past, horizon = choose_window(data, past, horizon, matrix)
-        self._start(data, past, horizon)
+        check_choice(matrix, ("hankel", "page"), "matrix")
+        self._matrix = matrix
+        self._noise_std = None if noise_std is None else as_std(noise_std, data.n_outputs)
+        if "_model" not in vars(self):  # `from_section` brings one
+            with single_thread():
+                self._start(data, *choose_window(data, past, horizon, matrix))
+
+    def estimate(self, queries: Array, outputs: Array) -> ArrayLike:
+        """The gain K with outputs ≈ queries·Kᵀ. This is the method that a subclass defines.
+
+        It is called on the whole log, on the training part of each fold of a cross-validation,
+        and after each update. Units and offsets are already removed: each channel is divided by
+        its standard deviation, and each column is centred. Under forgetting, each row is also
+        multiplied by the root of its weight.
+
+        Args:
+            queries: One window of the log a row, in time order: (u_past, u, y_past), each part
+                flattened time first. Shaped (windows, n_u·(past + horizon) + n_y·past).
+            outputs: The outputs that followed, shaped (windows, n_y·horizon).
+
+        Returns:
+            K, shaped (n_y·horizon, n_u·(past + horizon) + n_y·past).
+        """
+        raise UnsupportedError(
+            f"{type(self).__name__} defines no estimate(queries, outputs). Define it in a "
+            "subclass of Predictor, or use a ready one such as MinMSEPredictor."
+        )
+
+    def covariance(self, residuals: Array) -> ArrayLike | None:
+        """A subclass may define this, to give an error covariance that is the same for any query.
+
+        By default Σ(z) = (1 + h)·C, where C is the covariance of the residuals and h the leverage
+        of the query z, so regions widen away from what the log has seen. Either way, their radius
+        is calibrated on held-out windows.
+
+        Args:
+            residuals: outputs − queries·Kᵀ, in the units that `estimate` sees.
+
+        Returns:
+            The covariance of one row of `residuals`, as a scalar, a diagonal or a matrix; or None
+            for the default.
+        """
+        return None
+
+    def _fit(self, matrix: SignalMatrix) -> tuple[LinearModel, Any]:
+        """The model for these windows, and whatever else the method needs to predict.
+
+        The library's own predictors replace this, since they bring their own covariance.
+        """
+        return fit_estimator(self, matrix, self._noise_std), None
 
     def _start(self, data: Trajectory, past: int, horizon: int) -> None:
         """Fit on a first log."""
-        with single_thread():
-            windows = SignalMatrix(data, past, horizon, self._matrix_kind)
-            self._fitted = self._fit(windows)
-            self._archive = Archive.start(windows)
-        self._data, self._log_length = data, len(data)
         self.input_names, self.output_names = data.input_names, data.output_names
+        self._log_length = len(data)
+        self._archive = Archive.start(self._fit_on(data, past, horizon))
         self.scales = Scales(data.u.mean(0), data.u.std(0), data.y.mean(0), data.y.std(0))
 
-    def refit(self, data: Data) -> Self:
-        """A new predictor of this kind, with these settings, `past` and `horizon`, on other data.
+    def _fit_on(
+        self, data: Trajectory, past: int, horizon: int, weights: Array | None = None
+    ) -> SignalMatrix:
+        matrix = SignalMatrix(data, past, horizon, self._matrix, weights)
+        self._window = matrix.window
+        self._model, self._details = self._fit(matrix)
+        self._data, self._weights = data, weights
+        return matrix
 
-        This one does not change. `data` must have the same channels and sample time.
-        """
-        data = Trajectory.concatenate(data)
-        self.data.check_same_plant(data)
-        other = copy.copy(self)
-        other._start(data, self.past, self.horizon)
-        return other
+    @property
+    def _fitted(self) -> Any:
+        """The second result of `_fit`. A file does not hold it, so it is rebuilt when needed."""
+        if self._details is None:
+            matrix = SignalMatrix(self._data, self.past, self.horizon, self._matrix, self._weights)
+            with single_thread():
+                self._details = self._fit(matrix)[1]
+        return self._details
 
     @property
     def data(self) -> Trajectory:
@@ -95,17 +160,17 @@ class Predictor(ABC, Generic[FitT]):
     @property
     def model(self) -> LinearModel:
         """The linear model that controllers plan with. An update replaces it by a new object."""
-        return self._fitted.model
+        return self._model
 
     @property
     def past(self) -> int:
         """Samples in the initial window, L₀."""
-        return self.model.window.past
+        return self._window.past
 
     @property
     def horizon(self) -> int:
         """Samples predicted, L'."""
-        return self.model.window.horizon
+        return self._window.horizon
 
     @property
     def dead_time(self) -> Array:
@@ -120,12 +185,12 @@ class Predictor(ABC, Generic[FitT]):
     @property
     def n_inputs(self) -> int:
         """Number of inputs, n_u."""
-        return self.model.window.n_inputs
+        return self._window.n_inputs
 
     @property
     def n_outputs(self) -> int:
         """Number of outputs, n_y."""
-        return self.model.window.n_outputs
+        return self._window.n_outputs
 
     @property
     def noise_std(self) -> Array:
@@ -143,6 +208,62 @@ class Predictor(ABC, Generic[FitT]):
         query = self.model.window.query(u_past, y_past, u)
         return self.model_for(query).predict(query, self.output_names)
 
+    def model_for(self, query: Array) -> LinearModel:
+        """The linear model that answers this query; `model`, unless the method is nonlinear."""
+        return self.model
+
+    def simulate(self, u_past: ArrayLike, y_past: ArrayLike, u: ArrayLike) -> Array:
+        """The outputs for any number of input rows, shaped (rows, outputs).
+
+        Predictions are chained: the last `past` inputs and predicted outputs start the next one.
+        The last input is held to fill the last horizon.
+
+        Args:
+            u_past: The inputs of the `past` rows just before `u`, oldest first.
+            y_past: The measured outputs of the same rows.
+            u: The inputs, shaped (rows, inputs).
+        """
+        past, horizon, rows = self.past, self.horizon, len(as_signal(u, "u"))
+        u_past = as_signal(u_past, "u_past", (past, self.n_inputs))
+        u = np.vstack([u_past, as_signal(u, "u", (rows, self.n_inputs))])
+        u = np.pad(u, ((0, horizon), (0, 0)), mode="edge")
+        y = np.zeros((len(u), self.n_outputs))
+        y[:past] = as_signal(y_past, "y_past", (past, self.n_outputs))
+        for k in range(past, past + rows, horizon):
+            with np.errstate(over="ignore", invalid="ignore"):
+                ahead = self.predict(u[k - past : k], y[k - past : k], u[k : k + horizon]).y
+            if not np.isfinite(ahead).all():
+                raise DataError(
+                    f"The outputs overflow after {k - past} rows, as the model is unstable. "
+                    "Simulate fewer rows."
+                )
+            y[k : k + horizon] = ahead
+        return y[past : past + rows]
+
+    def to_state_space(self) -> "scipy.signal.StateSpace":
+        """The dynamics as a discrete state-space model, in deviations from a steady state.
+
+        It has the fewest states that follow the step response of `simulate` to within that
+        response's own error. Its `dt` is the log's sample time, or 1 if the log has none.
+        """
+        import scipy.signal  # slow to load
+
+        with single_thread():
+            matrices = realise(self.model, self.scales.input_std, self.scales.output_std)
+        return scipy.signal.StateSpace(*matrices, dt=self.data.sample_time or 1.0)
+
+    def refit(self, data: Data) -> Self:
+        """A new predictor of this kind, with these settings, `past` and `horizon`, on other data.
+
+        This one does not change. `data` must have the same channels and sample time.
+        """
+        data = Trajectory.concatenate(data)
+        self.data.check_same_plant(data)
+        other = copy.copy(self)
+        with single_thread():
+            other._start(data, self.past, self.horizon)
+        return other
+
     def update(
         self,
         samples: Trajectory,
@@ -154,7 +275,8 @@ class Predictor(ABC, Generic[FitT]):
         """Take in new samples and refit, at a cost that does not grow with the history.
 
         While the newest samples excite the plant poorly, the last data that did stay in the fit.
-        Controllers on this predictor use the new model from their next step on.
+        Controllers on this predictor use the new model from their next step on. An update that
+        fails or is interrupted changes nothing.
 
         Args:
             samples: Any number of rows. They follow on from those of the previous update; the
@@ -167,13 +289,14 @@ class Predictor(ABC, Generic[FitT]):
         capacity, forgetting = self.retention(window, forgetting)
         samples = Trajectory.concatenate(samples)
         follows_on = not new_experiment and self._archive.seen > self._log_length
+        updated = copy.copy(self)
         with single_thread():
-            archive = self._archive.extended(samples, capacity, follows_on)
-            data, weights = archive.weighted(forgetting)
-            fitted = self._fit(
-                SignalMatrix(data, self.past, self.horizon, self._matrix_kind, weights)
-            )
-        vars(self).update(_archive=archive, _fitted=fitted, _data=data)
+            updated._archive = self._archive.extended(samples, capacity, follows_on)
+            data, weights = updated._archive.weighted(forgetting)
+            updated._fit_on(data, self.past, self.horizon, weights)
+        # One step, which Ctrl-C cannot split. No object is changed in place, so a shallow copy of
+        # the attributes is enough to go back.
+        vars(self).update(vars(updated))
 
     def __repr__(self) -> str:
         return (
@@ -192,10 +315,71 @@ class Predictor(ABC, Generic[FitT]):
             return self._log_length, factor
         return max(int(np.log(_NEGLIGIBLE) / np.log(factor)), self.past + self.horizon), factor
 
-    @abstractmethod
-    def _fit(self, matrix: SignalMatrix) -> FitT:
-        """Fit the method to the (possibly weighted) windows of `matrix`."""
+    def save(self, path: storage.FilePath) -> None:
+        """Write this predictor to one file of arrays and JSON, which later releases can load.
 
-    def model_for(self, query: Array) -> LinearModel:
-        """The linear model that answers this query."""
-        return self.model
+        The file includes the log, which updates need. It is written whole or not at all.
+        """
+        storage.write(path, {"predictor": self.to_section()})
+
+    @classmethod
+    def load(cls, path: storage.FilePath) -> Self:
+        """The predictor that `save` wrote, or that of a saved controller, without a refit.
+
+        `Predictor.load` takes any kind whose class has been defined. No code is run from the file.
+
+        Raises:
+            DataError: The file is damaged, oversized, or from a newer release.
+        """
+        with storage.reading(path) as sections:
+            return cls.from_section(sections["predictor"])
+
+    def to_section(self) -> storage.Section:
+        """What `save` writes, as dicts, lists, numbers, strings and arrays."""
+        return {
+            "kind": type(self).__name__,
+            "past": self.past,
+            "horizon": self.horizon,
+            "input_names": self.input_names,
+            "output_names": self.output_names,
+            "sample_time": self.data.sample_time,
+            "settings": saving.settings_of(self),
+            "model": saving.model_section(self.model),
+            "data": {**saving.log_section(self.data), "weights": self._weights},
+            "first_log": {"samples": self._log_length, **self.scales._asdict()},
+            "updates": saving.archive_section(self._archive),
+        }
+
+    @classmethod
+    def from_section(cls, section: storage.Section) -> Self:
+        """The inverse of `to_section`."""
+        kind = _subclass_named(cls, section["kind"])
+        data = saving.log_from(section["data"], section)
+        past, horizon = (as_count(section[name], name) for name in ("past", "horizon"))
+        self: Self = object.__new__(kind)
+        self._window = Window(past, horizon, data.n_inputs, data.n_outputs)
+        self._model, self._details = saving.model_from(section["model"], self._window), None
+        self._data, self._weights = data, None
+        if section["data"]["weights"] is not None:
+            self._weights = storage.array_in(section["data"], "weights", len(data))
+        self._archive = saving.archive_from(section, self._window)
+        self.input_names, self.output_names = data.input_names, data.output_names
+        first, sizes = section["first_log"], np.repeat([data.n_inputs, data.n_outputs], 2)
+        self._log_length = as_count(first["samples"], "samples")
+        self.scales = Scales(*map(storage.array_in, [first] * 4, Scales._fields, sizes))
+        kind.__init__(self, data, past, horizon, **saving.arguments_from(section["settings"]))
+        return self
+
+
+def _subclass_named(base: type, name: str) -> Any:
+    """`base` or a class derived from it. A file never decides what is imported."""
+    family = [base]
+    for kind in family:
+        family += kind.__subclasses__()[::-1]  # the newest first, as when a notebook cell is rerun
+    named = [kind for kind in family if kind.__name__ == str(name)]
+    if not named:
+        raise UnsupportedError(
+            f"The file holds a {name}, and no {base.__name__} of that name is defined. "
+            f"Import its class, and call {name}.load."
+        )
+    return next((k for k in named if k is base or k.__module__.startswith("ddmpc.")), named[0])

@@ -43,7 +43,7 @@ class DirectFit:
     region_gamma: Array
 
 
-class DirectPredictor(Predictor[DirectFit]):
+class DirectPredictor(Predictor):
     """A predictor y = Y_f g. Subclasses differ only in how they choose g.
 
     `MinMSEPredictor` describes the arguments.
@@ -97,9 +97,9 @@ class DirectPredictor(Predictor[DirectFit]):
         return problem, self._solve(problem, queries), basis
 
     def model_for(self, query: Array) -> LinearModel:
-        fitted = self._fitted
         if self._linear:
-            return fitted.model
+            return self.model
+        fitted: DirectFit = self._fitted
         with single_thread():
             solution = self._solve(fitted.problem, query[:, None])
         return replace(
@@ -109,24 +109,26 @@ class DirectPredictor(Predictor[DirectFit]):
             error_model=replace(fitted.model.error_model, norm=solution.norm),
         )
 
-    def _fit(self, matrix: SignalMatrix) -> DirectFit:
-        if self._noise is not None and self._noise._form == "full" and hasattr(self, "_fitted"):
+    def _fit(self, matrix: SignalMatrix) -> tuple[LinearModel, DirectFit]:
+        other_log = getattr(self, "data", matrix.data) is not matrix.data
+        if self._noise is not None and self._noise._form == "full" and other_log:
             raise SettingError(
                 "A full Σ_Y describes one log, so cannot follow an update. Fit a new predictor, "
                 "or give the noise by std, covariance or autocovariance."
             )
         self._check(matrix)
         if self._learns:
-            return self._learn(matrix)
+            fitted = self._learn(matrix)
+            return fitted.model, fitted
         floor = noise_floor(matrix)
         if self._noise is not None:
             fitted = self._fit_once(matrix, *self._noise._on(matrix, floor))
         else:
-            assert self._given_noise is not None
-            std = np.maximum(self._given_noise, floor)
+            assert self._noise_std is not None
+            std = np.maximum(self._noise_std, floor)
             fitted = self._fit_once(matrix, WindowNoise.white(matrix.window, std))
         _check_noise_level(matrix, fitted)
-        return fitted
+        return fitted.model, fitted
 
     def _learn(self, matrix: SignalMatrix) -> DirectFit:
         noise = WindowNoise.white(matrix.window, estimate_noise_std(matrix))

@@ -299,7 +299,7 @@ def test_columns_of_no_weight_play_no_part(case):
     noise = NoiseModel(autocovariance=LAGS)
     recent = SubspacePredictor(data[40:], PAST, HORIZON, noise=noise)
     weights = 1.0 * (np.arange(90) >= 40 + LENGTH - 1)
-    model = recent._fit(SignalMatrix(data, PAST, HORIZON, weights=weights)).model
+    model = recent._fit(SignalMatrix(data, PAST, HORIZON, weights=weights))[0]
     z = model.window.query(*query)
     np.testing.assert_allclose(model.gain @ z, recent.model.gain @ z, atol=1e-9)
     np.testing.assert_allclose(

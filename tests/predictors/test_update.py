@@ -1,4 +1,6 @@
+import copy
 import pickle
+import sys
 
 import numpy as np
 import pytest
@@ -34,9 +36,11 @@ def feed(predictor, log, batch, **settings):
 def test_a_window_gives_the_fit_on_the_newest_samples(fit, rng):
     plant = stable_plant(rng)
     predictor, log = fit(white_log(plant, 200, NOISE, rng)), white_log(plant, 500, NOISE, rng)
+    first = copy.copy(predictor)
     feed(predictor, log, 100, window=300)
     arguments = fresh_query(plant, PAST, HORIZON, NOISE, rng).arguments
-    updated, fresh = predictor.predict(*arguments), fit(log[-300:]).predict(*arguments)
+    updated, fresh = predictor.predict(*arguments), first.refit(log[-300:]).predict(*arguments)
+    assert predictor.data == log[-300:] and len(first.data) == 200
     np.testing.assert_allclose(updated.y, fresh.y, atol=1e-8)
     np.testing.assert_allclose(updated.covariance, fresh.covariance, rtol=1e-6, atol=1e-12)
 
@@ -87,3 +91,50 @@ def test_a_refused_update_changes_nothing(fit, rng, columns, settings, message):
     with pytest.raises(ddmpc.DDMPCError, match=message):
         predictor.update(Trajectory(np.ones((20, columns)), np.ones(20)), **settings)
     assert pickle.dumps(predictor) == before
+
+
+def test_a_refit_is_a_new_fit_with_the_same_settings(rng):
+    plant, settings = stable_plant(rng), {"noise_std": NOISE, "matrix": "page", "exact": True}
+    first, second = (white_log(plant, 600, NOISE, rng) for _ in range(2))
+    predictor = ddmpc.SMMPredictor(first, **settings)
+    refitted = predictor.refit(second)
+    fresh = ddmpc.SMMPredictor(second, predictor.past, predictor.horizon, **settings)
+    np.testing.assert_array_equal(refitted.model.gain, fresh.model.gain)
+    np.testing.assert_array_equal(refitted.scales, fresh.scales)
+    assert predictor.data == first and refitted.data == second
+    with pytest.raises(ddmpc.DataError, match="1 input"):
+        predictor.refit(Trajectory(np.ones((50, 2)), np.ones(50)))
+
+
+def test_an_update_that_is_interrupted_anywhere_happens_whole_or_not_at_all(rng):
+    plant = stable_plant(rng)
+    log, more = (white_log(plant, 80, NOISE, rng) for _ in range(2))
+    predictor = ddmpc.MinMSEPredictor(log, PAST, HORIZON, noise_std=NOISE)
+    before, whole = vars(predictor).copy(), copy.copy(predictor)
+    whole.update(more)
+
+    def interrupted_at(line):
+        """Whether Ctrl-C came before the update was over, on this line of those in base.py."""
+        lines = iter(range(line, -1, -1))
+
+        def trace(frame, event, _):
+            if event == "line" and next(lines) == 0:
+                raise KeyboardInterrupt
+            return trace if frame.f_globals is vars(ddmpc.predictors.base) else None
+
+        earlier = sys.gettrace()
+        sys.settrace(trace)
+        try:
+            predictor.update(more)
+        except KeyboardInterrupt:
+            return True
+        finally:
+            sys.settrace(earlier)
+        return False
+
+    line = 0
+    while interrupted_at(line):
+        assert all(value is before[name] for name, value in vars(predictor).items())
+        line += 1
+    assert line > 15
+    np.testing.assert_array_equal(predictor.model.gain, whole.model.gain)

@@ -1,6 +1,5 @@
 """The causal predictor."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -21,15 +20,7 @@ from ddmpc.predictors.model import LinearModel
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 
 
-@dataclass(frozen=True)
-class CausalFit:
-    """A fitted model, and whether it lets an input act on the output of its own row."""
-
-    model: LinearModel
-    feedthrough: bool
-
-
-class CausalPredictor(Predictor[CausalFit]):
+class CausalPredictor(Predictor):
     """A predictor in which the future cannot act on the past, and every step obeys the same law.
 
     It fits one-step models, a regularised regression and state-space models of low order, chains
@@ -41,7 +32,7 @@ class CausalPredictor(Predictor[CausalFit]):
         data: One trajectory or several.
         past: Samples in the initial window. At least the lag of the plant; more filters noise.
             "auto" chooses it from the data.
-        horizon: Samples to predict.
+        horizon: Samples to predict, or "auto".
         noise_std: The standard deviation of white Gaussian output noise, a scalar or one per
             output. With None the uncertainty is learnt from the data, whatever the noise.
         feedthrough: Whether an input acts on the output of its own row. By default the first log
@@ -61,21 +52,21 @@ class CausalPredictor(Predictor[CausalFit]):
             raise SettingError(f"feedthrough must be True, False or None, not {feedthrough!r}.")
         self._feedthrough = None if feedthrough is None else bool(feedthrough)
         super().__init__(data, past, horizon, noise_std=noise_std)
-        # Updates mostly come from a closed loop, where this is much harder to tell.
-        self._feedthrough = self._fitted.feedthrough
 
     @property
     def feedthrough(self) -> bool:
         """Whether an input may act on the output of its own row, as given or as decided."""
-        return self._fitted.feedthrough
+        return bool(self._feedthrough)
 
-    def _fit(self, matrix: SignalMatrix) -> CausalFit:
-        window, given = matrix.window, self._given_noise
+    def _fit(self, matrix: SignalMatrix) -> tuple[LinearModel, None]:
+        window, given = matrix.window, self._noise_std
         matrix.require(window.query_size + (given is None) * (window.n_outputs + _SPARE_COLUMNS))
         check_excitation(matrix)
         frame = Frame(matrix)
-        feedthrough = has_feedthrough(frame) if self._feedthrough is None else self._feedthrough
-        models, weights = candidates(frame, feedthrough)
+        if self._feedthrough is None:
+            # Decided once, as updates mostly come from a closed loop, where it is harder to tell.
+            self._feedthrough = has_feedthrough(frame)
+        models, weights = candidates(frame, self._feedthrough)
         if given is not None:
             std = np.maximum(given, noise_floor(matrix))
             ensemble = Ensemble(frame, models, weights, std / frame.output_scale)
@@ -84,7 +75,7 @@ class CausalPredictor(Predictor[CausalFit]):
             warn_if_noisier(
                 matrix, found / np.diag(model.error_model.fixed + model.error_model.sensor)
             )
-            return CausalFit(model, feedthrough)
+            return model, None
         ensemble, std = Ensemble(frame, models, weights, frame.floor), estimate_noise_std(matrix)
         refit = partial(ensemble.from_residuals, std)
-        return CausalFit(calibrated(refit(), matrix, refit), feedthrough)
+        return calibrated(refit(), matrix, refit), None

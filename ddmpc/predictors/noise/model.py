@@ -85,6 +85,12 @@ class NoiseModel:
         self._online: NoiseModel | None = online
         self._overlap: bool = bool(overlap)
 
+    @property
+    def arguments(self) -> dict[str, object]:
+        """The keyword arguments that make this model."""
+        values = {self._form: self._values.copy()}
+        return {**values, "pole": self._pole, "online": self._online, "overlap": self._overlap}
+
     def __repr__(self) -> str:
         values = self._values
         parts = [f"{self._form}={values.tolist() if values.size <= 9 else f'<{values.shape}>'}"]
