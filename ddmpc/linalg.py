@@ -23,13 +23,14 @@ def single_thread() -> AbstractContextManager[object]:
 
 
 def triangular(rows: Array) -> Array:
-    """The square upper-triangular R with RᵀR = rowsᵀ·rows."""
+    """The square upper-triangular R with RᵀR = rowsᵀ·rows, and no negative diagonal entry."""
     size = rows.shape[1]
     factor = np.zeros((size, size))
     if rows.size:
         block = min(32, *rows.shape)
         packed, _, _ = scipy.linalg.lapack.dgeqrt(block, rows)
         factor[: len(packed)] = np.triu(packed[:size])
+        factor[np.diag(factor) < 0] *= -1  # LAPACK's signs can hinge on rounding error
     return factor
 
 
@@ -42,8 +43,13 @@ def psd_root(matrix: Array) -> Array:
 
 
 def diagonalise(fixed: Array, per_leverage: Array) -> tuple[Array, Array]:
-    """(B, s) with Bᵀ(fixed + t·per_leverage)B = diag(1 − s + t·s) for every t at once."""
-    share, basis = scipy.linalg.eigh(per_leverage, fixed + per_leverage)
+    """(B, s) with Bᵀ(fixed + t·per_leverage)B = diag(1 − s + t·s) for every t at once.
+
+    Both may be singular, as for noise-free or duplicated outputs: every direction is given a
+    variance just above the rounding error of the sum.
+    """
+    total = fixed + per_leverage
+    share, basis = scipy.linalg.eigh(per_leverage, total + np.diag(1e-12 * np.diag(total)))
     return basis, np.clip(share, 0, 1 - 1e-12)
 
 

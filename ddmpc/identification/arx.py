@@ -23,7 +23,7 @@ class ARX:
     It needs only the factor of the signal matrix, so its cost does not depend on the log's length.
 
     Attributes:
-        exact: Whether the data are as good as free of noise.
+        exact: Whether any output is as good as free of noise. It then dominates a likelihood.
     """
 
     def __init__(self, frame: Frame, feedthrough: bool) -> None:
@@ -36,7 +36,7 @@ class ARX:
         count, rows = frame.matrix.effective_columns, self._reduced(frame.rows)
         size = len(self._columns)
         ridge = _choose_ridge(rows[1:, 1:], lag[self._used], is_output[self._used], count)
-        self.exact = not ridge.any()
+        self.exact = not ridge.any(axis=1).all()
         self._ridge = np.pad(np.maximum(ridge, frame.floor[:, None]), ((0, 0), (1, 0)))
         solution, self._factors = self._solve(rows)
         self.parameters = solution.ravel()
@@ -50,7 +50,6 @@ class ARX:
         self.noise_root = frame.noise_root(residuals, spare)
         # What precedes a window is distributed as the start of one.
         self._before = triangular(frame.rows[:, : 1 + self.lags * frame.width]).T / np.sqrt(count)
-        self._before *= np.sign(self._before[0, 0])
 
     def unroll(self, parameters: Array) -> tuple[Array, Array, Array]:
         window, count = self._frame.window, len(parameters)

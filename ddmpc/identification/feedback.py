@@ -68,7 +68,9 @@ def detect_feedback(lags: Lags) -> Feedback:
     same_row = _correlated(new_u, new_y)
 
     steps = [_set_point_steps(lags, k) for k in range(inputs)]
-    root = triangular(lags.design(np.concatenate([u, y], axis=2)))
+    design = lags.design(np.concatenate([u, y], axis=2))
+    # A noise-free output makes some columns redundant. Their rounding error must explain nothing.
+    root = triangular(np.vstack([design, EXACT * np.eye(design.shape[1])]))
     found = np.array([_has_short_law(lags, root, k) for k in range(inputs)])
     feedthrough: bool | None
     if noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law

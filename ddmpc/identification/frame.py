@@ -30,7 +30,8 @@ class Frame:
         self._mean, std = last[:, 0], np.linalg.norm(last[:, 1:], axis=1)
         floor = noise_floor(matrix)
         self._moves = std > np.concatenate([np.zeros(inputs), floor])
-        self._scale = np.where(self._moves, std, 1.0)
+        # A constant output gets unit noise, so that it does not look infinitely precise.
+        self._scale = np.where(self._moves, std, np.concatenate([np.ones(inputs), floor]))
         self.output_scale = self._scale[inputs:]
         self.floor = floor / self.output_scale
         self.rows = self.rows_of(matrix)

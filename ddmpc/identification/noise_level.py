@@ -12,13 +12,15 @@ from ddmpc.linalg import triangular
 def noise_floor(matrix: SignalMatrix) -> Array:
     """The least noise assumed on each output: well above rounding error, far below any sensor.
 
-    With it, noise-free data need no special case: predictions are exact and regions tiny.
+    With it, noise-free data need no special case: predictions are exact and regions tiny. It is
+    10⁻⁸ of the output's standard deviation, the least that survives being squared and added to
+    its variance. It depends on the operating point only for an output that barely moves.
     """
     window = matrix.window
     rows = matrix.factor[window.past_outputs][: window.n_outputs]
-    spread, size = np.linalg.norm(rows[:, 1:], axis=1), np.linalg.norm(rows, axis=1)
-    floor = (1e-11 * spread + 1e-13 * size) / np.sqrt(matrix.effective_columns)
-    return np.where(floor > 0, floor, 1e-13)
+    std, size = np.linalg.norm(rows[:, 1:], axis=1), np.linalg.norm(rows, axis=1)
+    floor = np.maximum(1e-8 * std, 1e-11 * size) / np.sqrt(matrix.effective_columns)
+    return np.where(floor > 0, floor, 1e-11)
 
 
 def estimate_noise_std(matrix: SignalMatrix) -> Array:

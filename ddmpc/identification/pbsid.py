@@ -75,6 +75,8 @@ class PBSID:
             mirrored = poles / np.maximum(np.abs(poles), 1) ** 2
             update[:, :order] = (modes * mirrored @ np.linalg.pinv(modes)).real
         update += update[:, -outputs:] @ output  # from a map of y to one of e
+        if not self._record.can_run((update - update[:, -outputs:] @ output)[:, :order]):
+            update[:] = 0  # the modes were too ill-conditioned to mirror; start from no dynamics
         return PredictionErrorFit(self._record, system, free)
 
     def _free(self, order: int, coloured: bool) -> NDArray[np.bool_]:

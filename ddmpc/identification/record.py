@@ -7,6 +7,8 @@ from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.identification.frame import Frame
 
+_LARGEST_GROWTH = 1e8  # beyond this, the square of a power has no digit left
+
 
 class Record:
     """The scaled samples of every experiment that is at least one window long.
@@ -40,7 +42,15 @@ class Record:
         return covered[self._rows]
 
     def can_run(self, transition: Array) -> bool:
-        """Whether a filter with this transition matrix stays bounded over the experiments."""
+        """Whether a filter with this transition matrix stays bounded over the experiments.
+
+        Stable poles are not enough: a matrix far from normal can grow until rounding takes over.
+        """
+        power = transition
+        for _ in range(self.longest.bit_length()):
+            if not np.abs(power).max() < _LARGEST_GROWTH:
+                return False
+            power = power @ power
         return bool(np.abs(np.linalg.eigvals(transition)).max() < 1 + 2 / self.longest)
 
 

@@ -153,7 +153,7 @@ class DirectPredictor(Predictor):
         self, matrix: SignalMatrix, noise: WindowNoise, shared: ColumnNoise | None = None
     ) -> DirectFit:
         window = matrix.window
-        program = Program(window, matrix.factor, noise.std, self._affine)
+        program = Program.of(matrix, noise.std, self._affine)
         problem = Problem(program, resolve_gamma(self._gamma, program), noise)
         gamma = problem.gamma
         if self._region_gamma is not None:

@@ -77,7 +77,7 @@ def gamma_from_data(
     window = matrix.window
     matrix.require(window.query_size)
     check_excitation(matrix, affine)
-    program = Program(window, matrix.factor, _as_scale(noise_std, window.n_outputs), affine)
+    program = Program.of(matrix, _as_scale(noise_std, window.n_outputs), affine)
     gamma = program.gamma(0.0, _as_cutoff(cutoff))
     outputs = matrix.factor[window.past_outputs.start :]
     free_past, free = np.vsplit(outputs[:, window.inputs.stop :], [gamma.shape[1]])

@@ -9,11 +9,12 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from ddmpc.arguments import Array
-from ddmpc.data import Window
+from ddmpc.data import SignalMatrix, Window
+from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import triangular
 from ddmpc.predictors.path import Path
 
-_ROUNDING = 1e-13  # noise-free data leave directions that hold nothing but rounding error
+_ROUNDING = 1e-13  # of a singular value, relative to the largest
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,13 @@ class Program:
         factor: L, from `SignalMatrix.factor`; or that of Z without its row of ones, if not affine.
         noise_std: The noise level of each output; positive.
         affine: Add the constraint 1ᵀg = 1, which carries the operating point.
+        rounding: Directions of Y_p/σ with a singular value below this hold only rounding error.
     """
 
-    def __init__(self, window: Window, factor: Array, noise_std: Array, affine: bool) -> None:
-        self.window, self.noise_std = window, noise_std
+    def __init__(
+        self, window: Window, factor: Array, noise_std: Array, affine: bool, rounding: float
+    ) -> None:
+        self.window, self.noise_std, self._rounding = window, noise_std, rounding
         self.past_scale = np.tile(noise_std, window.past)[:, None]
         self.future_scale = np.tile(noise_std, window.horizon)[:, None]
         self.affine = affine
@@ -60,15 +64,27 @@ class Program:
         self._forced = lower[future, inputs] @ self._input_part
         # What the inputs leave unexplained of y_past, and how the free part of g moves Y_p and Y_f.
         self._mismatch = (query[past] - lower[past, inputs] @ self._input_part) / self.past_scale
-        self._past = lower[past, past] / self.past_scale
+        left, values, right = np.linalg.svd(lower[past, past] / self.past_scale)
+        values[values < rounding] = 0
+        self._decomposition, self._past = (left.T, values, right), left * values @ right
         self._future = lower[future, past] / self.future_scale
+
+    @classmethod
+    def of(cls, matrix: SignalMatrix, noise_std: Array, affine: bool) -> Program:
+        """The program on a signal matrix.
+
+        A noise-free output leaves directions of pure rounding error, which must not be regressed
+        on. A hundredth of the noise floor lies far above those, and far below any noise.
+        """
+        floor = np.sqrt(matrix.effective_columns) * np.max(noise_floor(matrix) / noise_std)
+        return cls(matrix.window, matrix.factor, noise_std, affine, 0.01 * floor)
 
     def on(self, columns: Array) -> tuple[Program, Array]:
         """The program for Zᵀ = `columns`, and the orthonormal basis with g = basis·norm·z."""
         used = columns[:, 0 if self.affine else 1 :]
         basis, upper = qr(used, mode="economic")
         factor = np.pad(upper, ((0, used.shape[1] - len(upper)), (0, 0))).T
-        program = Program(self.window, factor, self.noise_std, self.affine)
+        program = Program(self.window, factor, self.noise_std, self.affine, self._rounding)
         return program, basis[:, : len(self._input_part) + len(self._past)]
 
     def solve(self, penalty: float, weight: Array | None = None) -> Solution:
@@ -103,15 +119,10 @@ class Program:
         """The solution g_pinv, for λ → 0."""
         return self.solve(0.0)
 
-    @cached_property
-    def _decomposition(self) -> tuple[Array, Array, Array]:
-        return np.linalg.svd(self._past)
-
     def _decompose(self, weight: Array | None) -> tuple[Array, Array, Array]:
         """(UᵀW, s, Vᵀ) for W·L_pp = U·diag(s)·Vᵀ. Without W, it is found only once."""
         if weight is None:
-            left, values, right = self._decomposition
-            return left.T, values, right
+            return self._decomposition
         left, values, right = np.linalg.svd(weight @ self._past, full_matrices=False)
         return left.T @ weight, values, right
 

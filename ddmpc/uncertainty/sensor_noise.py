@@ -75,10 +75,11 @@ def _free_responses_and_errors(matrix: SignalMatrix) -> tuple[Array, Array, floa
     freedom = max(count - regressors, 1.0)
     coming = outputs[past:][: max(int(freedom) // (2 * window.n_outputs), 1)]
     order = np.concatenate([[0], inputs[past:], inputs[:past], outputs[:past], coming], axis=None)
-    rows = triangular(matrix.factor[order].T).T[regressors:]
-    floor = np.diag(np.tile(noise_floor(matrix), len(coming)))
-    errors = np.hstack([rows[:, regressors:] / np.sqrt(freedom), floor])
-    return rows[:, 1 + inputs[past:].size : regressors] / np.sqrt(count), errors, freedom
+    floor = np.zeros(window.size)
+    floor[outputs] = np.sqrt(count) * noise_floor(matrix)
+    factor = triangular(np.vstack([matrix.factor[order].T, np.diag(floor[order])])).T
+    free, errors = np.hsplit(factor[regressors:], [regressors])
+    return free[:, 1 + inputs[past:].size :] / np.sqrt(count), errors / np.sqrt(freedom), freedom
 
 
 def _lower_bound(free: Array, errors: Array, freedom: float, output: int, outputs: int) -> float:
