@@ -1,5 +1,6 @@
 """Turn what users pass into checked float64 arrays, following the library's conventions."""
 
+import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -14,9 +15,13 @@ Side: TypeAlias = ArrayLike | Sequence[float | None] | None
 Bounds: TypeAlias = tuple[Side, Side]
 Seed: TypeAlias = int | np.random.Generator | None
 
+FLOAT = np.dtype(np.float64)
+
 
 def as_array(value: Any, name: str, error: type[DDMPCError] = SettingError) -> Array:
     """A fresh float64 copy of `value`, of any shape."""
+    if type(value) is np.ndarray and value.dtype == FLOAT:
+        return value.copy()
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("got None" if value is None else "got complex values")
@@ -31,6 +36,16 @@ def as_finite(value: Any, name: str, error: type[DDMPCError] = SettingError) -> 
     if not np.isfinite(array).all():
         raise error(f"{name} contains NaN or infinity; every entry must be finite.")
     return array
+
+
+def is_finite_vector(value: Any, size: int) -> bool:
+    """A quick test for code that runs at every step: whether `value` needs no conversion."""
+    return (
+        type(value) is np.ndarray
+        and value.dtype == FLOAT
+        and value.shape == (size,)
+        and math.isfinite(sum(value.tolist()))
+    )
 
 
 def as_signal(value: Any, name: str, shape: tuple[int, int] | None = None) -> Array:
@@ -61,7 +76,7 @@ def per_channel(value: ArrayLike, channels: int, name: str) -> Array:
             f"{name} must be a scalar or {channels} value(s), one per channel, "
             f"but has shape {array.shape}."
         )
-    return np.broadcast_to(array, channels).copy()
+    return np.full(channels, array)
 
 
 def as_std(value: ArrayLike, channels: int, name: str = "noise_std") -> Array:
@@ -86,7 +101,7 @@ def as_psd(value: ArrayLike, size: int, name: str) -> Array:
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale[scale == 0] = scale.max() or 1.0
     unit = matrix / np.outer(scale, scale)
-    if not np.allclose(unit, unit.T, atol=1e-8):
+    if (np.abs(unit - unit.T) > 1e-8 + 1e-5 * np.abs(unit)).any():
         raise SettingError(f"{name} must be symmetric.")
     if np.linalg.eigvalsh(unit)[0] < -1e-9:
         raise SettingError(
@@ -124,12 +139,14 @@ def as_bounds(
 
 
 def _as_side(side: Any, missing: float, channels: int, name: str, steps: int | None) -> Array:
-    entries = np.array(side, dtype=object)
-    array = as_array(np.where(np.equal(entries, np.array(None)), missing, entries), name)
+    if not (isinstance(side, np.ndarray) and side.dtype == FLOAT):
+        entries = np.array(side, dtype=object)
+        side = np.where(np.equal(entries, np.array(None)), missing, entries)
+    array = as_array(side, name)
     if np.isnan(array).any():
         raise SettingError(f"{name} contain NaN. Use None where there is no bound.")
     if array.shape in ((), (channels,)):
-        return np.broadcast_to(array, channels)
+        return np.full(channels, array)
     if array.shape == (steps, channels) or (channels == 1 and array.shape == (steps,)):
         return array.reshape(-1, channels)
     varying = f", or shaped ({steps}, {channels}) to vary along the horizon" if steps else ""

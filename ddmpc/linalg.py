@@ -1,6 +1,8 @@
 """Small linear-algebra helpers that several subpackages share."""
 
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -12,14 +14,30 @@ from ddmpc.arguments import Array
 RANK_TOLERANCE = 1e-10  # of standardised signals: above rounding error, below any sensor's noise
 
 
+_limiting = threading.Lock()
+
+
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
-def single_thread() -> AbstractContextManager[object]:
-    """Run BLAS on one thread, which is several times faster on window-sized matrices."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+@contextmanager
+def single_thread() -> Iterator[None]:
+    """Run BLAS on one thread, which is several times faster on window-sized matrices.
+
+    The limit may hold for the whole process. A library that is already on one thread is left alone,
+    or a thread that entered second and left last would restore the first one's limit for good.
+    """
+    with _limiting:
+        busy = [lib.filepath for lib in _blas().lib_controllers if lib.num_threads != 1]
+        limit = _blas().select(filepath=busy).limit(limits=1) if busy else None
+    try:
+        yield
+    finally:
+        if limit:
+            with _limiting:
+                limit.restore_original_limits()
 
 
 def triangular(rows: Array) -> Array:

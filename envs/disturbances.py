@@ -1,8 +1,8 @@
 """Measured disturbances and their forecasts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +10,14 @@ from ddmpc.arguments import Array, as_count, as_finite
 from ddmpc.simulation.schedule import Schedule, Signal
 
 
-@runtime_checkable
-class RandomSignal(Protocol):
-    """A signal that is drawn anew for each episode."""
-
-    def draw(self, rng: np.random.Generator) -> Signal:
-        """One realisation. If it is a function, it is called with k = 0, 1, 2, ... in turn."""
-
-
 class Forecast:
-    """A window of `length` rows that slides over a signal, from the present step on."""
+    """A window of `length` rows that slides over a signal, from the present step on.
 
-    def __init__(self, signal: Signal | RandomSignal, length: int) -> None:
+    The signal is a `Signal`, or an object whose `draw(rng)` returns one for each episode. A
+    function is called with k = 0, 1, 2, ... in turn.
+    """
+
+    def __init__(self, signal: Any, length: int) -> None:
         self._signal, self._length = signal, as_count(length, "forecast")
         sample = self._draw(np.random.default_rng(0))
         values = as_finite([sample(0)] if callable(sample) else sample, "measured_disturbance")
@@ -36,14 +32,14 @@ class Forecast:
 
     def advance(self) -> None:
         """Move on by one step."""
-        self.rows = np.vstack([self.rows[1:], self._schedule.at(self._next)])
+        self.rows = np.concatenate([self.rows[1:], self._schedule.at(self._next)[None]])
         self._next += 1
 
     def _draw(self, rng: np.random.Generator) -> Signal:
-        return self._signal.draw(rng) if isinstance(self._signal, RandomSignal) else self._signal
+        return self._signal.draw(rng) if hasattr(self._signal, "draw") else self._signal
 
 
-@dataclass(frozen=True)
+@dataclass
 class Weather:
     """Hourly outdoor temperature in °C: a daily cycle plus a first-order random drift."""
 
@@ -51,20 +47,14 @@ class Weather:
     daily_swing: float = 4.0
     drift_std: float = 2.0
     drift_pole: float = 0.9
+    _rng: Any = field(default=None, repr=False)
+    _drift: float = field(default=0.0, repr=False)
 
     def draw(self, rng: np.random.Generator) -> Callable[[int], float]:
         """One spell of weather, starting at midnight."""
-        return _Spell(self, rng, self.drift_std * rng.standard_normal())
+        return replace(self, _rng=rng, _drift=self.drift_std * rng.standard_normal())._at
 
-
-@dataclass
-class _Spell:
-    weather: Weather
-    rng: np.random.Generator
-    drift: float
-
-    def __call__(self, hour: int) -> float:
-        weather, pole = self.weather, self.weather.drift_pole
-        shock = weather.drift_std * np.sqrt(1 - pole**2) * self.rng.standard_normal()
-        self.drift = pole * self.drift + shock
-        return weather.mean + weather.daily_swing * np.cos(np.pi * (hour - 15) / 12) + self.drift
+    def _at(self, hour: int) -> float:
+        shock = self.drift_std * np.sqrt(1 - self.drift_pole**2) * self._rng.standard_normal()
+        self._drift = self.drift_pole * self._drift + shock
+        return self.mean + self.daily_swing * np.cos(np.pi * (hour - 15) / 12) + self._drift

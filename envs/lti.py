@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +11,18 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array, Bounds, as_bounds, as_finite, as_psd, as_std, per_channel
+from ddmpc.arguments import (
+    Array,
+    Bounds,
+    as_bounds,
+    as_finite,
+    as_psd,
+    as_std,
+    is_finite_vector,
+    per_channel,
+)
 from ddmpc.data import Trajectory
-from ddmpc.envs.disturbances import Forecast, RandomSignal
+from ddmpc.envs.disturbances import Forecast
 from ddmpc.envs.plant import as_plant
 from ddmpc.errors import SettingError
 from ddmpc.simulation.schedule import Schedule, Signal
@@ -56,7 +66,8 @@ class LTIEnv(gym.Env):
         sample_time: Seconds per step.
         input_names: One per column of B.
         output_names: One per row of C.
-        render_mode: "rgb_array" makes `render` draw the recent outputs and actions.
+        render_mode: "rgb_array" makes `render` draw the recent outputs and actions. `gym.make`
+            builds "human" and "rgb_array_list" on it.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
@@ -78,7 +89,7 @@ class LTIEnv(gym.Env):
         R: ArrayLike = 0.0,
         input_disturbance: Signal = 0.0,
         output_disturbance: Signal = 0.0,
-        measured_disturbance: Signal | RandomSignal | None = None,
+        measured_disturbance: Signal | Any | None = None,
         forecast: int = 128,
         sample_time: float | None = None,
         input_names: Sequence[str] | None = None,
@@ -140,26 +151,31 @@ class LTIEnv(gym.Env):
         self._recent.clear()
         if self._forecast:
             self._forecast.restart(np.random.default_rng(self.np_random.integers(2**63)))
-        return self._observe(np.zeros(self.B.shape[1]), np.full(len(self.R), np.nan))
+        noise = self.np_random.standard_normal(len(self.C))
+        return self._observe(np.zeros(self.B.shape[1]), np.full(len(self.R), np.nan), noise)
 
     def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         """Apply `action` for one sample, and return the measurement after it has acted."""
-        space = self.action_space
-        applied = as_finite(action, "action").ravel()
-        if applied.shape != space.shape:
-            raise SettingError(f"action must have {len(self.R)} value(s), but has {applied.size}.")
-        applied = np.clip(applied, space.low, space.high)
-        u = applied + self._input_disturbance.at(self._step)
+        space, step, order = self.action_space, self._step, len(self.A)
+        if not is_finite_vector(action, len(self.R)):
+            action = as_finite(action, "action").ravel()
+            if len(action) != len(self.R):
+                raise SettingError(
+                    f"action must have {len(self.R)} value(s), but has {len(action)}."
+                )
+        applied = np.minimum(np.maximum(action, space.low), space.high)
+        u = self._input_disturbance.added_to(applied, step)
         if self._forecast:
             u = np.concatenate([u, self._forecast.rows[0]])
             self._forecast.advance()
-        shock = self.process_noise_std * self.np_random.standard_normal(len(self.A))
-        self.state = self.A @ self.state + self.B @ u + shock
-        self._step += 1
-        y, info = self._observe(u, applied)
-        error = info["y_true"] - self._reference.at(self._step)
-        reward = -float(error @ self.Q @ error + applied @ self.R @ applied)
-        return y, reward, bool((np.abs(self.state) > _DIVERGED).any()), False, info
+        noise = self.np_random.standard_normal(order + len(self.C))
+        # The matrices are read anew at each step, since users change them to change the plant.
+        self.state = self.A.dot(self.state) + self.B.dot(u) + self.process_noise_std * noise[:order]
+        self._step = step + 1
+        y, info = self._observe(u, applied, noise[order:])
+        error = info["y_true"] - self._reference.at(step + 1)
+        reward = -float(error.dot(self.Q).dot(error) + applied.dot(self.R).dot(applied))
+        return y, reward, math.hypot(*self.state.tolist()) > _DIVERGED, False, info
 
     def render(self) -> Any:
         """The last 100 outputs and actions as a (height, width, 3) uint8 image."""
@@ -170,9 +186,11 @@ class LTIEnv(gym.Env):
         names = self.output_names, self.input_names[: len(self.R)]
         return draw_frame(self._recent, self._step, *names)
 
-    def _observe(self, u: Array, applied: Array) -> tuple[Array, dict[str, Any]]:
-        y_true = self.C @ self.state + self.D @ u + self._output_disturbance.at(self._step)
-        y = y_true + self.noise_std * self.np_random.standard_normal(len(y_true))
+    def _observe(self, u: Array, applied: Array, noise: Array) -> tuple[Array, dict[str, Any]]:
+        y_true = self._output_disturbance.added_to(
+            self.C.dot(self.state) + self.D.dot(u), self._step
+        )
+        y = y_true + self.noise_std * noise
         info = {"y_true": y_true}
         if self._forecast:
             info["disturbance"] = self._forecast.rows.copy()

@@ -8,7 +8,9 @@ import scipy.signal
 
 from ddmpc.arguments import Array, as_positive
 from ddmpc.envs.plant import Plant, as_plant
-from ddmpc.errors import SettingError, UnsupportedError
+from ddmpc.errors import SettingError, UnsupportedError, warn
+
+_SLOWEST = 2e-3  # radians a sample; below it, integrators would pass for rounding error
 
 
 def discretise(system: Any, sample_time: float | None) -> tuple[Plant, float | None]:
@@ -21,7 +23,7 @@ def discretise(system: Any, sample_time: float | None) -> tuple[Plant, float | N
             raise SettingError(
                 "The system is continuous. Give the sample_time to discretise it at."
             )
-        return Plant(*scipy.signal.cont2discrete(plant, sample_time)[:4]), sample_time
+        return _hold(plant, sample_time), sample_time
     if system.dt is True:  # Discrete, with the period left open.
         return plant, sample_time
     if sample_time is not None and not np.isclose(sample_time, system.dt, rtol=1e-9, atol=0):
@@ -34,21 +36,61 @@ def discretise(system: Any, sample_time: float | None) -> tuple[Plant, float | N
 
 def _realise(system: Any) -> Plant:
     if isinstance(system, scipy.signal.ZerosPolesGain):
-        system = system.to_tf()
+        return _from_roots(system.zeros, system.poles, system.gain)
     if isinstance(system, scipy.signal.TransferFunction):
         rows = np.atleast_2d(system.num)
-        return _from_transfer([[row] for row in rows], [[system.den]] * len(rows))
+        return _from_transfer([[row] for row in rows], [[system.den]] * len(rows), system.dt)
     if all(hasattr(system, name) for name in ("A", "B", "C", "D", "dt")):
         return as_plant(system.A, system.B, system.C, system.D)
     if all(hasattr(system, name) for name in ("num", "den", "dt")):
-        return _from_transfer(system.num, system.den)
+        return _from_transfer(system.num, system.den, system.dt)
     raise UnsupportedError(
         "Expected a linear system from scipy.signal or python-control, got "
         f"{type(system).__name__}. For plain matrices use LTIEnv(A, B, C, D)."
     )
 
 
-def _from_transfer(numerators: Any, denominators: Any) -> Plant:
+def _hold(plant: Plant, sample_time: float) -> Plant:
+    """Zero-order hold, on balanced states: a companion form can span dozens of decades."""
+    A, scale = _balance(plant.A)
+    balanced = A, plant.B / scale[:, None], plant.C * scale, plant.D
+    A, B = scipy.signal.cont2discrete(balanced, sample_time)[:2]
+    return Plant(A * scale[:, None] / scale, B * scale[:, None], plant.C, plant.D)
+
+
+def _from_roots(zeros: Array, poles: Array, gain: float) -> Plant:
+    """Second-order sections in series. One polynomial of high order would not hold the roots."""
+    if len(zeros) > len(poles):
+        raise SettingError(f"The system is improper: {len(zeros)} zeros and {len(poles)} pole(s).")
+    if not len(poles):
+        return _from_transfer([[[gain]]], [[[1.0]]], None)
+    try:
+        sections = scipy.signal.zpk2sos(zeros, poles, 1.0, pairing="minimal")
+    except ValueError as cause:
+        raise SettingError(
+            f"Complex zeros and poles must come in conjugate pairs: {cause}"
+        ) from None
+    share = abs(gain) ** (1 / len(sections))  # so that no state is vastly larger than the next
+    A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
+    for section in sections:
+        a, b, c, d = _from_transfer([[share * section[:3]]], [[section[3:]]], None)
+        A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
+        B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D
+    return as_plant(A, B, np.sign(gain) * C, np.sign(gain) * D)
+
+
+def _check_coefficients(denominator: Array) -> None:
+    """Warn if rounding a discrete denominator can change the frequency response by a percent."""
+    circle = np.exp(1j * np.geomspace(_SLOWEST, 3, 200))
+    rounding = np.finfo(float).eps * np.abs(denominator).sum()
+    if (np.abs(np.polyval(denominator, circle)) < 100 * rounding).any():
+        warn(
+            f"The coefficients of this transfer function, of order {len(denominator) - 1}, do not "
+            "fix its response to within 1%. Give it as zeros, poles and gain, or as a state space."
+        )
+
+
+def _from_transfer(numerators: Any, denominators: Any, discrete: Any) -> Plant:
     """Realise a transfer matrix entry by entry, which python-control does only with Slycot."""
     n_y, n_u = len(numerators), len(numerators[0])
     blocks, columns, rows, D = [], [], [], np.zeros((n_y, n_u))
@@ -61,6 +103,8 @@ def _from_transfer(numerators: Any, denominators: Any) -> Plant:
                 f"The transfer function from input {j} to output {i} is improper: its numerator "
                 f"has degree {len(num) - 1} and its denominator {len(den) - 1}."
             )
+        if discrete:
+            _check_coefficients(den)
         # Scaled, because scipy drops leading coefficients that are small in absolute terms.
         gain = num[0] / den[0] if len(num) else 0.0
         a, b, c, d = scipy.signal.tf2ss(num / num[0] if len(num) else [1.0], den / den[0])
@@ -71,13 +115,20 @@ def _from_transfer(numerators: Any, denominators: Any) -> Plant:
     A, B, C = scipy.linalg.block_diag(*blocks), np.vstack(columns), np.hstack(rows)
     if D.size > 1:
         # Entries repeat the poles that they share, and no controller could hold an unstable copy.
-        A, scale = scipy.linalg.matrix_balance(A, permute=False)
-        B, C = np.linalg.solve(scale, B), C @ scale
+        A, scale = _balance(A)
+        B, C = B / scale[:, None], C * scale
         basis = _reachable(A, B)
         A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
         basis = _reachable(A.T, C.T)
         A, B, C = basis.T @ A @ basis, basis.T @ B, C @ basis
     return as_plant(A, B, C, D)
+
+
+def _balance(A: Array) -> tuple[Array, Array]:
+    """S⁻¹AS with rows and columns of like size, and the diagonal of S."""
+    with np.errstate(invalid="ignore"):  # scipy casts large scales to integers that it never uses
+        A, (scale, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    return A, scale
 
 
 def _reachable(A: Array, B: Array) -> Array:

@@ -136,6 +136,10 @@ def make_benchmark(task: str, **settings: Any) -> LTIEnv:
     return TASKS[task].make_env(**settings)
 
 
+# gym.make looks here to build the render modes "human" and "rgb_array_list".
+make_benchmark.metadata = LTIEnv.metadata  # type: ignore[attr-defined]
+
+
 def register_tasks() -> None:
     """Register every task's environment, with no time limit."""
     for name in TASKS:

@@ -26,7 +26,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "failed": {"linestyle": "", "marker": "s", "markersize": 4},
 }
 _NEUTRAL: dict[str, Any] = {"color": "0.3"}
-_MARGIN_ALPHA = 0.18
+_SHADES = {"margin": 0.18, "back-off": 0.4}
 
 
 def plot_rollout(
@@ -36,6 +36,7 @@ def plot_rollout(
     reference: Array,
     y_bounds: tuple[Array, Array],
     margins: Array,
+    back_off: Array,
     violated: NDArray[np.bool_],
     statuses: Sequence[str],
     u: Array,
@@ -47,7 +48,8 @@ def plot_rollout(
 ) -> Figure:
     """A panel per output, then per input, as in `names`. Arrays are shaped (steps, channels).
 
-    Values that are not finite are left out. Row k of `margins` tightens the limits of row k + 1.
+    Values that are not finite are left out. Row k of `margins` tightens the limits of row k + 1,
+    and `back_off` is part of it.
     """
     n_y = y.shape[1]
     panels = _panels(axes, n_y, u.shape[1])
@@ -61,7 +63,8 @@ def plot_rollout(
         _draw(axis, "reference", time, reference[:, k], drawstyle="steps-post")
         for inward, side in zip((1, -1), y_bounds, strict=True):
             _draw(axis, "limit", time, side[:, k], drawstyle="steps-mid")
-            _shade(axis, time[1:], side[1:, k], inward * margins[:-1, k], colour)
+            for kind, widths in (("margin", margins), ("back-off", back_off)):
+                _shade(axis, kind, time[1:], side[1:, k], inward * widths[:-1, k], colour)
         _draw(axis, "violation", time[violated[:, k]], y[violated[:, k], k])
         _mark_statuses(axis, statuses, time, colour, height=0.03 + 0.04 * earlier)
     for k, axis in enumerate(panels[n_y:]):
@@ -102,11 +105,11 @@ def _time_axis(count: int, sample_time: float | None) -> tuple[Array, str]:
     return steps * sample_time / units[unit], f"time ({unit})"
 
 
-def _shade(axis: Axes, time: Array, limit: Array, width: Array, colour: str) -> None:
+def _shade(axis: Axes, kind: str, time: Array, limit: Array, width: Array, colour: str) -> None:
     if np.isfinite(limit).any() and width.any():
         edge = np.where(np.isfinite(limit), limit, np.nan)
         axis.fill_between(
-            time, edge, edge + width, color=colour, alpha=_MARGIN_ALPHA, lw=0, gid="margin"
+            time, edge, edge + width, color=colour, alpha=_SHADES[kind], lw=0, gid=kind
         )
 
 
@@ -134,8 +137,11 @@ def _legend(panels: list[Axes]) -> None:
         for kind, style in _STYLES.items()
         if kind in drawn
     ]
-    if "margin" in drawn:
-        handles.append(Patch(alpha=_MARGIN_ALPHA, linewidth=0, label="margin", **_NEUTRAL))
+    handles += [
+        Patch(alpha=alpha, linewidth=0, label=kind, **_NEUTRAL)
+        for kind, alpha in _SHADES.items()
+        if kind in drawn
+    ]
     legend = panels[0].legend(
         handles=handles,
         loc="lower left",

@@ -1,22 +1,24 @@
 """A gymnasium environment seen as a plant: float64 vectors in and out."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc.arguments import Array, Seed, as_array, as_count
+from ddmpc.arguments import FLOAT, Array, Seed, as_array, as_count, is_finite_vector
 from ddmpc.errors import ControlError, DataError, UnsupportedError
 from ddmpc.simulation.outputs import OutputPicker, Outputs
+from ddmpc.simulation.wrappers import in_observed_units
 
 # Environments write "no bound" as infinity, or as the largest number that float32 holds.
 _UNBOUNDED = 1e30
+_NONE = np.empty(0)
 
 
 class Reading(NamedTuple):
-    """What an environment reports at one sample."""
+    """What an environment reports at one sample. `y_true` is `info["y_true"]`, as it came."""
 
     observation: Any
     y: Array
@@ -28,18 +30,17 @@ class Reading(NamedTuple):
     @property
     def disturbance(self) -> Array:
         """The measured disturbances that act during the next step; empty if there are none."""
-        return np.empty(0) if self.forecast is None else self.forecast[0].copy()
+        return _NONE if self.forecast is None else self.forecast[0].copy()
 
 
 class Interface:
     """Checks an environment's spaces, and translates its observations and actions."""
 
     def __init__(self, env: gym.Env, outputs: Outputs = None) -> None:
-        self._env, self._space = env, _action_space(env)
+        space = _action_space(env)
+        self._env, self._dtype, self._shape = env, space.dtype, space.shape
         self._pick = OutputPicker(getattr(env, "observation_space", None), outputs)
-        low, high = (
-            side.astype(np.float64).ravel() for side in (self._space.low, self._space.high)
-        )
+        low, high = (side.astype(np.float64).ravel() for side in (space.low, space.high))
         self.low = np.where(low < -_UNBOUNDED, -np.inf, low)
         self.high = np.where(high > _UNBOUNDED, np.inf, high)
 
@@ -56,9 +57,9 @@ class Interface:
     def step(self, u: Array) -> Reading:
         """Apply an input that has been through `admissible`."""
         observation, reward, terminated, truncated, info = self._env.step(self.action(u))
-        return self.read(
-            observation, info, float(np.asarray(reward).sum()), bool(terminated or truncated)
-        )
+        if type(reward) is not float:
+            reward = float(np.asarray(reward).sum())
+        return self.read(observation, info, reward, bool(terminated or truncated))
 
     def read(
         self, observation: Any, info: Mapping[str, Any], reward: float = 0.0, ended: bool = False
@@ -67,17 +68,37 @@ class Interface:
         y, y_true, forecast = self._pick(observation), info.get("y_true"), info.get("disturbance")
         if y_true is not None:
             y_true = as_array(y_true, 'info["y_true"]', DataError)
-            if isinstance(observation, np.ndarray) and y_true.shape == observation.shape:
-                y_true = self._pick(y_true)
-            y_true = y_true.ravel() if y_true.size == y.size else None
         if forecast is not None:
             forecast = as_array(forecast, 'info["disturbance"]', DataError)
             # Other environments use this key for other things; only a table is a forecast.
             forecast = forecast if forecast.ndim == 2 and forecast.size else None
         return Reading(observation, y, y_true, forecast, reward, ended)
 
+    def true_outputs(
+        self, reported: Sequence[Array | None], y: Array, observation: Any
+    ) -> Array | None:
+        """The noise-free `y`, from each step's `Reading.y_true`; `y` itself where that is None.
+
+        A value shaped like an `observation` is picked from as that is.
+        """
+        shape = observation.shape if isinstance(observation, np.ndarray) else None
+        picked, unknown = not self._pick.takes_all, np.full(y.shape[1], np.nan)
+
+        def as_outputs(value: Array | None) -> Array:
+            if value is None:
+                return unknown
+            value = self._pick(value) if picked and value.shape == shape else value.ravel()
+            return value if len(value) == len(unknown) else unknown
+
+        rows = np.array([as_outputs(value) for value in reported])
+        given = None if np.isnan(rows).all() else rows
+        y_true = in_observed_units(self._env, reported, given, y, self._pick)
+        return None if y_true is None else np.where(np.isnan(y_true), y, y_true)
+
     def as_input(self, value: Any, source: str) -> Array:
         """What `source` returned, as a finite vector with one entry per action."""
+        if is_finite_vector(value, len(self.low)):
+            return value
         u = as_array(value, f"The input from {source}", ControlError).ravel()
         if u.shape != self.low.shape:
             raise ControlError(
@@ -91,11 +112,19 @@ class Interface:
 
     def admissible(self, u: Array) -> Array:
         """The input that the environment really gets: clipped, and rounded to its precision."""
-        return np.clip(u, self.low, self.high).astype(self._space.dtype).astype(np.float64)
+        return self.rounded(self.clip(u))
+
+    def rounded(self, u: Array) -> Array:
+        """`u` at the precision of the action space."""
+        return u if self._dtype == FLOAT else u.astype(self._dtype).astype(np.float64)
+
+    def clip(self, u: Array) -> Array:
+        """The nearest input within the action space, as a fresh array."""
+        return np.minimum(np.maximum(u, self.low), self.high)
 
     def action(self, u: Array) -> NDArray[Any]:
         """An admissible input as a fresh member of the action space."""
-        return u.astype(self._space.dtype).reshape(self._space.shape)
+        return u.astype(self._dtype).reshape(self._shape)
 
     def labels(self, first: Reading) -> dict[str, Any]:
         """The sample time and channel names, as far as the environment declares them."""

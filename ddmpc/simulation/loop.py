@@ -14,7 +14,10 @@ from ddmpc.simulation.outputs import Outputs
 from ddmpc.simulation.policy import Controller, Driver
 from ddmpc.simulation.rollout import Rollout
 from ddmpc.simulation.schedule import Signal
-from ddmpc.simulation.scoring import Scoring, next_bounds
+from ddmpc.simulation.scoring import Scoring, follow_bounds
+
+# Steps whose plans are built only on demand. Each holds about 3 kB until then.
+_PLANS_DEFERRED = 50_000
 
 
 def simulate(
@@ -60,53 +63,60 @@ def simulate(
     scoring = Scoring.of(controller, (steps, n_u, n_y), Q, R, y_bounds)
     driver.reset(history)
 
-    u, u_low, u_high = np.empty((3, steps, n_u))
-    y, y_true, margins = np.zeros((3, steps, n_y))
-    disturbance = np.empty((steps, len(reading.disturbance)))
-    rewards, step_times = np.empty((2, steps))
-    statuses: list[str] = []
+    first, rows, tightening = reading, [], []
+    u_limits = follow_bounds(controller, "u_bounds", n_u)
+    y_limits = follow_bounds(controller if y_bounds is None else None, "y_bounds", n_y)
     for k in range(steps):
-        y[k], disturbance[k] = reading.y, reading.disturbance
-        y_true[k] = np.nan if reading.y_true is None else reading.y_true
-        u[k] = driver.act(reading)
-        step_times[k] = driver.step_time
-        status, margins[k] = _plan_summary(controller)
-        statuses.append(status)
-        u_low[k], u_high[k] = next_bounds(controller, "u_bounds", n_u)
-        if y_bounds is None and k + 1 < steps:  # The controller's limits may move during a run.
-            low, high = scoring.y_bounds
-            low[k + 1], high[k + 1] = next_bounds(controller, "y_bounds", n_y)
-        reading = plant.step(u[k])
-        rewards[k] = reading.reward
+        u = driver.act(reading)
+        if (step := getattr(controller, "last_step", None)) is not None and k < _PLANS_DEFERRED:
+            tightening.append(step.plan)
+        else:
+            step = getattr(controller, "plan", None) if step is None else step.plan()
+            tightening.append(_tightening(step, n_y))
+        sample = reading.y, reading.y_true, reading.disturbance, u, driver.step_time
+        status, limits = getattr(step, "status", ""), (next(u_limits), next(y_limits))
+        reading = plant.step(u)
+        rows.append((*sample, status, *limits, reading.reward))
         if reading.ended:
             break
 
-    done = len(statuses)
+    done = len(rows)
+    ys, reported, disturbances, us, times, statuses, u_boxes, y_boxes, rewards = zip(
+        *rows, strict=True
+    )
+    y, (u_low, u_high) = np.array(ys), np.array(u_boxes).swapaxes(0, 1)
+    if y_bounds is None:  # The limits held at step k apply to output k + 1.
+        for side, held in zip(scoring.y_bounds, np.array(y_boxes).swapaxes(0, 1), strict=True):
+            side[1:done] = held[:-1]
+    y_true = plant.true_outputs(reported, y, first.observation)
     if done < steps:
         warn(
             f"The episode ended after {done} of {steps} steps, so the rollout stops there. The "
             "environment hit its time limit (max_episode_steps in gym.make) or a terminal state."
         )
-    unknown = np.isnan(y_true[:done])
     return Rollout(
-        u=u[:done],
-        y=y[:done],
-        y_true=None if unknown.all() else np.where(unknown, y[:done], y_true[:done]),
-        disturbance=disturbance[:done],
+        u=np.array(us),
+        y=y,
+        y_true=y_true,
+        disturbance=np.array(disturbances),
         reference=driver.schedule.rows(0, done) if driver.schedule else np.zeros((done, n_y)),
-        rewards=rewards[:done],
-        statuses=tuple(statuses),
-        margins=margins[:done],
-        step_times=step_times[:done],
+        rewards=np.array(rewards),
+        statuses=statuses,
+        step_times=np.array(times),
         ended_early=done < steps,
-        u_bounds=(np.maximum(u_low[:done], plant.low), np.minimum(u_high[:done], plant.high)),
+        u_bounds=(np.maximum(u_low, plant.low), np.minimum(u_high, plant.high)),
         scoring=scoring,
+        _tightening=lambda: np.array(
+            [_tightening(entry(), n_y) if callable(entry) else entry for entry in tightening]
+        ),
         **labels,
     )
 
 
-def _plan_summary(controller: Controller) -> tuple[str, Array | float]:
-    """The last plan's status, and its margins for the next sample."""
-    plan = getattr(controller, "plan", None)
-    margins = getattr(plan, "margins", None)
-    return getattr(plan, "status", ""), 0.0 if margins is None else margins[0]
+def _tightening(plan: Any, outputs: int) -> Array:
+    """A plan's margins and back-off for the next sample, as two rows; zero where it has none."""
+    rows = np.zeros((2, outputs))
+    for row, name in enumerate(("margins", "back_off")):
+        if (values := getattr(plan, name, None)) is not None:
+            rows[row] = values[0]
+    return rows

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from gymnasium import spaces
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import FLOAT, Array
 from ddmpc.errors import SettingError, UnsupportedError
 
 Outputs: TypeAlias = int | str | slice | Sequence[Any] | Callable[[Any], Any] | None
@@ -16,6 +16,7 @@ class OutputPicker:
     """Turns an observation into a fresh float64 vector. `collect` describes `outputs`."""
 
     def __init__(self, space: spaces.Space | None, outputs: Outputs) -> None:
+        self.takes_all = outputs is None
         self._function = outputs if callable(outputs) else None
         self._paths: list[tuple[Any, ...]] = [()]
         if outputs is None:
@@ -28,19 +29,21 @@ class OutputPicker:
             self._paths = [pick if isinstance(pick, tuple) else (pick,) for pick in picks]
 
     def __call__(self, observation: Any) -> Array:
+        if self.takes_all:
+            return flatten(observation)
         if self._function is not None:
-            return _flatten(self._function(observation))
-        return np.concatenate([_flatten(_follow(observation, path)) for path in self._paths])
+            return flatten(self._function(observation))
+        return np.concatenate([flatten(_follow(observation, path)) for path in self._paths])
 
     def names(self, observation: Any, declared: Sequence[str] | None) -> list[str] | None:
         """Names for the picked outputs, from dict keys or from the names of an array's entries."""
         if self._function is not None:
             return None
         if isinstance(observation, Mapping):
-            paths = [(key,) for key in sorted(observation)] if self._paths == [()] else self._paths
+            paths = [(key,) for key in sorted(observation)] if self.takes_all else self._paths
             names = []
             for path in paths:
-                stem, size = ".".join(map(str, path)), len(_flatten(_follow(observation, path)))
+                stem, size = ".".join(map(str, path)), len(flatten(_follow(observation, path)))
                 names += [stem] if size == 1 else [f"{stem}.{entry}" for entry in range(size)]
             return names
         if isinstance(observation, np.ndarray) and declared and len(declared) == observation.size:
@@ -71,11 +74,14 @@ def _describe(part: Any) -> str:
     return f"an array of shape {np.shape(part)}"
 
 
-def _flatten(part: Any) -> Array:
+def flatten(part: Any) -> Array:
+    """All numbers in a nest of arrays, tuples and dicts, as a fresh vector."""
+    if type(part) is np.ndarray and part.dtype == FLOAT and part.size:
+        return part.flatten()
     if isinstance(part, Mapping):
         part = [part[key] for key in sorted(part)]
     if isinstance(part, tuple | list) and part:
-        return np.concatenate([_flatten(entry) for entry in part])
+        return np.concatenate([flatten(entry) for entry in part])
     array = np.asarray(part)
     if array.dtype.kind not in "fiub" or not array.size:
         raise UnsupportedError(

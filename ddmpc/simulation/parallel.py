@@ -79,15 +79,22 @@ def _completed(jobs: Sequence[Callable[[], Any]], n_jobs: int | None) -> Iterato
     import joblib
     from joblib.parallel import MultiprocessingBackend, get_active_backend
 
-    backend, workers = get_active_backend()[0], joblib.effective_n_jobs(n_jobs)
-    if isinstance(backend, MultiprocessingBackend) and workers > 1:
-        # Its own pool gives no result before the last, and waits for ever on a dead worker.
-        pool = futures.ProcessPoolExecutor(min(workers, len(jobs)))
-        try:
-            for future in futures.as_completed([pool.submit(job) for job in jobs]):
-                yield future.result()
-        finally:
-            pool.shutdown(cancel_futures=True)
+    # Two of joblib's back ends wait for ever on a dead worker, so their pools are used directly.
+    backend = get_active_backend()[0]
+    if type(backend).__name__ == "DaskDistributedBackend":
+        pool = backend.client.get_executor(pure=False, **backend.submit_kwargs)
+    elif isinstance(backend, MultiprocessingBackend) and joblib.effective_n_jobs(n_jobs) > 1:
+        pool = futures.ProcessPoolExecutor(min(joblib.effective_n_jobs(n_jobs), len(jobs)))
     else:
         order = "generator_unordered" if backend.supports_return_generator else "list"
         yield from joblib.Parallel(n_jobs, return_as=order)(joblib.delayed(job)() for job in jobs)
+        return
+    with pool:
+        submitted = [pool.submit(job) for job in jobs]
+        try:
+            yield from (f.result() for f in futures.as_completed(submitted) if not f.exception())
+            for future in submitted:
+                future.result()  # Errors come last, when every result is safe.
+        finally:
+            for future in submitted:
+                future.cancel()

@@ -5,7 +5,6 @@ from time import perf_counter
 from typing import Any, Protocol, runtime_checkable
 
 import gymnasium as gym
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ddmpc.arguments import Array
@@ -26,7 +25,9 @@ class Controller(Protocol):
     - `disturbances`: if not empty, `act` also gets `disturbance=`, the environment's forecast.
     - `report_applied(u)`: called when the plant got another input than `act` returned.
     - `Q`, `R`, `u_reference`, `y_bounds`, `y_polytope`: how a run is scored by default.
-    - `u_bounds`, and `plan` with `status` and `margins`: recorded in the `Rollout`.
+    - `u_bounds`, and `plan` with `status`, `margins` and `back_off`: recorded in the `Rollout`.
+    - `last_step`, with `status` and a method `plan()` that may be called after further steps:
+      read instead of `plan`, so that plans are built only if their margins are wanted.
     """
 
     def reset(self, history: Trajectory | None = None) -> None:
@@ -91,18 +92,21 @@ class Driver:
         self._controller.reset(*(() if history is None else (history,)))
         self._step = 0
 
-    def act(self, reading: Reading, dither: Array | float = 0.0) -> Array:
+    def act(self, reading: Reading, dither: Array | None = None) -> Array:
         """The admissible input for this sample."""
-        reference, forecast = self._target(len(reading.y)), self._forecast(reading)
+        controller, plant = self._controller, self._interface
+        y, reference = reading.y.copy(), self._target(len(reading.y))
+        disturbances = getattr(controller, "disturbances", ())
+        forecast = {"disturbance": _forecast(reading)} if len(disturbances) else {}
         start = perf_counter()
-        result = self._controller.act(reading.y.copy(), reference, **forecast)
+        result = controller.act(y, reference, **forecast)
         self.step_time = perf_counter() - start
         self._step += 1
-        wanted = self._interface.as_input(result, "the controller")
-        u = self._interface.admissible(wanted + dither)
-        clipped = np.clip(wanted + dither, self._interface.low, self._interface.high)
-        if (clipped != wanted).any() and hasattr(self._controller, "report_applied"):
-            self._controller.report_applied(u.copy())
+        wanted = plant.as_input(result, "the controller")
+        clipped = plant.clip(wanted if dither is None else wanted + dither)
+        u = plant.rounded(clipped)
+        if clipped.tolist() != wanted.tolist() and hasattr(controller, "report_applied"):
+            controller.report_applied(u.copy())
         return u
 
     def _target(self, n_outputs: int) -> Array | None:
@@ -110,17 +114,15 @@ class Driver:
             return None
         if self.schedule is None:  # The number of outputs shows only with the first observation.
             self.schedule = Schedule(self._reference, n_outputs, "reference", self._steps)
-        horizon = getattr(self._controller, "horizon", None)
-        if horizon and self.schedule.varies:
+        if self.schedule.varies and (horizon := getattr(self._controller, "horizon", None)):
             return self.schedule.rows(self._step + 1, horizon)
-        return self.schedule.at(self._step)
+        return self.schedule.at(self._step).copy()
 
-    def _forecast(self, reading: Reading) -> dict[str, Array]:
-        if not len(getattr(self._controller, "disturbances", ())):
-            return {}
-        if reading.forecast is None:
-            raise SettingError(
-                'The controller has measured disturbances, but got no info["disturbance"], a '
-                "forecast shaped (time, channel). Call a Policy as policy(observation, info)."
-            )
-        return {"disturbance": reading.forecast}
+
+def _forecast(reading: Reading) -> Array:
+    if reading.forecast is None:
+        raise SettingError(
+            'The controller has measured disturbances, but got no info["disturbance"], a '
+            "forecast shaped (time, channel). Call a Policy as policy(observation, info)."
+        )
+    return reading.forecast

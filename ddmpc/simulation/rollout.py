@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,7 +30,6 @@ class Rollout:
         reference: The target for each row of `y`.
         rewards: The environment's reward for each input.
         statuses: The status of each step's plan; "" for a controller without plans.
-        margins: The tightening, in output units, that the plan of step k put on output k + 1.
         step_times: Wall time of each call of `act`, in seconds.
         ended_early: Whether the episode ended before the steps asked for.
         u_bounds: (low, high), each shaped like `u`.
@@ -44,7 +43,6 @@ class Rollout:
     reference: Array
     rewards: Array
     statuses: tuple[str, ...]
-    margins: Array
     step_times: Array
     ended_early: bool
     u_bounds: tuple[Array, Array]
@@ -52,6 +50,17 @@ class Rollout:
     sample_time: float | None
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
+    _tightening: Array | Callable[[], Array]  # (steps, 2, outputs), or what works that out
+
+    @property
+    def margins(self) -> Array:
+        """The tightening, in output units, that the plan of step k put on output k + 1."""
+        return self._resolved()[:, 0]
+
+    @property
+    def back_off(self) -> Array:
+        """The part of `margins` that the controller had learnt from violations."""
+        return self._resolved()[:, 1]
 
     @property
     def cost(self) -> float:
@@ -120,6 +129,7 @@ class Rollout:
             reference=np.where(self.scoring.Q.any(axis=1), self.reference, np.nan),
             y_bounds=(low, high),
             margins=self.margins,
+            back_off=self.back_off,
             violated=beyond | polytope_only[:, None],
             statuses=self.statuses,
             u=self.u,
@@ -133,6 +143,15 @@ class Rollout:
     @property
     def _scored(self) -> Array:
         return self.y if self.y_true is None else self.y_true
+
+    def _resolved(self) -> Array:
+        """Margins need each step's plan, which costs as much as the step, so they come last."""
+        rows = self._tightening() if callable(self._tightening) else self._tightening
+        object.__setattr__(self, "_tightening", rows)
+        return rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_tightening": self._resolved()}
 
     def __len__(self) -> int:
         return len(self.u)

@@ -23,12 +23,20 @@ class Schedule:
         self._channels, self._name = channels, name
         self._source = signal if callable(signal) else _table(signal, channels, name, steps)
         self.varies = callable(self._source) or bool((self._source != self._source[0]).any())
+        self._constant = None if self.varies or callable(self._source) else self._source[0]
+        self._zero = self._constant is not None and not self._constant.any()
 
     def at(self, step: int) -> Array:
-        """The value at `step`, as a fresh array."""
+        """The value at `step`, which must not be written to."""
+        if self._constant is not None:
+            return self._constant
         if callable(self._source):
             return per_channel(self._source(step), self._channels, f"{self._name}({step})")
-        return self._source[min(step, len(self._source) - 1)].copy()
+        return self._source[min(step, len(self._source) - 1)]
+
+    def added_to(self, values: Array, step: int) -> Array:
+        """`values` plus the value at `step`."""
+        return values if self._zero else values + self.at(step)
 
     def rows(self, start: int, count: int) -> Array:
         """The values at `count` steps from `start` on, shaped (count, channel)."""
@@ -40,7 +48,7 @@ class Schedule:
 def _table(signal: ArrayLike, channels: int, name: str, steps: int) -> Array:
     given = as_finite(signal, name)
     if given.shape in ((), (channels,), (1, channels)):
-        return np.broadcast_to(given, (1, channels))
+        return np.full((1, channels), given)
     table = given[:, None] if given.ndim == 1 else given
     if table.ndim != 2 or table.shape[1] != channels or len(table) < steps:
         length = f"{steps} or more" if steps > 1 else "time"

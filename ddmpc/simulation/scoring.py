@@ -1,5 +1,6 @@
 """The weights and limits that a closed-loop run is judged by."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -83,6 +84,24 @@ def next_bounds(controller: Any, name: str, channels: int) -> tuple[Array, Array
     if bounds is not None:
         bounds = tuple(side[0] if np.ndim(side) == 2 else side for side in bounds)
     return as_bounds(bounds, channels, name)
+
+
+def follow_bounds(controller: Any, name: str, channels: int) -> Iterator[Array]:
+    """Yields `next_bounds` as rows (low, high), and reads them anew only if they can have moved."""
+    while True:
+        held = getattr(controller, name, None)
+        bounds, fixed = np.array(next_bounds(controller, name, channels)), _immutable(held)
+        yield bounds
+        while fixed and getattr(controller, name, None) is held:
+            yield bounds
+
+
+def _immutable(value: Any) -> bool:
+    if isinstance(value, tuple):
+        return all(map(_immutable, value))
+    if isinstance(value, np.ndarray):
+        return not value.flags.writeable
+    return value is None or np.isscalar(value)
 
 
 def _beyond_rounding(excess: Array, values: Array) -> Array:

@@ -57,7 +57,8 @@ def run_trial(
 
     def run(seed: int) -> Rollout:
         with closing(make_env()) as env:
-            return simulate(env, _fresh(controller, factory, data), seed=seed)
+            # A copy has its margins worked out, and so does not keep the controller alive.
+            return copy.copy(simulate(env, _fresh(controller, factory, data), seed=seed))
 
     with single_thread(), _own_warning_filters():
         start = perf_counter()

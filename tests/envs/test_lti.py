@@ -101,6 +101,23 @@ def test_rendering_follows_the_run():
     assert (env.render() != before).any()
 
 
+def test_gymnasium_builds_a_list_of_frames():
+    env = gym.make("ddmpc.envs:G1-v0", render_mode="rgb_array_list")
+    play(env, [[1.0]])
+    assert [frame.shape for frame in env.render()] == [(400, 640, 3)] * 2
+
+
+@pytest.mark.filterwarnings("ignore:.*HumanRendering")
+def test_gymnasium_opens_a_window(monkeypatch):
+    pygame = pytest.importorskip("pygame")
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")
+    with gym.make("ddmpc.envs:G1-v0", render_mode="human") as env:
+        play(env, [[1.0]])
+        shown = pygame.surfarray.array3d(pygame.display.get_surface())
+        assert_array_equal(shown.swapaxes(0, 1), env.unwrapped.render())
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

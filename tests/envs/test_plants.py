@@ -1,3 +1,5 @@
+from functools import partial
+
 import control
 import numpy as np
 import pytest
@@ -5,7 +7,7 @@ import scipy.signal as signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ddmpc.envs import LTIEnv, Plant, random_plant
-from ddmpc.errors import SettingError, UnsupportedError
+from ddmpc.errors import DDMPCWarning, SettingError, UnsupportedError
 
 
 def step_response(env, steps=20):
@@ -78,9 +80,52 @@ def test_a_transfer_matrix_keeps_one_copy_of_a_shared_unstable_pole():
         (control.tf(1, [1, 1]), None, SettingError, "continuous"),
         (control.tf(1, [1, 1], 0.1), 0.2, SettingError, "period 0.1"),
         (control.tf([1, 0], 1), 0.1, SettingError, "improper"),
+        (signal.lti([1, 2], [-1], 1), 0.1, SettingError, "improper"),
+        (signal.lti([], [1j], 1), 0.1, SettingError, "conjugate"),
         (np.eye(2), 0.1, UnsupportedError, "ndarray"),
     ],
 )
 def test_bad_systems(system, sample_time, error, message):
     with pytest.raises(error, match=message):
         LTIEnv.from_system(system, sample_time)
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(3, 0.3), (10, 0.02), (21, 0.01)])
+@pytest.mark.parametrize("design", [signal.butter, partial(signal.cheby2, rs=40)])
+def test_a_high_order_filter_keeps_its_response(design, order, cutoff):
+    env = LTIEnv.from_system(signal.dlti(*design(N=order, Wn=cutoff, output="zpk")))
+    expected = signal.sosfilt(design(N=order, Wn=cutoff, output="sos"), np.ones(3000))
+    assert_allclose(step_response(env, 3000), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_zeros_poles_and_gain_keep_their_delay_and_sign(seed):
+    rng = np.random.default_rng(seed)
+
+    def roots(count):
+        pairs = rng.normal(size=(rng.integers(count // 2 + 1), 2)) @ [1, 1j]
+        return np.r_[pairs, pairs.conj(), rng.normal(size=count - 2 * len(pairs))]
+
+    poles, gain, z = roots(seed % 7), rng.normal(), 0.3 + 0.7j
+    zeros = roots(rng.integers(len(poles) + 1))
+    env = LTIEnv.from_system(signal.dlti(zeros, poles, gain))
+    response = env.C @ np.linalg.solve(z * np.eye(len(env.A)) - env.A, env.B) + env.D
+    assert_allclose(response, gain * np.prod(z - zeros) / np.prod(z - poles))
+    assert len(env.A) == max(len(poles), 1)
+
+
+@pytest.mark.parametrize("form", ["zpk", "ba"])
+@pytest.mark.parametrize("speed", [1e-3, 1, 1e4])
+def test_a_continuous_filter_of_high_order_in_any_unit_of_time(form, speed):
+    coefficients = signal.butter(10, speed, analog=True, output=form)
+    system = signal.lti(*coefficients) if form == "zpk" else control.tf(*coefficients)
+    expected = signal.step(signal.butter(10, 1, analog=True), T=0.1 * np.arange(400))[1]
+    assert_allclose(
+        step_response(LTIEnv.from_system(system, 0.1 / speed), 400), expected, atol=1e-9
+    )
+
+
+def test_coefficients_that_have_lost_the_response_are_warned_of():
+    with pytest.warns(DDMPCWarning, match="zeros, poles and gain"):
+        LTIEnv.from_system(control.tf(*signal.butter(10, 0.02), 1))
+    LTIEnv.from_system(control.tf(1, np.poly([1, 1, 1, 0.9]), 1))

@@ -16,7 +16,7 @@ RELEASED = json.loads(surface.RECORD.read_text())
 # Not in the reference, so never promised.
 UNDOCUMENTED = {"model", "scoring", "check_same_plant"}
 # The reference gives their members, and no constructor.
-MADE_BY_THE_LIBRARY = {"ddmpc.Prediction", "ddmpc.Validation"}
+MADE_BY_THE_LIBRARY = {"ddmpc.Prediction", "ddmpc.Rollout", "ddmpc.Validation"}
 
 
 @pytest.fixture(scope="module")

@@ -1,14 +1,21 @@
 import csv
+import os
+import subprocess
+import sys
 import threading
+import time
+import warnings
+from functools import partial
 
 import gymnasium as gym
 import joblib
 import numpy as np
 import pytest
+from markdown_it import MarkdownIt
 from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_info
 
-from ddmpc.errors import SettingError, UnsupportedError, warn
+from ddmpc.errors import DDMPCWarning, SettingError, UnsupportedError, warn
 from ddmpc.simulation import collect, compare, simulate
 from ddmpc.simulation.summary import rate_interval
 from tests.simulation.doubles import Deadbeat, lag
@@ -119,33 +126,6 @@ def test_an_id_a_factory_and_an_instance_agree():
     )
 
 
-@pytest.mark.fixed_seeds
-def test_results_do_not_depend_on_the_workers(capsys):
-    serial = study()
-    assert capsys.readouterr() == ("", "")
-    assert_same(serial, study(n_jobs=2, progress=True))
-    assert "100%" in capsys.readouterr().err
-
-
-@pytest.mark.fixed_seeds
-def test_a_dask_cluster_gives_identical_results():
-    distributed = pytest.importorskip("distributed")
-    with (
-        distributed.LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        ) as cluster,
-        distributed.Client(cluster) as client,
-    ):
-        with joblib.parallel_config(backend="dask"):
-            remote = study(progress=True)
-        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
-    assert_same(study(), remote)
-
-
 @pytest.mark.parametrize("spread", [5, 50, 5000])
 def test_the_interval_covers_a_rate_that_varies_between_data_sets(spread):
     rng, rate, trials = np.random.default_rng(0), 0.1, 1000
@@ -180,3 +160,129 @@ def test_the_interval_without_violations_narrows_with_data_sets_not_with_runs():
 def test_mistakes_in_the_call_are_raised(settings, error, message):
     with pytest.raises(error, match=message):
         study(**settings)
+
+
+@pytest.fixture(scope="module")
+def dask_client():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=1,
+            threads_per_worker=2,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={
+                "dashboard": False,
+                "dashboard_address": "127.0.0.1:0",
+                "allowed_failures": 0,
+            },
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture
+def backend(request):
+    if request.param == "dask":
+        request.getfixturevalue("dask_client")
+    with joblib.parallel_config(backend=request.param, n_jobs=2):
+        yield request.param
+
+
+class Grumbling(Deadbeat):
+    """Warns at each step, the library's way and a user's, and lets other threads run between."""
+
+    def __init__(self, name, data):
+        super().__init__(name=name)
+        warn(f"fit {name}")
+
+    def act(self, y, reference=None):
+        time.sleep(0.001)
+        warn(f"library {self.name}")
+        warnings.warn(f"user {self.name}", DDMPCWarning, stacklevel=1)
+        np.log(np.zeros(1))
+        return super().act(y, reference)
+
+
+def crash(data):
+    os._exit(1)
+
+
+@pytest.mark.fixed_seeds
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "dask"], indirect=True)
+def test_every_back_end_gives_the_same_runs_and_each_its_own_warnings(backend, capsys):
+    controllers = {name: partial(Grumbling, name) for name in "abc"} | {"quiet": fitted}
+    filters, show = list(warnings.filters), warnings.showwarning
+    result = study(controllers, datasets=2, progress=True)
+    assert "100%" in capsys.readouterr().err
+    for run in result.runs:
+        own = [f"{source} {run.controller}" for source in ("fit", "library", "user")]
+        assert list(run.warnings) == ([] if run.controller == "quiet" else own)
+    assert (warnings.filters, warnings.showwarning) == (filters, show)
+    with joblib.parallel_config(backend="sequential"):
+        assert_same(study(controllers, datasets=2), result)
+    assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("backend", ["loky", "multiprocessing", "dask"], indirect=True)
+def test_a_dying_worker_loses_only_its_own_runs(backend):
+    result = study({"before": fitted, "crash": crash, "after": fitted}, datasets=1)
+    assert [row.failures for row in result.summary.values()] == [0, 2, 0]
+    assert "worker died" in result.failures[0].error
+    assert result.summary["after"].relative_cost == 1
+
+
+def test_overlapping_fits_in_threads_restore_the_blas_threads():
+    script = """
+import threading, threadpoolctl
+from ddmpc.linalg import single_thread
+def count(): return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
+def second():
+    with single_thread():
+        entered.set()
+        left.wait(10)
+before, entered, left = count(), threading.Event(), threading.Event()
+thread = threading.Thread(target=second)
+with single_thread():
+    assert count() == {1}
+    thread.start()
+    entered.wait(10)
+left.set()
+thread.join()
+assert count() == before, (before, count())
+"""
+    environment = os.environ | {"OMP_NUM_THREADS": "2", "OPENBLAS_NUM_THREADS": "2"}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+NAMES = ["=1+1", "+x", "-5% gain", "@home", "- item", " =2", "*a* _b_ `c`", "<b>&amp;", "[a](b)"]
+NAMES += ["a\nb|c\\", "1. first", "# title", "~~gone~~", "> quote", "![a](b)", "plain γ"]
+
+
+@pytest.fixture(scope="module")
+def awkward():
+    def failing(data):
+        raise ValueError("</table> *bad*\n\n# worse")
+
+    return study(dict.fromkeys(NAMES, failing), datasets=1, runs=1)
+
+
+def test_a_spreadsheet_finds_no_formula(awkward, tmp_path):
+    awkward.to_csv(tmp_path / "runs.csv")
+    with open(tmp_path / "runs.csv", newline="", encoding="utf-8") as file:
+        written = [row["controller"] for row in csv.DictReader(file)]
+    assert written == ["'" + name for name in NAMES[:6]] + NAMES[6:]
+
+
+def test_markdown_shows_names_and_messages_as_they_are(awkward):
+    tokens = (
+        MarkdownIt("commonmark").enable(["table", "strikethrough"]).parse(awkward.to_markdown())
+    )
+    assert {token.tag for token in tokens} == {"table", "thead", "tbody", "tr", "th", "td", "p", ""}
+    pieces = [token.children for token in tokens if token.children]
+    assert {piece.type for line in pieces for piece in line} == {"text"}
+    shown = ["".join(piece.content for piece in line) for line in pieces]
+    for name in (" ".join(name.split()) for name in NAMES):
+        assert name in shown
+        assert f"{name} failed in 1 run(s), as in: ValueError: </table> *bad* # worse" in shown

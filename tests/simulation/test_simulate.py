@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
@@ -142,3 +143,55 @@ def test_a_policy_in_a_hand_written_loop_matches_simulate():
 def test_bad_input(controller, reference, error, message):
     with pytest.raises(error, match=message):
         simulate(lag(), controller, reference, 5, 0)
+
+
+class Deferring(Scripted):
+    """Offers `last_step`, and counts the plans that are built from it."""
+
+    def act(self, y, reference=None):
+        def plan(step=self.step, ballast=np.ones(1000)):  # noqa: B008
+            self.built += 1
+            return SimpleNamespace(status="relaxed", margins=[[step]], back_off=[[step / 2]])
+
+        self.last_step = SimpleNamespace(status="relaxed", plan=plan)
+        return super().act(y, reference)
+
+
+def test_plans_are_built_only_for_their_margins_and_once():
+    controller = Deferring(built=0)
+    run = simulate(lag(), controller, 0, 100, 0)
+    assert (run.relaxed_steps, run.cost, controller.built) == (100, 0, 0)
+    stored = pickle.dumps(run)
+    assert len(stored) < 200 * len(run)
+    for each in (run, pickle.loads(stored)):
+        assert_array_equal([each.margins.ravel(), 2 * each.back_off.ravel()], [range(100)] * 2)
+    assert controller.built == 100
+
+
+def test_a_long_run_defers_only_so_many_plans(monkeypatch):
+    monkeypatch.setattr("ddmpc.simulation.loop._PLANS_DEFERRED", 3)
+    controller = Deferring(built=0)
+    run = simulate(lag(), controller, 0, 10, 0)
+    assert (controller.built, run.relaxed_steps) == (7, 10)
+    assert_array_equal(run.margins.ravel(), range(10))
+
+
+def test_a_limit_that_is_changed_in_place_is_followed():
+    class Closing(Scripted):
+        def act(self, y, reference=None):
+            self.y_bounds[1][0] -= 1
+            return super().act(y, reference)
+
+    controller = Closing([2], y_bounds=(None, np.array([4.0])))
+    assert_array_equal(simulate(echo(), controller, 0, 5, 0).violations, [0, 0, 0, 1, 2])
+
+
+def test_a_controller_may_reuse_its_arrays():
+    class Thrifty(Scripted):
+        def act(self, y, reference=None):
+            self.out += reference
+            y[:] = reference[:] = 99
+            return self.out
+
+    run = simulate(echo(), Thrifty(out=np.zeros(1)), 1, 3, 0)
+    assert_array_equal(np.hstack([run.u, run.y, run.reference]), [[1, 0, 1], [2, 1, 1], [3, 2, 1]])
