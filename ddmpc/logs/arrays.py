@@ -41,6 +41,8 @@ def _cells(series: pd.Series) -> NDArray[Any]:
         series = series.dt.tz_convert(None)
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    if series.dtype == object:
+        series = series.map(lambda cell: cell if pd.api.types.is_scalar(cell) else repr(cell))
     return series.to_numpy(dtype=None if series.dtype.kind in "Mmc" else object)
 
 
@@ -89,6 +91,11 @@ def read_mat(path: Path, variable: str | None, keys: list[Key]) -> Table:
     found = dict(_flatten({k: v for k, v in content.items() if not k.startswith("__")}, ""))
     numeric = {name: x for name, x in found.items() if x.cells.dtype.kind in "biufc"}
     objects = [name for name, x in found.items() if x.cells.dtype.kind in "OV" and x.cells.size]
+    with suppress(DataError):  # Cell and struct arrays count only if the plain arrays do not do.
+        plain = {name: x for name, x in numeric.items() if "[" not in name}
+        table = _from_variables(plain, objects, path.name, variable, keys)
+        if all(map(table.find, keys)):
+            return table
     return _from_variables(numeric, objects, path.name, variable, keys)
 
 
@@ -104,8 +111,10 @@ def _flatten(value: Any, path: str, name: str = "") -> Iterator[tuple[str, Colum
         title = f"{texts['path']}/{title}" if title and "path" in texts else title
         title = "time" if re.search(r"\.X(\[\d+\])?$", path) and "Data" in value else title
         for key, field in value.items():
-            named = title if key.lower() in ("values", "data") else ""
+            named = title if key in ("values", "Data") else ""
             yield from _flatten(field, f"{path}.{key}" if path else key, named)
+    elif isinstance(value, list) and all(map(_is_sample, value)):
+        yield from _flatten({k: np.array(x) for k, x in pd.DataFrame(value).items()}, path)
     elif isinstance(value, list):
         for k, entry in enumerate(value):
             yield from _flatten(entry, f"{path}[{k}]")
@@ -114,8 +123,12 @@ def _flatten(value: Any, path: str, name: str = "") -> Iterator[tuple[str, Colum
         yield path if path != "None" else entry.decode(), Column(path, np.array([None]))
     else:
         # The block or variable that a signal belongs to is a name for it too.
-        owner = re.sub(r"([./](signals|values|Data|Out1|In1|Value))+$", "", name or path)
+        owner = re.sub(r"([./](signals|values|[Dd]ata|Out1|In1|Value))+$", "", name or path)
         yield path, Column(name or path, np.asarray(value), (path, re.split("[./]", owner)[-1]))
+
+
+def _is_sample(entry: Any) -> bool:
+    return isinstance(entry, dict) and all(map(np.isscalar, entry.values()))
 
 
 def _from_variables(
@@ -183,7 +196,10 @@ def _columns(column: Column, alone: bool) -> list[Column]:
     if array.dtype.names:
         parts = [Column(field, array[field]) for field in array.dtype.names]
     elif array.ndim > 1:
-        parts = [Column("" if alone else f"{name}[{k}]", x, labels) for k, x in enumerate(array.T)]
+        parts = [
+            Column("" if alone else f"{name}[{k}]", x, (*labels, *(f"{y}[{k}]" for y in labels)))
+            for k, x in enumerate(array.T)
+        ]
     else:
         text = array.dtype.kind in "SU"
         return [column._replace(cells=array.astype(str).astype(object)) if text else column]

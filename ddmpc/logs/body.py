@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ddmpc.errors import DataError
 from ddmpc.logs.cells import STAMP, is_text, is_value
-from ddmpc.logs.lines import COMMENT, comment, records, split
+from ddmpc.logs.lines import comment, records, split
 from ddmpc.logs.numbers import as_lines, proven_marks, usual_mark
 from ddmpc.logs.table import Table, check_size
 
@@ -30,10 +30,13 @@ def read_body(table: Table, valued: list[int], data: bytes, offset: int) -> None
     """Replace the first rows, which `table` holds, by all the rows from byte `offset` of `data`."""
     delimiter, heads = table.delimiter or ",", [column.cells for column in table.columns]
     stream = _rectangular(table, valued, data, offset)
-    marks = {mark for cells in heads for mark in proven_marks(as_lines(cells))}
-    table.shown_decimal = marks.pop() if len(marks) == 1 else None
-    usual = {usual_mark(as_lines(c), delimiter) for c in heads if re.search("[.,]", as_lines(c))}
-    usual_only = usual.pop() if len(usual) == 1 and not marks else None
+    stamps = [k for k, cells in enumerate(heads) if STAMP.fullmatch(cells[len(cells) // 2])]
+    texts = [as_lines(heads[k]) for k in valued if k not in stamps]
+    marks = {mark for text in texts for mark in proven_marks(text)}
+    table.shown_decimal = min(marks) if len(marks) == 1 else None
+    marks = marks or {usual_mark(x, delimiter) or "" for x in texts if "." in x or "," in x}
+    # Where the decimal mark is in doubt, one that never occurs leaves all fractions as text.
+    decimal = table.decimal or (len(marks) == 1 and min(marks)) or "\x01"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         try:
@@ -42,9 +45,8 @@ def read_body(table: Table, valued: list[int], data: bytes, offset: int) -> None
                 sep=r"\s+" if delimiter == " " else delimiter,
                 header=None,
                 skipinitialspace=delimiter != " ",
-                # Where the mark is in doubt none is given, so that fractions stay text.
-                decimal=table.decimal or table.shown_decimal or usual_only or "\x01",
-                dtype={k: object for k, c in enumerate(heads) if STAMP.fullmatch(c[len(c) // 2])},
+                decimal=decimal,
+                dtype=dict.fromkeys(stamps, object),
                 **_EXACT,
             )
         except pd.errors.ParserError:
@@ -124,9 +126,10 @@ def _wordy_lines(
     probe, mark = next(numeric, 0), re.escape(table.delimiter or ",")
     if not probe and np.isin(initials, list(b"0123456789-\n"), kind="table").all():
         return []
-    cell = r"[ \t]*\S+[ \t]" if table.delimiter == " " else rf'(?:"[^"\n]*"|[^{mark}\n]*){mark}'
-    pattern = rf'(?!(?:{cell}){{{probe}}}[ \t"]*[-+]?\.?\d)'
-    pattern += rf'|(?={COMMENT}|[ \t",;|]*(?i:{_TOTAL}|{_STATISTIC})\W)' if probe else ""
+    cell = r"[ \t]*+\S++[ \t]" if table.delimiter == " " else rf'(?:"[^"\n]*+"|[^{mark}\n]*+){mark}'
+    pattern = rf'(?!{cell * probe}[ \t"]*+[-+]?+\.?+\d)'
+    summary = _TOTAL if [probe] == valued[:1] else f"{_TOTAL}|{_STATISTIC}"
+    pattern += rf'|(?=[ \t",;|]*+(?:[#%/!`]|(?i:{summary})\W))' if probe else ""
     found = re.compile(rf"\n(?:{pattern})(?=[^\n])".encode()).finditer(data, offset)
     return [match.end() - offset for match in found]
 
@@ -161,7 +164,7 @@ def _mend(text: str, table: Table, valued: list[int], position: int) -> list[str
         or (lead in valued and is_text(word) and not any(map(is_value, cells)))
     ):
         return missing
-    if len(cells) <= max(valued, default=0):
+    if len(cells) <= max(valued, default=0) or (text.count('"') % 2 and is_value(cells[-1])):
         return missing  # Which field is lost is unknown: the others may have moved or been cut.
     # Remarks beside the table, or with the delimiter in them, leave the values where they are.
     if len(cells) > width and is_value(cells[width]) and not is_text(cells[width - 1]):

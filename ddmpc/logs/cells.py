@@ -6,7 +6,7 @@ from functools import lru_cache
 MISSING = re.compile(
     r"|[+-]?(nan|inf|infinity|∞|1\.#(inf|ind|qnan)0*)|-?nan\(ind\)|n/?a|n\.a\.?|<na>|nat|null|none"
     r"|nil|missing|\\n|[-–—?.*]+|#+|#(n/a|na|nv|n/d|name\?|nom\?|[^\W\d][\w/]*!)|err:\d+"
-    r"|unavailable|unknown|no data|pt created|bad input|i/o timeout",
+    r"|unavailable|unknown|no data|pt created|bad( input)?|shutdown|i/o timeout",
     re.IGNORECASE,
 )
 # What a logger writes in place of a value: words, or an error code. "about 20" is neither.

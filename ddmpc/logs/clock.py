@@ -39,7 +39,7 @@ def find_clock(
 ) -> Clock | None:
     """The time in the column or two that `keys` name or, for "auto", in one outside `taken`.
 
-    Without `steady`, any column that can only be a time and that changes will do.
+    Without `steady`, the first likely column that changes at all will do.
     """
     if table.index and (keys == ["auto"] or not table.matches(table.index.name)):
         table = replace(table, columns=[*table.columns, table.index])
@@ -59,8 +59,8 @@ def find_clock(
         steps = np.diff(clock.ticks[np.isfinite(clock.ticks)])
         if clock.unit is None and (fallback or failure):
             continue
-        moving = np.count_nonzero(steps) > (0.9 * len(steps) if steady else 0)
-        if (certain and moving) or _is_steady(steps):
+        moving = certain and np.count_nonzero(steps) > 0.9 * len(steps)
+        if (moving or _is_steady(steps)) if steady else steps.any():
             table.notes += trial.notes
             return clock
         if certain and steps.any() and not fallback:

@@ -111,8 +111,8 @@ def _header_rows(
     above: list[Row], valued: list[int], width: int, data: list[Row], table: Table
 ) -> list[list[str]]:
     """The rows above the data that have a cell for most columns, top to bottom."""
+    headers: list[list[str]] = []
     for comments in (False, True):
-        headers: list[list[str]] = []
         for row in reversed([row for row in above if row.comment == comments][-4:]):
             if headers and len(row.cells) == 1:  # A title.
                 break
@@ -134,17 +134,18 @@ def _header_rows(
                 break
             elif not comments and row is above[-1] and row.line and not cells:
                 headers += _short_header(row, valued, data, table)
-        if headers:
-            return headers
-    return []
+        # Right above the units, a first name such as %valve is no comment.
+        named = any(row.comment and row.line[0] != " " for row in above[-2:-1])
+        if headers and not (named and _all_units(headers[0])):
+            break
+    return headers
 
 
 def _short_header(row: Row, valued: list[int], data: list[Row], table: Table) -> list[list[str]]:
     """`row` as a header, if it holds names, but too few for the columns of `data`."""
     names, fields = _trimmed(row.cells[: _used(row.cells)]), max(valued, default=0) + 1
-    if not (
-        2 <= len(names) < fields and all(map(is_text, names)) and re.search("[,;\t]", row.line)
-    ):
+    delimited = re.search('[,;\t"]', row.line)
+    if not (2 <= len(names) < fields and delimited and all(map(is_text, names))):
         return []
     counts = f"{len(names)} names on line {row.position}, but {fields} fields in the rows below"
     if "," in row.line and not any(re.search(r"(^|,) *-?\d*\.\d+ *(,|$)", x.line) for x in data):
@@ -152,14 +153,15 @@ def _short_header(row: Row, valued: list[int], data: list[Row], table: Table) ->
             f"{table.source} has {counts}. If commas separate both fields and decimals, export it "
             "again with semicolons; otherwise give every column a name."
         )
-    if re.match(rf"(?i)({TIME_NAME}|{COUNTER_NAME}|t)(\b|_)", names[0]):
-        return [names]
-    # R and pandas may give the row numbers or stamps no name.
-    firsts = [x.cells[0].strip() for x in data[:3]]
-    indexed = STAMP.fullmatch(firsts[0]) or firsts in (["0", "1", "2"], ["1", "2", "3"])
-    shift = bool(indexed) and fields == len(names) + 1
-    table.notes.append(f"there are {counts}; the {'last' if shift else 'first'} ones were named")
-    return [[""] * shift + names]
+    firsts = [x.cells[0].strip() for x in data]
+    numbered = any(firsts == [str(k + start) for k in range(len(data))] for start in (0, 1))
+    timed = re.match(rf"(?i)({TIME_NAME}|{COUNTER_NAME}|t)(\b|_)", names[0])
+    one_short, from_r = fields == len(names) + 1, row.line.startswith('"') and firsts[0] == "1"
+    if one_short and (from_r or (not timed and (numbered or STAMP.fullmatch(firsts[0])))):
+        return [["", *names]]  # R and pandas may give the index no name.
+    if not timed or (one_short and numbered):
+        table.notes.append(f"there are {counts}; the first ones were named")
+    return [names]
 
 
 def _trimmed(cells: list[str]) -> list[str]:
@@ -182,13 +184,6 @@ def _splits(row: Row, data: list[str]) -> Iterator[list[str]]:
     for way in ways:
         if len(way) == len(data) - 1 and stamped:  # One name for a date and a clock time.
             yield _trimmed([way[0], "", *way[1:]])
-        elif (
-            len(way) == len(data) - 1
-            and data[0] == "1"
-            and row.line.startswith('"')
-            and ("," not in row.line)
-        ):  # R writes no name for its row numbers.
-            yield _trimmed(["", *way])
     # Between blanks, more words than columns cannot be told apart into names.
     if len(row.cells) <= len(data) or row.cells != row.line.split() or "\t" in row.line:
         yield _trimmed(row.cells)

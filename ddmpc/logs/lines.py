@@ -7,8 +7,6 @@ from collections.abc import Iterable, Iterator
 from ddmpc.errors import DataError
 from ddmpc.logs.cells import MISSING, is_value
 
-COMMENT = r"\s*(?:#+|%+|//|!|```\w*)"
-
 
 def records(lines: Iterable[str], delimiter: str, source: str) -> Iterator[tuple[int, list[str]]]:
     """The cells of each row, with the index of the line on which it begins."""
@@ -30,7 +28,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 def comment(line: str) -> str | None:
     """What follows the comment sign, if `line` is a comment. #N/A and a unit % are cells."""
-    if (sign := re.match(COMMENT, line)) is None:
+    if (sign := re.match(r"\s*(?:#+|%+|//|!|```\w*)", line)) is None:
         return None
     first, *rest = re.split(r"[,;\t]", line.strip())
     word, *others = re.split(r"[,;\s]+", line.strip())

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
@@ -116,9 +117,9 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def listing(items: Iterable[str], most: int = 5) -> str:
-    """The first few `items`, and how many more there are."""
-    items = list(items)
-    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
+    """The first few `items`, with dots if there are more."""
+    first = list(islice(items, most + 1))
+    return ", ".join(first[:most] + ["..."] * (len(first) > most))
 
 
 def check_size(source: str, *, size: int = 0, values: int = 0) -> None:

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,71 +14,73 @@ from ddmpc.logs.clock import Clock, find_clock
 from ddmpc.logs.numbers import to_numbers
 from ddmpc.logs.table import Column, Key, Table, fold, listing, split_unit
 
-_VALUE = r".*(value|wert|valeur|valor)|val|state|reading"
+_TAG_NUMBER = r"((tag|sensor|channel|point)_?)?(id|index)|tag|sensor|channel"
 
 
 def pivot(
     table: Table, inputs: list[Key], outputs: list[Key], time: list[Key] | None
 ) -> tuple[Table, Clock] | None:
     """A column for each tag and a row for each time of the first output, if the keys are tags."""
-    keys = [key for key in inputs + outputs if isinstance(key, str) and not table.matches(key)]
-    if len(keys) < len(inputs + outputs) or not (found := _find_tags(table, keys)):
+    keys = [key for key in inputs + outputs if isinstance(key, str)]
+    wide = len(keys) < len(inputs + outputs) or all(map(table.matches, keys))
+    if wide or not (found := _find_tags(table, keys)):
         return None
     tag, names = found
     rows = np.flatnonzero(pd.Series(table.columns[tag].cells).isin(names))
     columns = [column._replace(cells=column.cells[rows]) for column in table.columns]
     index = table.index and table.index._replace(cells=table.index.cells[rows])
     table = replace(table, columns=columns, positions=table.positions[rows], index=index)
-    value = _find_values(table, tag)
-    clock = find_clock(table, time or ["auto"], [tag, value], steady=False)
-    if clock is None or clock.unit is None:
+    clock = find_clock(table, time or ["auto"], [tag], steady=False)
+    if clock is None:
         raise DataError(f"{table.source} has one row per tag, but no time. Name it with time=.")
-    values = np.where(_flagged(table), np.nan, to_numbers(table, value))
+    values = np.where(
+        _flagged(table), np.nan, to_numbers(table, _find_values(table, tag, clock.name))
+    )
     own = [np.flatnonzero((columns[tag].cells == x) & np.isfinite(clock.ticks)) for x in names]
     if not all(np.array_equal(clock.ticks[each], clock.ticks[own[0]]) for each in own):
         own = [each[np.argsort(clock.ticks[each], kind="stable")] for each in own]
     base = own[len(inputs)]
-    aligned = {
-        name: _align(
-            table, name, values[each], clock.ticks[each], clock.ticks[base], k < len(inputs)
-        )
-        for k, (name, each) in enumerate(zip(names, own, strict=True))
-    }
-    columns = [Column(name.strip(), cells) for name, cells in aligned.items()]
+    columns, times = [], clock.ticks
+    for k, (name, each) in enumerate(zip(map(_as_name, names), own, strict=True)):
+        cells = _align(table, name, values[each], times[each], times[base], hold=k < len(inputs))
+        columns.append(Column(name, cells))
     table = replace(table, columns=columns, positions=table.positions[base])
     return table, clock._replace(ticks=clock.ticks[base])
 
 
-def _find_tags(table: Table, keys: list[str]) -> tuple[int, list[str]] | None:
+def _find_tags(table: Table, keys: list[str]) -> tuple[int, list[Any]] | None:
     """The column that holds `keys`, and the tag that each of them means."""
-    for k, column in enumerate(table.columns):
-        if not any(isinstance(cell, str) and is_text(cell) for cell in column.cells[:5]):
+    for k, (name, cells, _) in enumerate(table.columns):
+        worded = any(isinstance(cell, str) and is_text(cell) for cell in cells[:5])
+        if not (worded or re.fullmatch(_TAG_NUMBER, fold(name))):
             continue
-        names = [tag for tag in pd.unique(column.cells) if isinstance(tag, str)]
-        if 2 * len(names) <= len(column.cells):
+        if 2 * len(tags := pd.Series(cells).dropna().unique()) <= len(cells):
             source = f"{table.source}, read by the tags in {table.names[k]!r},"
-            tags = Table(source, [Column(x.strip(), np.empty(0)) for x in names], table.positions)
-            if any(map(tags.matches, keys)):
-                return k, [names[tags.find(key)[0]] for key in keys]
-            table.advice += f" Tags in {table.names[k]!r}: {listing(map(repr, names), 20)}."
+            index = Table(source, [Column(_as_name(x), np.empty(0)) for x in tags], np.empty(0))
+            if any(map(index.matches, keys)):
+                return k, [tags[index.find(key)[0]] for key in keys]
+            table.advice += f" Tags in {table.names[k]!r}: {listing(map(repr, index.names), 20)}."
     return None
 
 
-def _find_values(table: Table, tag: int) -> int:
-    """The column of values: the one so named, else the only one of numbers that is no time."""
-    found = [k for k, x in enumerate(table.names) if re.fullmatch(_VALUE, fold(split_unit(x)[0]))]
-    if not found:
-        found = [
-            k for k, x in enumerate(table.columns) if is_value(str(x.cells[len(x.cells) // 2]))
-        ]
-        clock = find_clock(replace(table, notes=[]), ["auto"], [tag], steady=False)
-        found = [k for k in found if not clock or table.names[k] != clock.name]
-    if len(found) != 1:
-        raise DataError(
-            f"{table.source} has one row per tag, but it is unclear which of {table.names} holds "
-            "the values. Pass a DataFrame in which that column alone is named 'value'."
-        )
-    return found[0]
+def _as_name(tag: Any) -> str:
+    return str(tag).strip().removesuffix(".0")
+
+
+def _find_values(table: Table, tag: int, time: str) -> int:
+    """The column named "value", else the one with a name like it, else the only one of numbers."""
+    names = {
+        k: fold(split_unit(name)[0])
+        for k, (name, cells, _) in enumerate(table.columns)
+        if k != tag and table.names[k] != time and any(map(is_value, map(str, cells[:1000])))
+    }
+    for pattern in ("value", r".*(value|wert|valeur|valor)|val|state|reading", ".*"):
+        if len(found := [k for k in names if re.fullmatch(pattern, names[k])]) == 1:
+            return found[0]
+    raise DataError(
+        f"{table.source} has one row per tag, but it is unclear which of {table.names} holds the "
+        "values. Pass a DataFrame in which that column is named 'value'."
+    )
 
 
 def _flagged(table: Table) -> Array:

@@ -7,6 +7,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ddmpc.errors import DataError, warn
 from ddmpc.logs.body import read_body
 from ddmpc.logs.instruments import translate
@@ -61,15 +63,20 @@ def _as_utf8(data: bytes, encoding: str | None, source: str) -> tuple[bytes, boo
         codec = "utf-16-be" if even > odd else "utf-16-le"
     if codec or not data.isascii():
         legacy = not codec and "\ufffd" in data[:65536].decode("utf-8", "replace")[:-1]
+        # Often only the header needs decoding.
+        cut = data.find(b"\n", 65536)
+        cut = cut if not codec and cut > 0 and data[cut:].isascii() else len(data)
         try:
-            text = data.decode(codec or "utf-8", "strict" if codec else "ddmpc.cp1252")
+            text = data[:cut].decode(codec or "utf-8", "strict" if codec else "ddmpc.cp1252")
         except UnicodeError as cause:
             raise DataError(
                 f"{source} is not valid {codec} text ({cause}). Pass the right encoding."
             ) from None
-        data = text.replace("\ufeff", "").encode()
+        data = text.replace("\ufeff", "").encode() + memoryview(data)[cut:]
     if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        raw = np.frombuffer(data, np.uint8)  # Dropping one byte is much quicker than a pair.
+        crlf = (raw[1:][raw[:-1] == ord("\r")] == ord("\n")).all()
+        data = data.replace(b"\r", b"") if crlf else re.sub(b"\r\n?", b"\n", data)
     if b"\0" in data or b"\x1a" in data:  # A power cut leaves zeros, and spoils the line they cut.
         data = re.sub(rb"(?m)^[^\n\0]+\0[^\n]+", b"nan", data).translate(None, b"\0\x1a")
     return data if data.endswith(b"\n") else data + b"\n", legacy

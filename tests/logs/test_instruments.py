@@ -94,6 +94,16 @@ def test_oscilloscopes(write, make):
     assert_clean(read_log(write(SCOPES[make].replace("\n", "\r\n")), *channels))
 
 
+def test_columns_keep_the_names_and_numbers_that_they_have_in_the_file(write):
+    assert_clean(read_log(write(SCOPES["Tektronix, settings beside"]), 4, 10, time=3))
+    assert_clean(read_log(write(labview("One")), 1, 2, time="X_Value"))
+
+
+def test_a_rigol_file_saved_again_by_a_spreadsheet(write):
+    text = SCOPES["Rigol"].replace(",", ";").replace(".", ",")
+    assert_clean(read_log(write(text), "CH1", "CH2"))
+
+
 def test_rostopic_counts_nanoseconds(write):
     text = "%time,field.u,field.y\n" + rows("120{k:02}0000000,{u},{y}")
     assert_clean(read_log(write(text), "u", "field.y"))
@@ -108,6 +118,10 @@ def test_the_arduino_monitor_and_plotter(write, sep):
     assert_clean(read_log(write(f"09:59:59.000 -> u{sep}y\n" + rows(stamp + plain)), "u", "y"))
     assert_clean(read_log(write("Starting\n" + rows(labelled)), "u", "y"), None)
     assert_clean(read_log(write(rows(stamp + labelled)), "u", "y"))
+
+
+def test_a_labelled_sample_may_take_several_lines(write):
+    assert_clean(read_log(write(rows("Pump 1: {u}\nTemp 1: {y}")), "pump 1", "temp 1"), None)
 
 
 def test_labelled_values_go_by_their_label(write):
@@ -130,6 +144,10 @@ BY_TAG = {
     ",result,table,_start,_time,_value,_field,_measurement\n"
     + rows(f",,0,2024-03-01T00:00:00Z,{ISO}Z,{{u}},u,rig")
     + rows(f",,1,2024-03-01T00:00:00Z,{ISO}Z,{{y}},y,rig"),
+    "Ignition": "tagpath,t_stamp,floatvalue,intvalue\n"
+    + rows("rig/u,1709546{k:02}0000,{u},\nrig/y,1709546{k:02}0000,{y},"),
+    "two value columns": "DateTime,TagName,Value,vValue,Quality\n"
+    + rows("{stamp},u,{u},{u},0\n{stamp},y,{y},{y},0"),
     "newest first": "time,tag,x\n" + rows("{k}0,u,{u}\n{k}0,y,{y}", K[::-1]),
 }
 
@@ -137,6 +155,11 @@ BY_TAG = {
 @pytest.mark.parametrize("kind", BY_TAG)
 def test_one_row_per_tag_and_time(write, kind):
     assert_clean(read_log(write(BY_TAG[kind]), "u", "y"), 10)
+
+
+def test_tags_may_be_numbers(write):
+    text = "time,tag_id,value\n" + rows("{stamp},101,{u}\n{stamp},102,{y}")
+    assert_clean(read_log(write(text), "101", "102"), 10)
 
 
 def test_a_melted_frame():

@@ -193,6 +193,14 @@ def test_what_matlab_tools_save(tmp_path, content):
     assert_clean(read_log(tmp_path / "log.mat", "u", "y"))
 
 
+def test_a_struct_for_each_sample_or_beside_the_log(tmp_path):
+    path = tmp_path / "log.mat"
+    scipy.io.savemat(path, {"log": structs(t=T, u=U, y=Y)})
+    assert_clean(read_log(path, "u", "y"))
+    scipy.io.savemat(path, {"data": MATRIX, "filters": structs(taps=[U[:3], U[:4]])})
+    assert_clean(read_log(path, 1, 2))
+
+
 def test_a_stored_sample_time_follows_the_options(archive):
     path = archive(data=MATRIX[:, 1:], other=U[:5], Ts=0.25)
     assert_clean(read_log(path, 0, 1, variable="data"))

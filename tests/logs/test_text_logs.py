@@ -110,6 +110,12 @@ def test_encodings(write, encoding):
     assert log.input_names + log.output_names == ("Größe", "T (°C)")
 
 
+def test_signs_far_below_the_header_are_decoded_too(write):
+    text = "u,T (°C)\r\n" + "1.5,2.5\r\n" * 10_000
+    assert len(read_log(write(text, encoding="cp1252"), "u", "T")) == 10_000
+    assert read_log(write(text + "1.5,–3\r2,4", encoding="cp1252"), "u", "T").y[-2, 0] == -3
+
+
 def test_another_code_page_is_pointed_out(write):
     path = write("время,вход,выход\n" + BODY, encoding="cp1251")
     with pytest.warns(DDMPCWarning, match="encoding="):
@@ -199,11 +205,15 @@ def test_a_first_name_may_begin_like_a_comment(write, name):
     assert read_log(write(f"{name},y\n1,2.5\n3,4.5\n"), name, "y").u[1, 0] == 3
 
 
+def test_a_comment_above_the_units_is_a_header_only_if_its_sign_joins_the_name(write):
+    assert read_log(write("%valve,y\nV,K\n1,2.5\n3,4.5\n"), "%valve", "y").u[1, 0] == 3
+    assert read_log(write("# rig, run\nV,A\n1,2.5\n3,4.5\n"), 0, 1).input_names == ("V",)
+
+
 def test_a_header_with_too_few_names_keeps_them(write):
     assert_clean(read_log(write("Time,u,y,\n" + BODY.replace("\n", ",1.5,2.5,\n")), "u", "y"))
     numbered = pd.DataFrame({"u": U, "y": Y}).to_csv(index_label=False)
-    with pytest.warns(DDMPCWarning, match="2 names on line 1, but 3 fields.*last"):
-        assert_array_equal(read_log(write(numbered), "u", "y").y[:, 0], Y)
+    assert_array_equal(read_log(write(numbered), "u", "y").y[:, 0], Y)
     with pytest.warns(DDMPCWarning, match="2 names on line 1, but 3 fields.*first"):
         assert read_log(write("u,y\n5,2.5,7\n3,4.5,7\n"), "u", "y").y[0, 0] == 2.5
 
@@ -243,7 +253,9 @@ def test_a_line_that_is_no_sample_splits_the_log(write, line):
     assert (log.u[:, 0].tolist(), log.breaks) == ([1, 3, 7, 9], (2,))
 
 
-@pytest.mark.parametrize("line", ["3.0,1", "Total,1246,1088.375", "Mean,2,3", "End of log"])
+@pytest.mark.parametrize(
+    "line", ["3.0,1", "Total,1246,1088.375", "Mean,2,3", "End of log", '"3.0","1","2']
+)
 def test_a_cut_or_summing_last_row_is_left_out(write, line):
     with pytest.warns(DDMPCWarning, match="line 8"):
         assert_clean(read_log(write(CLEAN + line), "u", "y"))
