@@ -5,6 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtri
 
 from ddmpc.arguments import Array
+from ddmpc.data.excitation import busiest_stretch
 from ddmpc.data.trajectory import Trajectory
 
 _OUTPUT_LAGS = 8  # take up the plant's own dynamics, and average the sensor's noise
@@ -26,7 +27,7 @@ def estimate_dead_time(data: Trajectory) -> Array:
 
     Lags up to a third of the longest experiment are searched, and at most 250.
     """
-    data = data[:_MAX_ROWS].standardised()
+    data = busiest_stretch(data, _MAX_ROWS).standardised()
     longest, inputs = max(map(len, data.spans)), data.n_inputs
     lags = min(longest // 3, _MAX_LAG, max(_MAX_TERMS // inputs, 1))
     own = min(_OUTPUT_LAGS, longest // 10)

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.data.signal_matrix import SignalMatrix
+from ddmpc.data.trajectory import Trajectory
 from ddmpc.errors import DataError
 from ddmpc.linalg import triangular
 
@@ -51,3 +52,15 @@ def check_excitation(matrix: SignalMatrix, affine: bool = True) -> None:
             "leave that input out, or shorten past and horizon (a lone step needs "
             f"{matrix.window.length} samples on each side; by default both are chosen to fit)."
         )
+
+
+def busiest_stretch(data: Trajectory, rows: int) -> Trajectory:
+    """At most `rows` consecutive rows, where the inputs move most. A long log may start idle."""
+    if len(data) <= rows:
+        return data
+    starts = np.linspace(0, len(data) - rows, 1 + 2 * len(data) // rows).astype(int)
+    moves = np.array([np.diff(data.u[start : start + rows], axis=0).std(0) for start in starts])
+    # Every input counts, in its own units, and one that never moves does not decide.
+    shares = (moves + 1e-300) / (moves.max(axis=0) + 1e-300)
+    start = starts[np.argmax(shares.min(axis=1) >= 0.9 * shares.min(axis=1).max())]
+    return data[start : start + rows]

@@ -169,7 +169,7 @@ class _Piece:
 
     @cached_property
     def rows(self) -> Array:
-        """At most a square's worth of rows with the same Gram matrix as these columns."""
+        """At most `window.size` rows with the same Gram matrix as these columns."""
         size = self.matrix.window.size
         rows = np.empty((0, size))
         for first in self.columns[::_BLOCK]:

@@ -91,7 +91,7 @@ class Trajectory:
             breaks |= {row + start for start in (0, *part.breaks)}
             row += len(part)
         u, y = np.vstack([part.u for part in parts]), np.vstack([part.y for part in parts])
-        return parts[0]._like(u, y, breaks - {0, row})
+        return parts[0].with_samples(u, y, breaks - {0, row})
 
     @property
     def n_inputs(self) -> int:
@@ -119,7 +119,7 @@ class Trajectory:
             (signal - signal.mean(0)) / np.where(np.ptp(signal, axis=0) > 0, signal.std(0), np.inf)
             for signal in (self.u, self.y)
         )
-        return self._like(u, y, self.breaks)
+        return self.with_samples(u, y, self.breaks)
 
     def check_same_plant(self, other: Trajectory) -> None:
         """Raise a `DataError` unless `other` has these channels, in this order, at this rate."""
@@ -148,7 +148,7 @@ class Trajectory:
             )
         start, stop, _ = rows.indices(len(self))
         breaks = [row - start for row in self.breaks if start < row < stop]
-        return self._like(self.u[rows], self.y[rows], breaks)
+        return self.with_samples(self.u[rows], self.y[rows], breaks)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Trajectory) and all(
@@ -169,8 +169,8 @@ class Trajectory:
             f"outputs={list(self.output_names)}{rate})"
         )
 
-    def _like(self, u: Array, y: Array, breaks: Iterable[int]) -> Trajectory:
-        """A trajectory of the same plant, sharing the already checked arrays."""
+    def with_samples(self, u: Array, y: Array, breaks: Iterable[int]) -> Trajectory:
+        """These names and this sample time on other arrays, which are not checked or copied."""
         other = object.__new__(Trajectory)
         other.__setstate__({**self.__dict__, "u": u, "y": y, "breaks": tuple(sorted(breaks))})
         return other

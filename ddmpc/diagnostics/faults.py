@@ -41,7 +41,7 @@ def without_wild_values(data: Trajectory) -> tuple[Trajectory, list[Finding]]:
             findings.append(Finding("values", "problem", message))
     experiment = np.searchsorted(data.breaks, kept, side="right")
     breaks = np.flatnonzero((np.diff(kept) > 1) | (np.diff(experiment) > 0)) + 1
-    return data._like(data.u[kept], data.y[kept], breaks.tolist()), findings
+    return data.with_samples(data.u[kept], data.y[kept], breaks.tolist()), findings
 
 
 def sensor_findings(data: Trajectory) -> Iterator[Finding]:

@@ -46,7 +46,7 @@ class Archive:
         joined = Trajectory.concatenate([self.recent[-capacity:], samples])
         if follows_on:
             junction = len(joined) - len(samples)
-            joined = joined._like(joined.u, joined.y, set(joined.breaks) - {junction})
+            joined = joined.with_samples(joined.u, joined.y, set(joined.breaks) - {junction})
         recent, seen = joined[-capacity:], self.seen + len(samples)
         if seen - len(recent) >= self.reserve_end and self._excitation(recent) >= _RICH:
             return replace(self, recent=recent, seen=seen, reserve=recent, reserve_end=seen)

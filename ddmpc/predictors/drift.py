@@ -7,9 +7,9 @@ import scipy.special
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory
 
-_DRIFT = 0.3  # the prior's width: on the log of a gain, and on an offset over its output's spread
+_DRIFT = 0.3  # the prior's width: on the log of a gain, and on an offset in standard deviations
 _BY_CHANCE = 1e-3  # how often an unchanged plant is taken to have drifted
-_FLOOR = 1e-4  # on the noise, relative to an output's spread
+_FLOOR = 1e-4  # on the noise, relative to an output's standard deviation
 
 
 def carry_over(old: Trajectory, new: Trajectory, weights: Array, past: int) -> Trajectory:
@@ -23,7 +23,9 @@ def carry_over(old: Trajectory, new: Trajectory, weights: Array, past: int) -> T
     u_std, y_std = (np.where(np.ptp(s, axis=0) > 0, s.std(axis=0), 1.0) for s in (old.u, old.y))
 
     def windows(data: Trajectory, weights: Array | None = None) -> SignalMatrix:
-        scaled = data._like((data.u - u_mean) / u_std, (data.y - y_mean) / y_std, data.breaks)
+        scaled = data.with_samples(
+            (data.u - u_mean) / u_std, (data.y - y_mean) / y_std, data.breaks
+        )
         return SignalMatrix(scaled, past, 1, weights=weights)
 
     before, after = windows(old), windows(new, weights)
@@ -48,4 +50,4 @@ def carry_over(old: Trajectory, new: Trajectory, weights: Array, past: int) -> T
     if np.sum(misfit(none) ** 2) - 2 * best.cost < scipy.special.chdtri(len(none), _BY_CHANCE):
         return old
     gains, offsets = np.exp(best.x[:n_inputs]), best.x[n_inputs:] * y_std
-    return old._like(u_mean + (old.u - u_mean) / gains, old.y + offsets, old.breaks)
+    return old.with_samples(u_mean + (old.u - u_mean) / gains, old.y + offsets, old.breaks)

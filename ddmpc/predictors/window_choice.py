@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from ddmpc.arguments import Array, as_count, check_choice
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.dead_time import estimate_dead_time
-from ddmpc.data.excitation import is_exciting
+from ddmpc.data.excitation import busiest_stretch, is_exciting
 from ddmpc.errors import warn
 from ddmpc.linalg import triangular
 
@@ -42,7 +42,7 @@ def choose_window(
     if given_past and given_horizon:
         return given_past, given_horizon
     stride = 1 if kind == "hankel" else _LONG_PAST + (given_horizon or _LONG_HORIZON)
-    data = data[: _ENOUGH_WINDOWS * stride]
+    data = busiest_stretch(data, _ENOUGH_WINDOWS * stride)
     if len(data) < 2:
         return given_past or 1, given_horizon or 1  # the fit says how many samples it takes
     data = data.standardised()
@@ -77,7 +77,8 @@ def choose_window(
         lags = longer_past(dead_time + 1, _FEWEST)
         _warn_if_out_of_reach(data, first[:, 0], lags)
     # A response that is too faint to show from one sample to the next is a slow one.
-    rise_time = _RESPONSE_STEPS if np.isnan(first).any() else _rise_time(data, lags)
+    faint = np.isnan(first[:, 0]) & data.y.any(axis=0)
+    rise_time = _RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
     if not given_past:
         lags = longer_past(dead_time + min((rise_time - dead_time) // 8, _LONG_PAST), _AMPLE)
     if not given_horizon:

@@ -139,3 +139,11 @@ def test_an_input_that_is_zero_throughout_a_fold_does_no_harm():
     u[np.arange(500) != 280, 0] = 0
     y = np.roll(u.sum(axis=1), 3) + 0.1 * rng.normal(size=500)
     assert MinMSEPredictor(Trajectory(u, y), "auto", 5).past >= 3
+
+
+def test_an_idle_start_and_a_dead_sensor_change_no_choice():
+    rng = np.random.default_rng(0)
+    u = np.r_[np.zeros(21_000), rng.normal(size=3000)]
+    y = np.c_[path(1, [5, 1], 7)(u) + 0.01 * rng.normal(size=len(u)), np.ones(len(u))]
+    predictor = MinMSEPredictor(Trajectory(u, y), noise_std=[0.01, 0])
+    assert predictor.dead_time[0] == 7 and predictor.horizon == 17 and 7 < predictor.past < 25

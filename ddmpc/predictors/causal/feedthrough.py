@@ -53,7 +53,7 @@ def _is_indispensable(frame: Frame) -> bool:
     warn(
         "The log cannot tell whether the inputs act on the outputs of their own row or react to "
         f"them. Feedthrough is assumed, as the error at the end of the horizon is {direct:.0%} of "
-        f"the outputs' spread with it and {without:.0%} without. If a controller was running, pass "
-        "feedthrough=False and log with more dither; otherwise pass feedthrough=True."
+        f"the outputs' standard deviation with it and {without:.0%} without. If a controller was "
+        "running, pass feedthrough=False and log with more dither; otherwise pass feedthrough=True."
     )
     return True
