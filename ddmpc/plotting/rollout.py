@@ -49,7 +49,7 @@ def plot_rollout(
     """A panel per output, then per input, as in `names`. Arrays are shaped (steps, channels).
 
     Values that are not finite are left out. Row k of `margins` tightens the limits of row k + 1,
-    and `back_off` is part of it.
+    and `back_off`, shaped (steps, 2, outputs), tightens the lower and the upper one further.
     """
     n_y = y.shape[1]
     panels = _panels(axes, n_y, u.shape[1])
@@ -61,10 +61,11 @@ def plot_rollout(
         if not np.array_equal(measured, y, equal_nan=True):
             _draw(axis, "measured", time, measured[:, k], color=colour)
         _draw(axis, "reference", time, reference[:, k], drawstyle="steps-post")
-        for inward, side in zip((1, -1), y_bounds, strict=True):
+        for inward, side, added in zip((1, -1), y_bounds, back_off.swapaxes(0, 1), strict=True):
             _draw(axis, "limit", time, side[:, k], drawstyle="steps-mid")
-            for kind, widths in (("margin", margins), ("back-off", back_off)):
-                _shade(axis, kind, time[1:], side[1:, k], inward * widths[:-1, k], colour)
+            margin = inward * margins[:-1, k]
+            _shade(axis, "margin", time[1:], side[1:, k], margin, colour)
+            _shade(axis, "back-off", time[1:], side[1:, k] + margin, inward * added[:-1, k], colour)
         _draw(axis, "violation", time[violated[:, k]], y[violated[:, k], k])
         _mark_statuses(axis, statuses, time, colour, height=0.03 + 0.04 * earlier)
     for k, axis in enumerate(panels[n_y:]):

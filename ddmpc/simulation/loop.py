@@ -114,9 +114,10 @@ def simulate(
 
 
 def _tightening(plan: Any, outputs: int) -> Array:
-    """A plan's margins and back-off for the next sample, as two rows; zero where it has none."""
-    rows = np.zeros((2, outputs))
-    for row, name in enumerate(("margins", "back_off")):
-        if (values := getattr(plan, name, None)) is not None:
-            rows[row] = values[0]
+    """A plan's margins for the next sample, then its lower and upper back-off; zero if none."""
+    rows = np.zeros((3, outputs))
+    if (margins := getattr(plan, "margins", None)) is not None:
+        rows[0] = margins[0]
+    if (back_off := getattr(plan, "back_off", None)) is not None:
+        rows[1:] = back_off
     return rows

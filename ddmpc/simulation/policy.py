@@ -25,7 +25,8 @@ class Controller(Protocol):
     - `disturbances`: if not empty, `act` also gets `disturbance=`, the environment's forecast.
     - `report_applied(u)`: called when the plant got another input than `act` returned.
     - `Q`, `R`, `u_reference`, `y_bounds`, `y_polytope`: how a run is scored by default.
-    - `u_bounds`, and `plan` with `status`, `margins` and `back_off`: recorded in the `Rollout`.
+    - `u_bounds`, and `plan` with `status`, `margins` shaped (horizon, outputs) and `back_off`
+      shaped (2, outputs): recorded in the `Rollout`.
     - `last_step`, with `status` and a method `plan()` that may be called after further steps:
       read instead of `plan`, so that plans are built only if their margins are wanted.
     """

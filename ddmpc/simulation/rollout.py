@@ -50,7 +50,7 @@ class Rollout:
     sample_time: float | None
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    _tightening: Array | Callable[[], Array]  # (steps, 2, outputs), or what works that out
+    _tightening: Array | Callable[[], Array]  # (steps, 3, outputs), or what works that out
 
     @property
     def margins(self) -> Array:
@@ -59,8 +59,8 @@ class Rollout:
 
     @property
     def back_off(self) -> Array:
-        """The part of `margins` that the controller had learnt from violations."""
-        return self._resolved()[:, 1]
+        """What feedback added to the lower and to the upper `margins`, (steps, 2, outputs)."""
+        return self._resolved()[:, 1:]
 
     @property
     def cost(self) -> float:

@@ -42,5 +42,7 @@ def figure(runs: dict[str, Rollout]) -> Figure:
 
     first = next(iter(runs.values()))
     limit, target = first.scoring.y_bounds[1][0, _LEVEL], first.reference[0, _LEVEL]
-    signals = np.array([(run.y_true, run.y, run.margins) for run in runs.values()])
+    signals = np.array(
+        [(run.y_true, run.y, run.margins + run.back_off[:, 1]) for run in runs.values()]
+    )
     return plot_demo(list(runs), signals[..., _LEVEL], limit, target, TASK.samples)

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -36,6 +38,19 @@ def test_a_rollout_shows_limits_margins_violations_and_relaxed_steps(run):
     assert [line.get_ydata()[0] for line in drawn(inputs, "limit")] == [-3, 3]
     band = drawn(outputs, "margin")[0].get_paths()[0].vertices
     assert_allclose([band[band[:, 0] == k, 1].min() for k in (1, 2, 3)], [1, 0.9, 0.8])
+
+
+def test_the_back_off_of_each_side_lies_inside_its_margin():
+    plan = SimpleNamespace(margins=[[0.1, 0.2]], back_off=[[0.01, 0], [0.03, 0.04]])
+    env = LTIEnv(0.5 * np.eye(2), np.eye(2), np.eye(2))
+    axes = simulate(env, Deadbeat(plan=plan, y_bounds=(-1, 1)), 0, 4, 0).plot().axes
+
+    def extents(axis):
+        heights = [band.get_paths()[0].vertices[:, 1] for band in drawn(axis, "back-off")]
+        return [(height.min(), height.max()) for height in heights]
+
+    assert_allclose(extents(axes[0]), [(-0.9, -0.89), (0.87, 0.9)])
+    assert_allclose(extents(axes[1]), [(0.76, 0.8)])
 
 
 def test_rollouts_share_a_figure_and_names_stay_plain_text(run):

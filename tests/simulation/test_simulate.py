@@ -151,7 +151,7 @@ class Deferring(Scripted):
     def act(self, y, reference=None):
         def plan(step=self.step, ballast=np.ones(1000)):  # noqa: B008
             self.built += 1
-            return SimpleNamespace(status="relaxed", margins=[[step]], back_off=[[step / 2]])
+            return SimpleNamespace(status="relaxed", margins=[[step]], back_off=[[0], [2 * step]])
 
         self.last_step = SimpleNamespace(status="relaxed", plan=plan)
         return super().act(y, reference)
@@ -164,7 +164,8 @@ def test_plans_are_built_only_for_their_margins_and_once():
     stored = pickle.dumps(run)
     assert len(stored) < 200 * len(run)
     for each in (run, pickle.loads(stored)):
-        assert_array_equal([each.margins.ravel(), 2 * each.back_off.ravel()], [range(100)] * 2)
+        assert_array_equal(each.margins.ravel(), range(100))
+        assert_array_equal(each.back_off[..., 0], np.outer(range(100), [0, 2]))
     assert controller.built == 100
 
 
