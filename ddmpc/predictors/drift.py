@@ -1,7 +1,6 @@
 """Old samples, carried over to a plant whose gains or offsets have drifted since."""
 
 import numpy as np
-import scipy.optimize
 import scipy.special
 
 from ddmpc.arguments import Array
@@ -19,6 +18,8 @@ def carry_over(old: Trajectory, new: Trajectory, weights: Array, past: int) -> T
     next output explains both logs best. That takes little excitation of `new`, and as the
     regression leaves out the input of the same row, feedback does not bias it.
     """
+    from scipy.optimize import least_squares  # slow to load
+
     u_mean, y_mean = old.u.mean(axis=0), old.y.mean(axis=0)
     u_std, y_std = (np.where(np.ptp(s, axis=0) > 0, s.std(axis=0), 1.0) for s in (old.u, old.y))
 
@@ -46,7 +47,7 @@ def carry_over(old: Trajectory, new: Trajectory, weights: Array, past: int) -> T
         return np.append(errors(np.vstack([rows, after.factor.T])) / noise, drift / _DRIFT)
 
     none = np.zeros(n_inputs + old.n_outputs)
-    best = scipy.optimize.least_squares(misfit, none)
+    best = least_squares(misfit, none)
     if np.sum(misfit(none) ** 2) - 2 * best.cost < scipy.special.chdtri(len(none), _BY_CHANCE):
         return old
     gains, offsets = np.exp(best.x[:n_inputs]), best.x[n_inputs:] * y_std
