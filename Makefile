@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint peers clean
+.PHONY: demo test lint docs floors peers clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m ddmpc demo
@@ -14,6 +14,18 @@ lint: .venv/ready
 	.venv/bin/lint-imports --no-logo
 	.venv/bin/mypy -p ddmpc
 
+# The manual, in build/site/index.html. A warning is an error.
+docs: .venv/ready
+	rm -rf build/site build/doctrees build/jupyter_execute
+	.venv/bin/sphinx-build -W -q -c docs -d build/doctrees . build/site
+
+# The tests, with the oldest version of each dependency that pyproject.toml allows.
+floors:
+	$(PYTHON) -m venv .venv-floors
+	$(PYTHON) .ci/floors.py > .venv-floors/floors.txt
+	.venv-floors/bin/python -m pip install -q -r .venv-floors/floors.txt -e ".[test]"
+	.venv-floors/bin/python -m pytest -n auto -q
+
 # The other packages pin versions of their own, so they get an environment of their own.
 # They are fastest with these versions of casadi and cvxpy.
 peers:
@@ -23,7 +35,7 @@ peers:
 	.venv-peers/bin/python benchmarks/peers
 
 clean:
-	rm -rf .venv .venv-demo .venv-peers build dist *.egg-info
+	rm -rf .venv .venv-* build dist *.egg-info
 
 .venv-demo/ready: pyproject.toml setup.py
 	$(PYTHON) -m venv .venv-demo
