@@ -30,18 +30,24 @@ exclude_patterns = [".*", "build", "reproduction"]
 
 myst_heading_anchors = 4
 nb_execution_mode = "off"  # The tests run the notebooks.
+nb_merge_streams = True
+smartquotes_action = "D"  # dashes only: a quoted option must stay as it is typed
 
 default_role = "py:obj"
 add_module_names = False
-autodoc_default_options = {"members": True, "inherited-members": "BaseException,tuple,str,Env"}
+autodoc_default_options = {
+    "members": True,
+    "inherited-members": "Predictor,BaseException,tuple,str,Env",  # those that are not repeated
+}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"  # Docstrings give shapes and units, which say more than ArrayLike.
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 python_maximum_signature_line_length = 100
 toc_object_entries_show_parents = "hide"
 
 html_theme, html_title = "furo", f"ddmpc {release}"
 html_copy_source = False
+html_static_path = html_css_files = ["site.css"]
 
 
 def add_menu(app, name, source):
@@ -72,6 +78,15 @@ def keep_symbols(app, what, name, obj, options, lines):
             lines[row] = symbol.sub(lambda found: found[1] or "\\" + "\\".join(found[2]), line)
 
 
+def keep_formulas(app, what, name, obj, options, lines):
+    """An indented block after a blank line is a formula or code, so its layout is kept."""
+    for row in reversed(range(2, len(lines))):
+        before = lines[row - 2]
+        starts = lines[row].startswith("    ") and not lines[row - 1] and before[:1].strip()
+        if starts and not before.endswith("::"):
+            lines[row - 1 : row] = ["", ".. code-block:: text", ""]
+
+
 def add_index(app, error):
     if error is None:
         shutil.copy(app.outdir / f"{root_doc}.html", app.outdir / "index.html")
@@ -81,4 +96,5 @@ def setup(app):
     app.connect("source-read", add_menu)
     app.connect("source-read", link_the_examples)
     app.connect("autodoc-process-docstring", keep_symbols, priority=400)  # before napoleon
+    app.connect("autodoc-process-docstring", keep_formulas, priority=400)
     app.connect("build-finished", add_index)
