@@ -1,4 +1,4 @@
-"""Whether the inputs of a log move enough to learn from."""
+"""Persistency of excitation, the input condition of Willems' lemma (the paper's Lemma 1)."""
 
 import numpy as np
 from numpy.typing import NDArray

@@ -23,7 +23,7 @@ _BLOCK = 4096  # columns in memory at a time
 
 
 class SignalMatrix:
-    """Every window of `data` that lies within one experiment, as the columns of Z.
+    """Every window of `data` that lies within one experiment, as the columns of Z, equation (3).
 
     Z itself is never stored: `columns` cuts it from the data and `factor` is built block by
     block, so time is linear in the length of the log and memory is independent of it.
@@ -70,7 +70,7 @@ class SignalMatrix:
         return float(self.weights.sum())
 
     def columns(self, which: slice | NDArray[np.intp] = slice(None)) -> Array:
-        """The chosen columns, unweighted and transposed: one `Window` vector a row."""
+        """The chosen columns, unweighted and transposed: one `Window` vector z_i of (2) a row."""
         starts, window = self.starts[which], self.window
         if not len(starts):
             return np.empty((0, window.size))

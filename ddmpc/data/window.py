@@ -14,6 +14,7 @@ class Window:
 
     All but the last part is the *query* z, from which the future outputs y are predicted. Its
     leading 1 carries the operating point. `past` is the paper's L₀ and `horizon` its L'.
+    These are the row blocks U_p, U_f, Y_p and Y_f of (5).
     """
 
     past: int

@@ -17,7 +17,8 @@ class Frame:
         width: Channels in one sample, inputs first.
         position: For each entry of a `Window` vector, its place in time order.
         floor: The least noise assumed on each output.
-        rows: A square's worth of rows with the same Gram matrix as the log's windows.
+        rows: A square matrix with the same Gram matrix as the log's windows, so that a regression
+            on its rows equals one on all windows.
     """
 
     def __init__(self, matrix: SignalMatrix) -> None:

@@ -198,7 +198,7 @@ class Predictor:
         return self.model.noise_std.copy()
 
     def predict(self, u_past: ArrayLike, y_past: ArrayLike, u: ArrayLike) -> Prediction:
-        """Predict the outputs that go with the inputs `u`.
+        """Predict the outputs that go with the inputs `u`: the map (4) of the paper.
 
         Args:
             u_past: The inputs of the `past` rows just before the prediction, oldest first.

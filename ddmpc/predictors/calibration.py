@@ -1,12 +1,15 @@
 """Uncertainty learnt from the data: residual covariance, and a radius from cross-validation."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
+from ddmpc.data.excitation import check_excitation
+from ddmpc.errors import DataError
 from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import diagonalise
 from ddmpc.predictors.model import LinearModel
@@ -14,10 +17,18 @@ from ddmpc.uncertainty.error_model import LeverageErrorModel
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
 from ddmpc.uncertainty.sensor_noise import split_sensor_noise
 
-_SCORED_PER_FOLD = 4000
-_QUANTILES = 4001
+_SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
+_SCORED_PER_FOLD, _QUANTILES = 4000, 4001  # bounds on the time and the memory
 _TAIL = 0.05  # the misses whose clustering is measured: those of the default confidence
 _DISCREPANCY = 2.0  # between the folds' variances; more than sampling explains
+
+
+def check_enough_data(matrix: SignalMatrix, learns: bool = True, affine: bool = True) -> None:
+    """Raise a `DataError` unless the windows fix a gain and, if it `learns`, a covariance."""
+    window = matrix.window
+    spare = window.n_outputs + _SPARE_COLUMNS if learns else 0
+    matrix.require(window.query_size - (not affine) + spare)
+    check_excitation(matrix, affine)
 
 
 def residual_error_model(matrix: SignalMatrix, center: Array, norm: Array) -> LeverageErrorModel:
@@ -40,27 +51,30 @@ def residual_error_model(matrix: SignalMatrix, center: Array, norm: Array) -> Le
 
 
 def calibrated(
-    model: LinearModel, matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel | None]
+    model: LinearModel, matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel]
 ) -> LinearModel:
     """A learnt model made final: its radius calibrated, and the sensor noise set apart.
 
     Args:
         model: Fitted on all of `matrix`, with an error model for the measured outputs.
-        fit: Refits the predictor, with a `LeverageErrorModel`, on a fold's windows. It returns
-            None if they do not suffice, and that fold is left out.
+        fit: Refits the predictor, with a `LeverageErrorModel`, on a fold's windows. It raises a
+            `DataError` if they do not suffice, and that fold is left out.
     """
     error_model = split_sensor_noise(model.error_model, matrix)
     return replace(model, error_model=replace(error_model, radius=_cross_validate(matrix, fit)))
 
 
 def _cross_validate(
-    matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel | None]
+    matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel]
 ) -> CalibratedRadius:
     """Score every window by a fit that shares no sample with it: blocked folds, with gaps."""
     window = matrix.window
     scores: dict[str, list[Array]] = {scope: [] for scope in SCOPES}
     weights, scored = [], 0.0
-    folds = [(model, test) for training, test in matrix.folds() if (model := fit(training))]
+    folds = []
+    for training, held_out in matrix.folds():
+        with suppress(DataError):
+            folds.append((fit(training), held_out))
     for (model, held_out), discount in zip(folds, _discounts([m for m, _ in folds]), strict=True):
         which = np.unique(np.linspace(0, len(held_out) - 1, _SCORED_PER_FOLD).astype(np.intp))
         columns = held_out.columns(which)

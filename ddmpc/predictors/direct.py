@@ -8,45 +8,38 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
-from ddmpc.data.excitation import check_excitation
-from ddmpc.errors import DataError, SettingError
+from ddmpc.errors import SettingError
 from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data, Past, Predictor
-from ddmpc.predictors.calibration import calibrated, residual_error_model
+from ddmpc.predictors.calibration import calibrated, check_enough_data, residual_error_model
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.noise import NoiseModel
-from ddmpc.predictors.noise.columns import ColumnNoise
-from ddmpc.predictors.noise.window import WindowNoise, error_map
 from ddmpc.predictors.program import Program, Solution
 from ddmpc.uncertainty.error_model import ErrorModel
-
-_SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
+from ddmpc.uncertainty.noise import NoiseModel
+from ddmpc.uncertainty.noise.columns import ColumnNoise
+from ddmpc.uncertainty.noise.window import WindowNoise
+from ddmpc.uncertainty.theorem import error_covariance, error_mean
 
 
 @dataclass(frozen=True)
-class Problem:
-    """All that the choice of g may depend on, apart from the query. None of it grows with M."""
+class PredictionProblem:
+    """All that the choice of g may depend on, apart from the query, and the Γ of the region.
+
+    None of it grows with M.
+    """
 
     program: Program
     gamma: Array
+    region_gamma: Array
     noise: WindowNoise
 
 
-@dataclass(frozen=True)
-class DirectFit:
-    """A fitted model, with the problem that it solves and the Γ of its region."""
-
-    model: LinearModel
-    problem: Problem
-    region_gamma: Array
-
-
 class DirectPredictor(Predictor):
-    """A predictor y = Y_f g. Subclasses differ only in how they choose g.
+    """A predictor of the form (11): y = Y_f g, with U g = (u_past, u) and Y_p g = y_past + δ.
 
-    `MinMSEPredictor` describes the arguments.
+    Subclasses differ only in how they choose g. `MinMSEPredictor` describes the arguments.
     """
 
     _linear = True  # whether one matrix K gives g = Kz for every query
@@ -82,15 +75,15 @@ class DirectPredictor(Predictor):
     @property
     def gamma(self) -> Array:
         """The Γ that `gamma` stands for, shaped (outputs x horizon, outputs x past)."""
-        return self._fitted.problem.gamma.copy()
+        return self._fitted.gamma.copy()
 
     @abstractmethod
-    def _solve(self, problem: Problem, queries: Array) -> Solution:
+    def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
         """Choose g for one query, or for many with the second moment queries·queriesᵀ."""
 
     def _solve_shared(
-        self, problem: Problem, queries: Array, shared: ColumnNoise
-    ) -> tuple[Problem, Solution, Array]:
+        self, problem: PredictionProblem, queries: Array, shared: ColumnNoise
+    ) -> tuple[PredictionProblem, Solution, Array]:
         """Choose g where columns share noise, and give the basis with g = basis·norm·z."""
         program, basis = problem.program.on(shared.columns())
         problem = replace(problem, program=program)
@@ -99,83 +92,71 @@ class DirectPredictor(Predictor):
     def model_for(self, query: Array) -> LinearModel:
         if self._linear:
             return self.model
-        fitted: DirectFit = self._fitted
+        problem: PredictionProblem = self._fitted
         with single_thread():
-            solution = self._solve(fitted.problem, query[:, None])
+            solution = self._solve(problem, query[:, None])
         return replace(
-            fitted.model,
+            self.model,
             gain=solution.gain,
-            bias=fitted.region_gamma @ solution.slack,
-            error_model=replace(fitted.model.error_model, norm=solution.norm),
+            bias=error_mean(problem.region_gamma, solution.slack),
+            error_model=replace(self.model.error_model, norm=solution.norm),
         )
 
-    def _fit(self, matrix: SignalMatrix) -> tuple[LinearModel, DirectFit]:
+    def _fit(self, matrix: SignalMatrix) -> tuple[LinearModel, PredictionProblem]:
         other_log = getattr(self, "data", matrix.data) is not matrix.data
-        if self._noise is not None and self._noise._form == "full" and other_log:
+        if other_log and self._noise is not None and "full" in self._noise.arguments:
             raise SettingError(
                 "A full Σ_Y describes one log, so cannot follow an update. Fit a new predictor, "
                 "or give the noise by std, covariance or autocovariance."
             )
-        self._check(matrix)
+        check_enough_data(matrix, self._learns, self._affine)
         if self._learns:
-            fitted = self._learn(matrix)
-            return fitted.model, fitted
+            return self._learn(matrix)
         floor = noise_floor(matrix)
         if self._noise is not None:
-            fitted = self._fit_once(matrix, *self._noise._on(matrix, floor))
+            model, problem = self._fit_once(matrix, *self._noise.on(matrix, floor))
         else:
             assert self._noise_std is not None
             std = np.maximum(self._noise_std, floor)
-            fitted = self._fit_once(matrix, WindowNoise.white(matrix.window, std))
-        _check_noise_level(matrix, fitted)
-        return fitted.model, fitted
+            model, problem = self._fit_once(matrix, WindowNoise.white(matrix.window, std))
+        _check_noise_level(matrix, problem.program)
+        return model, problem
 
-    def _learn(self, matrix: SignalMatrix) -> DirectFit:
+    def _learn(self, matrix: SignalMatrix) -> tuple[LinearModel, PredictionProblem]:
         noise = WindowNoise.white(matrix.window, estimate_noise_std(matrix))
 
-        def refit(training: SignalMatrix) -> LinearModel | None:
-            try:
-                self._check(training)
-            except DataError:
-                return None
-            return self._fit_once(training, noise).model
+        def refit(training: SignalMatrix) -> LinearModel:
+            check_enough_data(training, affine=self._affine)
+            return self._fit_once(training, noise)[0]
 
-        fitted = self._fit_once(matrix, noise)
-        return replace(fitted, model=calibrated(fitted.model, matrix, refit))
-
-    def _check(self, matrix: SignalMatrix) -> None:
-        window = matrix.window
-        spare = window.n_outputs + _SPARE_COLUMNS if self._learns else 0
-        matrix.require(window.query_size - (not self._affine) + spare)
-        check_excitation(matrix, self._affine)
+        model, problem = self._fit_once(matrix, noise)
+        return calibrated(model, matrix, refit), problem
 
     def _fit_once(
-        self, matrix: SignalMatrix, noise: WindowNoise, shared: ColumnNoise | None = None
-    ) -> DirectFit:
+        self, matrix: SignalMatrix, noise: WindowNoise, columns: ColumnNoise | None = None
+    ) -> tuple[LinearModel, PredictionProblem]:
+        """Algorithm 1, with the subclass's choice of g: Γ by (29), then g, then the region."""
         window = matrix.window
         program = Program.of(matrix, noise.std, self._affine)
-        problem = Problem(program, resolve_gamma(self._gamma, program), noise)
-        gamma = problem.gamma
+        gamma = region_gamma = resolve_gamma(self._gamma, program)
         if self._region_gamma is not None:
-            gamma = resolve_gamma(self._region_gamma, program, "region_gamma")
+            region_gamma = resolve_gamma(self._region_gamma, program, "region_gamma")
+        problem = PredictionProblem(program, gamma, region_gamma, noise)
         # The linear model, which controllers plan with, suits queries like the log's own.
         size = window.query_size
         queries = matrix.factor[:size, :size] / np.sqrt(matrix.effective_columns)
-        if shared is None:
-            solution = self._solve(problem, queries)
+        if columns is None:
+            solution, shared = self._solve(problem, queries), None
         else:
-            problem, solution, basis = self._solve_shared(problem, queries, shared)
-        bias = gamma @ solution.slack
+            problem, solution, basis = self._solve_shared(problem, queries, columns)
+            shared = columns, basis
+        bias = error_mean(region_gamma, solution.slack)
         error_model: ErrorModel
         if self._learns:
             error_model = residual_error_model(matrix, solution.gain - bias, solution.norm)
         else:
-            error_model = noise.error_model(gamma, solution.norm)
-        if shared is not None:
-            error_model = shared.error_model(error_map(gamma), basis, error_model)
-        return DirectFit(
-            LinearModel(window, solution.gain, bias, error_model, noise.std), problem, gamma
-        )
+            error_model = error_covariance(region_gamma, solution.norm, noise, shared)
+        return LinearModel(window, solution.gain, bias, error_model, noise.std), problem
 
 
 def refuse_shared_noise(method: str) -> SettingError:
@@ -186,9 +167,9 @@ def refuse_shared_noise(method: str) -> SettingError:
     )
 
 
-def _check_noise_level(matrix: SignalMatrix, fitted: DirectFit) -> None:
+def _check_noise_level(matrix: SignalMatrix, program: Program) -> None:
     """Warn if the outputs have more rank than the given noise explains (Lemma 1's condition)."""
-    window, program = matrix.window, fitted.problem.program
+    window = matrix.window
     freedom = matrix.effective_columns - window.query_size
     if freedom < 10:
         return

@@ -10,41 +10,31 @@ from scipy.linalg import solve_triangular
 
 from ddmpc.arguments import Array, as_finite, as_psd
 from ddmpc.data import SignalMatrix
-from ddmpc.data.excitation import check_excitation
-from ddmpc.errors import DataError, SettingError
+from ddmpc.errors import SettingError
 from ddmpc.identification.frame import Frame
 from ddmpc.identification.noise_level import estimate_noise_std
 from ddmpc.linalg import triangular
-from ddmpc.predictors.calibration import calibrated, residual_error_model
+from ddmpc.predictors.calibration import calibrated, check_enough_data, residual_error_model
 from ddmpc.predictors.model import LinearModel
 
-_SPARE_WINDOWS = 4  # beyond an exact fit, to have any residual to learn from
 _MAX_VALUES = 20_000_000  # in the arrays that an estimator is handed: 160 MB
 _LEAST_NOISE = 0.1  # on a past output, relative to the error of a prediction
 
 
 def fit_estimator(predictor: Any, matrix: SignalMatrix, noise_std: Array | None) -> LinearModel:
     """Fit `predictor.estimate` on all windows, and calibrate it by refits on parts of them."""
-    _check(matrix)
+    check_enough_data(matrix)
     frame = Frame(matrix)
     noise_std = estimate_noise_std(matrix) if noise_std is None else noise_std
 
-    def refit(training: SignalMatrix) -> LinearModel | None:
-        try:
-            _check(training)
-        except DataError:
-            return None
+    def refit(training: SignalMatrix) -> LinearModel:
+        check_enough_data(training)
         # On a copy, so that whatever an estimator notes down is from the fit on all windows.
         spare = copy.copy(predictor)
         return _fit(spare.estimate, spare.covariance, frame, training, noise_std)
 
     model = _fit(predictor.estimate, predictor.covariance, frame, matrix, noise_std)
     return calibrated(model, matrix, refit)
-
-
-def _check(matrix: SignalMatrix) -> None:
-    matrix.require(matrix.window.query_size + matrix.window.n_outputs + _SPARE_WINDOWS)
-    check_excitation(matrix)
 
 
 def _fit(

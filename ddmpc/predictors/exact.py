@@ -4,10 +4,10 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array
 from ddmpc.predictors.base import Data, Past
-from ddmpc.predictors.direct import DirectPredictor, Problem, refuse_shared_noise
-from ddmpc.predictors.noise import NoiseModel
-from ddmpc.predictors.noise.columns import ColumnNoise
+from ddmpc.predictors.direct import DirectPredictor, PredictionProblem, refuse_shared_noise
 from ddmpc.predictors.program import Solution
+from ddmpc.uncertainty.noise import NoiseModel
+from ddmpc.uncertainty.noise.columns import ColumnNoise
 
 
 class ExactOrApproximate(DirectPredictor):
@@ -42,8 +42,8 @@ class ExactOrApproximate(DirectPredictor):
         )
 
     def _solve_shared(
-        self, problem: Problem, queries: Array, shared: ColumnNoise
-    ) -> tuple[Problem, Solution, Array]:
+        self, problem: PredictionProblem, queries: Array, shared: ColumnNoise
+    ) -> tuple[PredictionProblem, Solution, Array]:
         if self._exact:
             raise refuse_shared_noise("exact=True")
         return super()._solve_shared(problem, queries, shared)

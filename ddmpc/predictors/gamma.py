@@ -21,7 +21,7 @@ def gamma_from_model(
     noise_std: ArrayLike = 1.0,
     cutoff: float = 1e-8,
 ) -> Array:
-    """Γ = col(CA^L₀, ..., CA^(L−1))·col(C, ..., CA^(L₀−1))^† for a discrete-time model.
+    """Γ = col(CA^L₀, ..., CA^(L−1))·col(C, ..., CA^(L₀−1))^† of (20), for a discrete-time model.
 
     The pseudo-inverse explodes on a nearly unobservable plant. The default cut-off removes only
     what is lost in rounding. To remove what is lost in noise, give `B`, and a `cutoff` of about a
@@ -65,7 +65,7 @@ def gamma_from_data(
     affine: bool = True,
     cutoff: float = 1e-8,
 ) -> Array:
-    """Γ from a separate noise-free log, such as a simulation (Lemma 2).
+    """Γ_Z from a separate noise-free log, such as a simulation (Lemma 2).
 
     Args:
         noise_std: The noise on the outputs that Γ will be used for; only the ratios matter.
@@ -91,7 +91,7 @@ def gamma_from_data(
 
 
 def resolve_gamma(gamma: str | ArrayLike, program: Program, name: str = "gamma") -> Array:
-    """The matrix that a `gamma` argument stands for."""
+    """The matrix that a `gamma` argument stands for. A name chooses the λ of (29)."""
     window = program.window
     if isinstance(gamma, str):
         steps = {"smm": window.length, "subspace": 0, "wasserstein": window.past}

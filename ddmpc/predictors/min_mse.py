@@ -6,17 +6,19 @@ import numpy as np
 from scipy.linalg import qr
 
 from ddmpc.arguments import Array
-from ddmpc.predictors.direct import DirectPredictor, Problem
-from ddmpc.predictors.noise.columns import ColumnNoise, divide
-from ddmpc.predictors.noise.window import WindowNoise, error_map
+from ddmpc.predictors.direct import DirectPredictor, PredictionProblem
 from ddmpc.predictors.program import Solution
+from ddmpc.uncertainty.noise.columns import ColumnNoise, divide
+from ddmpc.uncertainty.noise.window import WindowNoise
+from ddmpc.uncertainty.theorem import error_map
 
 
 class MinMSEPredictor(DirectPredictor):
     """The predictor of Yin, Iannelli and Smith (Algorithm 1), and the default choice.
 
-    It minimises the expected squared error, ‖Γδ‖² + tr(P Σ_g Pᵀ) with P = [−Γ I], with each output
-    measured in units of its noise level. Under white noise the trace is σ²(n_y·L' + tr ΓᵀΓ)‖g‖².
+    It minimises the expected squared error, ‖Γδ‖² + tr(P Σ_g Pᵀ) with P = [−Γ I]: equation (30) of
+    the paper, with each output measured in units of its noise level. Under white noise the trace
+    is σ²(n_y·L' + tr ΓᵀΓ)‖g‖², which gives (32).
 
     Args:
         data: One trajectory or several.
@@ -34,14 +36,15 @@ class MinMSEPredictor(DirectPredictor):
         region_gamma: The Γ for the bias and the region, if it is not `gamma`.
     """
 
-    def _solve(self, problem: Problem, queries: Array) -> Solution:
+    def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
+        """(32): the unified program with W = Γ and λ = λ_MSE."""
         weight = problem.program.scaled(problem.gamma)
         return problem.program.solve(mse_penalty(weight, problem.noise.scaled), weight)
 
     def _solve_shared(
-        self, problem: Problem, queries: Array, shared: ColumnNoise
-    ) -> tuple[Problem, Solution, Array]:
-        # The trace is ‖Rᵀg‖², so h = Rᵀg solves the usual program, with λ = 1, on Z·R⁻ᵀ.
+        self, problem: PredictionProblem, queries: Array, shared: ColumnNoise
+    ) -> tuple[PredictionProblem, Solution, Array]:
+        """(30). Its trace is ‖Rᵀg‖², so h = Rᵀg solves (18), with W = Γ and λ = 1, on Z·R⁻ᵀ."""
         root = shared.cholesky(error_map(problem.gamma) / problem.program.future_scale)
         program, basis = problem.program.on(divide(root, shared.columns()))
         solution = program.solve(1.0, program.scaled(problem.gamma))
@@ -50,6 +53,6 @@ class MinMSEPredictor(DirectPredictor):
 
 
 def mse_penalty(gamma: Array, noise: WindowNoise) -> float:
-    """λ_MSE, the factor of ‖g‖² in tr(P Σ_g Pᵀ) for independent columns."""
+    """λ_MSE of (32), the factor of ‖g‖² in tr(P Σ_g Pᵀ) for independent columns."""
     to_error = error_map(gamma)
     return float(np.sum(to_error @ noise.log * to_error))

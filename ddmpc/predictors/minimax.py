@@ -9,16 +9,16 @@ from ddmpc.arguments import Array
 from ddmpc.errors import SettingError, warn
 from ddmpc.linalg import triangular
 from ddmpc.predictors.base import Data, Past
-from ddmpc.predictors.direct import DirectPredictor, Problem, refuse_shared_noise
+from ddmpc.predictors.direct import DirectPredictor, PredictionProblem, refuse_shared_noise
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.min_mse import mse_penalty
-from ddmpc.predictors.noise import NoiseModel
-from ddmpc.predictors.noise.columns import ColumnNoise
 from ddmpc.predictors.program import Solution
+from ddmpc.uncertainty.noise import NoiseModel
+from ddmpc.uncertainty.noise.columns import ColumnNoise
 
 
 class MinimaxPredictor(DirectPredictor):
-    """Minimises the largest of the mean squared errors that several Γ's give.
+    """Minimises the largest of the mean squared errors (31) that several Γ's give.
 
     Each is ‖Γδ‖² + tr(P Σ_g Pᵀ) + tr(Γ Σ_yini Γᵀ), with each output in units of its noise level.
     The solution is not linear in the query. A controller needs a linear model, and gets the one
@@ -66,7 +66,7 @@ class MinimaxPredictor(DirectPredictor):
         """The Γ of the region."""
         return self._fitted.region_gamma.copy()
 
-    def _solve(self, problem: Problem, queries: Array) -> Solution:
+    def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
         from scipy.optimize import minimize  # slow to load
 
         # The dual: mix the errors with the shares that make the least mixed error largest. For
@@ -112,6 +112,6 @@ class MinimaxPredictor(DirectPredictor):
         return solution
 
     def _solve_shared(
-        self, problem: Problem, queries: Array, shared: ColumnNoise
-    ) -> tuple[Problem, Solution, Array]:
+        self, problem: PredictionProblem, queries: Array, shared: ColumnNoise
+    ) -> tuple[PredictionProblem, Solution, Array]:
         raise refuse_shared_noise("MinimaxPredictor")

@@ -1,4 +1,4 @@
-"""What every predictor boils down to, and all that a controller needs of it."""
+"""The linear form of every predictor, which is all that a controller needs of it."""
 
 from dataclasses import dataclass
 

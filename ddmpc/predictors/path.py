@@ -12,8 +12,8 @@ _STEP = 0.25  # in log λ. Each term of ‖g‖² and ‖Wδ‖² takes a step o
 
 
 @dataclass(frozen=True)
-class Path:
-    """The solutions of min ‖Wδ‖² + λ‖g‖² for λ from 0 to ∞.
+class RegularisationPath:
+    """The solutions of (18), min ‖Wδ‖² + λ‖g‖², for λ from 0 to ∞.
 
     Each has the least ‖Wδ‖² for its ‖g‖². So a cost that depends on g only through those two, and
     grows with the first, is least on this path, unless it asks for more than ‖g_pinv‖.

@@ -12,7 +12,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Window
 from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import triangular
-from ddmpc.predictors.path import Path
+from ddmpc.predictors.path import RegularisationPath
 
 _ROUNDING = 1e-13  # of a singular value, relative to the largest
 
@@ -34,6 +34,8 @@ class Solution:
 
 class Program:
     """min ‖Wδ‖² + λ‖g‖² subject to U g = (u_past, u) and Y_p g = y_past + δ, for every query.
+
+    This is the paper's unified program (18), or (32) with a weight W.
 
     With Z = LQ and g = Qᵀv, the input constraint fixes the first block of v, the second is a ridge
     regression as small as y_past, and the rest is zero. Each output is divided by its noise
@@ -88,7 +90,7 @@ class Program:
         return program, basis[:, : len(self._input_part) + len(self._past)]
 
     def solve(self, penalty: float, weight: Array | None = None) -> Solution:
-        """Solve for λ = `penalty` and W = `weight`, which acts on δ/σ and is I by default."""
+        """Solve (18) for λ = `penalty`. W = `weight` acts on δ/σ, and is I by default."""
         free = self._ridge(penalty, weight) @ self._mismatch
         return Solution(
             gain=self._forced + self.future_scale * (self._future @ free),
@@ -96,17 +98,17 @@ class Program:
             norm=np.vstack([self._input_part, free]),
         )
 
-    def path(self, queries: Array, weight: Array | None = None) -> Path:
+    def path(self, queries: Array, weight: Array | None = None) -> RegularisationPath:
         """How the solution for `queries`, one a column, moves with λ."""
         left, values, _ = self._decompose(weight)
-        return Path(
+        return RegularisationPath(
             least=float(np.sum((self._input_part @ queries) ** 2)),
             gains=np.where(values > _ROUNDING * values[0], values, 0) ** 2,
             mismatch=np.sum((left @ (self._mismatch @ queries)) ** 2, axis=1),
         )
 
     def gamma(self, penalty: float, cutoff: float = _ROUNDING) -> Array:
-        """The estimate Γ̂_Z of the map from y_past to the free response, in the user's units."""
+        """Γ̂_Z of (29), the estimated map from y_past to the free response, in the user's units."""
         ridge = self._ridge(penalty, cutoff=cutoff)
         return self.future_scale * (self._future @ ridge) / self.past_scale.T
 
@@ -116,7 +118,7 @@ class Program:
 
     @cached_property
     def pseudo_inverse(self) -> Solution:
-        """The solution g_pinv, for λ → 0."""
+        """g_pinv of (7), the shortest solution of (6): the limit λ → 0."""
         return self.solve(0.0)
 
     def _decompose(self, weight: Array | None) -> tuple[Array, Array, Array]:

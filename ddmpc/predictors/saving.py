@@ -13,10 +13,14 @@ from ddmpc.data import Trajectory, Window
 from ddmpc.errors import UnsupportedError
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.noise import NoiseModel
-from ddmpc.predictors.noise.error_model import FullErrorModel, LaggedErrorModel
 from ddmpc.storage import Section, array_in
-from ddmpc.uncertainty.error_model import ErrorModel, LeverageErrorModel
+from ddmpc.uncertainty.error_model import (
+    ErrorModel,
+    FullErrorModel,
+    LaggedErrorModel,
+    LeverageErrorModel,
+)
+from ddmpc.uncertainty.noise import NoiseModel
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
 
 

@@ -5,19 +5,19 @@ from scipy.linalg import solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.linalg import psd_root
-from ddmpc.predictors.direct import Problem
+from ddmpc.predictors.direct import PredictionProblem
 from ddmpc.predictors.exact import ExactOrApproximate
-from ddmpc.predictors.noise.window import WindowNoise
 from ddmpc.predictors.program import Program, Solution
+from ddmpc.uncertainty.noise.window import WindowNoise
 
 _SMALLEST = float(np.finfo(float).eps)  # ‖g‖² for a query of zeros
 _PASSES = 50
 
 
 class SMMPredictor(ExactOrApproximate):
-    """The maximum-likelihood predictor: min ‖δ‖² + n_y·σ²(L'/‖g_pinv‖² + L)‖g‖².
+    """The maximum-likelihood predictor, (15) in the paper: min ‖δ‖² + n_y·σ²(L'/‖g_pinv‖² + L)‖g‖².
 
-    With `exact=True` it minimises the negative log-likelihood itself,
+    With `exact=True` it minimises the negative log-likelihood (14) itself,
     logdet(Σ_g + diag(Σ_yini, 0)) + δᵀ(Σ_p + Σ_yini)⁻¹δ, of which that is the expansion at g_pinv.
 
     Neither is linear in the query. A controller needs a linear model, and gets the one for the
@@ -26,10 +26,10 @@ class SMMPredictor(ExactOrApproximate):
 
     _linear = False
 
-    def _solve(self, problem: Problem, queries: Array) -> Solution:
+    def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
         program, window = problem.program, problem.program.window
         size = _size(program.pseudo_inverse, queries)
-        if self._noise is None and not self._exact:  # the paper's closed form needs no new SVD
+        if self._noise is None and not self._exact:  # (15) needs no new SVD
             return program.solve(window.n_outputs * (window.horizon / size + window.length))
         likelihood = _Likelihood(problem.noise.scaled)
         solution = program.solve(likelihood.slope(size), likelihood.weight(size))
@@ -44,7 +44,7 @@ class SMMPredictor(ExactOrApproximate):
 
 
 class _Likelihood:
-    """The two terms of the negative log-likelihood as functions of s = ‖g‖², for Σ_g = s·S."""
+    """The two terms of the negative log-likelihood (14) as functions of s = ‖g‖², for Σ_g = s·S."""
 
     def __init__(self, noise: WindowNoise) -> None:
         online = psd_root(noise.online[noise.past]).T

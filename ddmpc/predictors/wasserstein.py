@@ -4,21 +4,21 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.linalg import psd_root
-from ddmpc.predictors.direct import Problem
+from ddmpc.predictors.direct import PredictionProblem
 from ddmpc.predictors.exact import ExactOrApproximate
 from ddmpc.predictors.program import Solution
 
 
 class WassersteinPredictor(ExactOrApproximate):
-    """Brings the distribution of Y_p g close to that of y_past: min ‖δ‖² + n_y·L₀·σ²‖g‖².
+    """Matches the distributions of Y_p g and y_past, (17) in the paper: min ‖δ‖² + n_y·L₀·σ²‖g‖².
 
-    With `exact=True` it minimises the Wasserstein distance itself, which under white noise is
+    With `exact=True` it minimises the Wasserstein distance (16) itself, under white noise
     ‖δ‖² + n_y·L₀·σ²(‖g‖ − 1)². If ‖g_pinv‖ < 1, as for most queries of a long log, every g with
     δ = 0 and ‖g‖ = 1 is optimal. They differ only in the noise that they add to the prediction,
     and their mean g_pinv is used. Other arguments as for `MinMSEPredictor`.
     """
 
-    def _solve(self, problem: Problem, queries: Array) -> Solution:
+    def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
         program, noise = problem.program, problem.noise.scaled
         log, online = noise.log[noise.past], noise.online[noise.past]
         penalty = float(np.trace(log))

@@ -40,21 +40,21 @@ class Prediction:
 
     @cached_property
     def covariance(self) -> Array:
-        """Σ, the covariance of the error in `y.ravel()`."""
+        """Σ, the covariance of the error in `y.ravel()`: (21), if the noise is given."""
         return self._error_model.covariance(self._query)
 
     @property
     def mse(self) -> float:
-        """The estimated mean squared error, summed over the horizon: tr Σ + ‖Γδ‖²."""
+        """The estimated mean squared error (31), summed over the horizon: tr Σ + ‖Γδ‖²."""
         return float(np.trace(self.covariance) + np.sum(self.bias**2))
 
     def region(self, confidence: float = 0.95, measured: bool = False) -> Ellipsoid:
-        """The ellipsoid that holds the whole future trajectory with probability `confidence`.
+        """The ellipsoid (19) that holds the whole future trajectory with probability `confidence`.
 
         Args:
             measured: Cover outputs that still carry sensor noise, instead of the noise-free ones.
-                A log cannot show how much of its noise is the sensor's, so a learnt noise-free
-                region allows for either case: it may be no smaller than this one, or even larger.
+                A log shows only roughly how much noise is the sensor's, so a learnt noise-free
+                region leaves out only what surely is, and may be no smaller than this one.
         """
         covariance = self.covariance + self._error_model.sensor if measured else self.covariance
         return Ellipsoid(self.y - self.bias, covariance, self._error_model.radius(confidence))

@@ -16,8 +16,8 @@ SCOPES = ("horizon", "step", "constraint")
 class GaussianRadius:
     """The radius κ for Gaussian errors of known covariance.
 
-    κ² is χ²ₚ(n_y·L') for the whole horizon and χ²ₚ(n_y) for one step; κ is Φ⁻¹(p) for one
-    constraint, and zero below p = ½, where a negative margin would make the problem non-convex.
+    κ² is χ²ₚ(n_y·L') for the whole horizon, the μ_p of (19), and χ²ₚ(n_y) for one step. For one
+    constraint κ is Φ⁻¹(p), and zero below p = ½, where a negative back-off would not be convex.
     """
 
     window: Window
@@ -51,7 +51,7 @@ class CalibratedRadius(GaussianRadius):
     Attributes:
         scores: For each scope, evenly spaced quantiles of the held-out errors' lengths, in standard
             deviations. For "constraint" these are absolute values, as a limit may lie either side.
-        counts: For each scope, how many independent scores those are worth, n.
+        counts: For each scope, the effective sample size n of those scores.
         samples: Length of the log.
     """
 
@@ -61,7 +61,7 @@ class CalibratedRadius(GaussianRadius):
 
     @property
     def independent(self) -> float:
-        """How many independent windows the held-out errors are worth."""
+        """The effective sample size of the held-out windows."""
         return self.counts["horizon"]
 
     def _warn_if_unsupported(self, confidence: float, scope: str) -> None:

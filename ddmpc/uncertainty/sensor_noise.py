@@ -17,6 +17,7 @@ from ddmpc.identification.noise_level import estimate_noise_std, noise_floor
 from ddmpc.linalg import triangular
 from ddmpc.uncertainty.error_model import ErrorModel
 
+# Too large an estimate narrows the back-off, so a one-sided 95% lower bound is taken.
 _STANDARD_ERRORS = float(ndtri(0.95))
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import ddmpc
 from ddmpc import MinMSEPredictor, Trajectory, validate
-from ddmpc.predictors.noise import NoiseModel
+from ddmpc.predictors import NoiseModel
 from tests.support import stable_plant, white_log
 
 

@@ -92,8 +92,8 @@ def test_exact_wasserstein_minimises_the_distance(noise):
     root = np.trace(scipy.linalg.sqrtm(online @ log[:4, :4])).real
 
     def cost(squared_norm, slack):
-        spread = np.trace(online + squared_norm * log[:4, :4]) - 2 * np.sqrt(squared_norm) * root
-        return slack @ slack + spread
+        distance = np.trace(online + squared_norm * log[:4, :4]) - 2 * np.sqrt(squared_norm) * root
+        return slack @ slack + distance
 
     expected, g = minimise(cost, data, query)
     predictor = WassersteinPredictor(data, PAST, HORIZON, exact=True, affine=False, **options)

@@ -6,18 +6,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc.data import SignalMatrix
-from ddmpc.data.excitation import check_excitation
 from ddmpc.errors import SettingError
 from ddmpc.identification.frame import Frame
 from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.predictors.base import Data, Past, Predictor
-from ddmpc.predictors.calibration import calibrated
+from ddmpc.predictors.calibration import calibrated, check_enough_data
 from ddmpc.predictors.causal.ensemble import Ensemble
 from ddmpc.predictors.causal.feedthrough import has_feedthrough
 from ddmpc.predictors.causal.selection import candidates
 from ddmpc.predictors.model import LinearModel
-
-_SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 
 
 class CausalPredictor(Predictor):
@@ -59,9 +56,8 @@ class CausalPredictor(Predictor):
         return bool(self._feedthrough)
 
     def _fit(self, matrix: SignalMatrix) -> tuple[LinearModel, None]:
-        window, given = matrix.window, self._noise_std
-        matrix.require(window.query_size + (given is None) * (window.n_outputs + _SPARE_COLUMNS))
-        check_excitation(matrix)
+        given = self._noise_std
+        check_enough_data(matrix, learns=given is None)
         frame = Frame(matrix)
         if self._feedthrough is None:
             # Decided once, as updates mostly come from a closed loop, where it is harder to tell.

@@ -10,19 +10,19 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import Array, as_finite, as_psd, as_std
 from ddmpc.data import SignalMatrix, Window
 from ddmpc.errors import SettingError
-from ddmpc.predictors.noise.columns import (
+from ddmpc.uncertainty.noise.columns import (
     ColumnNoise,
     FullNoise,
     StationaryNoise,
     lagged_covariance,
 )
-from ddmpc.predictors.noise.window import WindowNoise
+from ddmpc.uncertainty.noise.window import WindowNoise
 
 _NEGLIGIBLE = 1e-16  # a correlation that is lost in rounding
 
 
 class NoiseModel:
-    """Zero-mean Gaussian output noise, for a predictor's `noise=`.
+    """Zero-mean Gaussian output noise, as in (8) of the paper, for a predictor's `noise=`.
 
     Give exactly one of `std`, `covariance`, `autocovariance` and `full`. Separate experiments
     have independent noise, and the noise online is independent of the log's.
@@ -99,7 +99,7 @@ class NoiseModel:
         parts += ["overlap=False"] * (not self._overlap)
         return f"NoiseModel({', '.join(parts)})"
 
-    def _on(self, matrix: SignalMatrix, floor: Array) -> tuple[WindowNoise, ColumnNoise | None]:
+    def on(self, matrix: SignalMatrix, floor: Array) -> tuple[WindowNoise, ColumnNoise | None]:
         """The noise on one window, and how columns share it: None if Σ_g = ‖g‖²·S."""
         window = matrix.window
         columns: ColumnNoise

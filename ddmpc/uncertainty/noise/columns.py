@@ -1,8 +1,7 @@
-"""Σ_Y: how the columns of the signal matrix share noise."""
+"""Σ_Y of (8): how the columns of the signal matrix share noise."""
 
 from abc import ABC, abstractmethod
-from dataclasses import fields
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.linalg import cholesky_banded, lapack
@@ -10,8 +9,6 @@ from scipy.linalg import cholesky_banded, lapack
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.errors import DataError, SettingError
-from ddmpc.predictors.noise.error_model import FullErrorModel, LaggedErrorModel
-from ddmpc.uncertainty.error_model import ErrorModel
 
 MAX_ENTRIES = 50_000_000  # in any one array; a few of them are in memory at a time
 _JITTER = 1e-12  # of each variance, so that perfectly correlated noise needs no special case
@@ -40,7 +37,7 @@ class ColumnNoise(ABC):
         return self.matrix.columns() * np.sqrt(self.matrix.weights)[:, None]
 
     def cholesky(self, to_error: Array) -> Array:
-        """The lower-triangular R, in banded storage, with ‖Rᵀg‖² = tr(P Σ_g Pᵀ)."""
+        """The lower-triangular R, in banded storage, with ‖Rᵀg‖² = tr(P Σ_g Pᵀ) in (30)."""
         try:
             return cholesky_banded(self._bands(to_error.T @ to_error), lower=True)
         except np.linalg.LinAlgError:
@@ -48,10 +45,6 @@ class ColumnNoise(ABC):
                 "The noise model is not quite positive semidefinite over this log: some "
                 "combination of the columns has a negative variance. Add a little white noise."
             ) from None
-
-    @abstractmethod
-    def error_model(self, to_error: Array, basis: Array, like: ErrorModel) -> ErrorModel:
-        """The error model with P Σ_g Pᵀ for g = basis·norm·z, and otherwise `like` this one."""
 
     @abstractmethod
     def _bands(self, weight: Array) -> Array:
@@ -80,15 +73,19 @@ class StationaryNoise(ColumnNoise):
         self.single = lagged_covariance(self._lags, length)
         self.independent = len(self._shifts) == 1
 
-    def error_model(self, to_error: Array, basis: Array, like: ErrorModel) -> ErrorModel:
-        self._check_size(len(self._shifts) * max(len(to_error), basis.shape[1]) ** 2)
-        forms, shapes = [], []
+    def terms(self, basis: Array) -> Iterator[tuple[Array, Array]]:
+        """Σ_g of (9) and (10) for g = basis·v: the symmetric part of Σ_τ (vᵀC_τ v)·S_τ.
+
+        Yields:
+            (C_τ, S_τ) for each lag τ at which columns share noise.
+        """
+        window = self.matrix.window
+        self._check_size(
+            len(self._shifts) * max(window.n_outputs * window.horizon, basis.shape[1]) ** 2
+        )
         for shift in self._shifts:
             form = basis[shift:].T @ (self._linked(shift)[:, None] * basis[: len(basis) - shift])
-            shape = to_error @ self._between(shift) @ to_error.T
-            forms.append(form)
-            shapes.append((shape + shape.T) / (1 if shift else 2))
-        return LaggedErrorModel(forms=np.array(forms), shapes=np.array(shapes), **_common(like))
+            yield form, self._between(shift) * (2 if shift else 1)  # the lags τ and −τ
 
     def _bands(self, weight: Array) -> Array:
         count = len(self.matrix)
@@ -127,10 +124,9 @@ class FullNoise(ColumnNoise):
         alike = bool(np.all(own == own[0]))
         self.independent = alike and np.count_nonzero(own) == np.count_nonzero(self._blocks)
 
-    def error_model(self, to_error: Array, basis: Array, like: ErrorModel) -> ErrorModel:
-        operands = self._blocks, basis, to_error, basis, to_error
-        blocks = np.einsum("ipjq,ia,rp,jb,sq->abrs", *operands, optimize=True)
-        return FullErrorModel(blocks=np.ascontiguousarray(blocks), **_common(like))
+    def blocks(self, basis: Array) -> Array:
+        """Σ_g of (9) and (10) for g = basis·v, as Σ_ab v_a·v_b·blocks[a, b]."""
+        return np.einsum("ipjq,ia,jb->abpq", self._blocks, basis, basis, optimize=True)
 
     def _bands(self, weight: Array) -> Array:
         dense = np.einsum("ipjq,pq->ij", self._blocks, weight)
@@ -149,7 +145,3 @@ def lagged_covariance(lags: Array, length: int, shift: int = 0) -> Array:
 def divide(bands: Array, rows: Array, transposed: bool = False) -> Array:
     """R⁻¹·rows, or R⁻ᵀ·rows, for the R of `ColumnNoise.cholesky`."""
     return lapack.dtbtrs(bands, rows, uplo="L", trans="T" if transposed else "N")[0]
-
-
-def _common(error_model: ErrorModel) -> dict[str, Any]:
-    return {field.name: getattr(error_model, field.name) for field in fields(ErrorModel)}
