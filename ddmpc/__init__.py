@@ -1,7 +1,7 @@
 """Data-driven predictive control with confidence regions and chance constraints."""
 
 from ddmpc.data import Trajectory
-from ddmpc.diagnostics import Validation, validate
+from ddmpc.diagnostics import Diagnosis, Validation, diagnose, validate
 from ddmpc.errors import ControlError, DataError, DDMPCError, DDMPCWarning, SettingError
 from ddmpc.logs import read_log
 from ddmpc.predictors import (
@@ -29,6 +29,7 @@ __all__ = [
     "DDMPCError",
     "DDMPCWarning",
     "DataError",
+    "Diagnosis",
     "Ellipsoid",
     "MinMSEPredictor",
     "MinimaxPredictor",
@@ -45,6 +46,7 @@ __all__ = [
     "WassersteinPredictor",
     "collect",
     "compare",
+    "diagnose",
     "gamma_from_data",
     "gamma_from_model",
     "read_log",

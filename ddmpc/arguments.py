@@ -179,6 +179,22 @@ def as_confidence(value: Any) -> float:
     return float(value)
 
 
+def as_disturbances(disturbances: Sequence[int | str], names: Sequence[str]) -> tuple[int, ...]:
+    """The indices of the measured disturbances among the inputs with these `names`."""
+    given = [disturbances] if isinstance(disturbances, int | str) else list(disturbances)
+    lookup: dict[int | str, int] = {}
+    for index, name in enumerate(names):
+        lookup |= {index: index, index - len(names): index, name: index}
+    if unknown := [item for item in given if item not in lookup]:
+        raise SettingError(f"disturbances {unknown} are not among the inputs {list(names)}.")
+    columns = [lookup[item] for item in given]
+    if columns != sorted(set(columns)):
+        raise SettingError(f"List each of the disturbances once, in the order of {list(names)}.")
+    if len(columns) == len(names):
+        raise SettingError("Every input is listed in disturbances, which leaves none to choose.")
+    return tuple(columns)
+
+
 def check_choice(value: Any, choices: Collection[str], name: str) -> None:
     """Refuse a `value` that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:

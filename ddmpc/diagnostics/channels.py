@@ -1,46 +1,53 @@
 """Whether each channel moves, often enough and in its own way."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
-from ddmpc.diagnostics.findings import Finding, by_channel, graded, quoted
-from ddmpc.identification.lags import regress
+from ddmpc.identification.lags import varies
+from ddmpc.screening.excitation import CLOSE, likeness
+from ddmpc.screening.findings import Finding, by_channel, graded, quoted
+from ddmpc.screening.historian import clipping_levels
 
 _FEW_MOVES, _TOO_FEW_MOVES = 25, 6
-# The share of an input's standard deviation that the other inputs do not account for.
-_CLOSE, _COPY = 0.15, 0.01
-_SPAN = 64  # samples over which an input's variety is judged
+_COPY = 0.01  # the share of an input's standard deviation that the others do not account for
+_MANY_LEVELS = 10
+_MOSTLY_HELD = 0.4  # just under the half of its rows in which a PRBS does not move
 
 
-def usable_channels(data: Trajectory) -> tuple[Trajectory | None, list[Finding]]:
+def usable_channels(
+    data: Trajectory, disturbances: tuple[str, ...]
+) -> tuple[Trajectory | None, list[Finding]]:
     """`data` less its constant channels and copied inputs; None if no input or output is left."""
     findings, names = [], data.input_names
-    inputs, outputs = (list(np.flatnonzero(_varies(x))) for x in (data.u, data.y))
+    inputs, outputs = (np.flatnonzero(varies(x)).tolist() for x in (data.u, data.y))
     if still := [name for k, name in enumerate(names) if k not in inputs]:
-        message = f"No move at all in {quoted(still)}. Leave out or excite what is constant."
-        findings.append(Finding("excitation", "problem", message, True))
+        excite = not set(still) <= set(disturbances)
+        remedy = f"Leave out{' or excite' * excite} what is constant."
+        message = f"No move at all in {quoted(still)}. {remedy}"
+        findings.append(Finding("excitation", "problem", message, excite))
     if still := [name for k, name in enumerate(data.output_names) if k not in outputs]:
         message = f"No change at all in {quoted(still)}. Check the sensor and the column."
         findings.append(Finding("sensor", "problem", message))
-    u = data.u[:: -(-len(data) // 100_000)]
-    u = (u - data.u.mean(axis=0)) / np.where(_varies(data.u), data.u.std(axis=0), 1)
+    u = data.standardised().u[:: -(-len(data) // 100_000)]
     for k in inputs[1:] if len(data) > 2 * len(inputs) else []:
-        others = [other for other in inputs if other < k]
-        weights, rest, _ = regress(u[:, others], u[:, k])
-        if rest.std() < _CLOSE * u[:, k].std():
-            copy = rest.std() < _COPY * u[:, k].std()
-            large = np.abs(weights) >= 0.1 * np.abs(weights).max()
+        share, sources = likeness(u, k, [other for other in inputs if other < k])
+        if share < CLOSE:
+            copy = share < _COPY
             message = (
                 f"'{names[k]}' {'copies' if copy else 'moves nearly in step with'} "
-                f"{quoted(names[other] for other in np.compress(large, others))}, so their effects "
+                f"{quoted(names[other] for other in sources)}, so their effects "
                 f"{'cannot be told' if copy else 'are hard to tell'} apart."
             )
-            findings.append(Finding("excitation", "problem" if copy else "warning", message, True))
+            excite = not {names[other] for other in (k, *sources)} <= set(disturbances)
+            findings.append(
+                Finding("excitation", "problem" if copy else "warning", message, excite)
+            )
             if copy:
                 inputs.remove(k)
-    if not inputs or not outputs:
+    if not outputs or all(names[k] in disturbances for k in inputs):
         return None, findings
     if (len(inputs), len(outputs)) == (data.n_inputs, data.n_outputs):
         return data, findings
@@ -63,35 +70,33 @@ def count_moves(signal: Array) -> int:
     return moves
 
 
-def move_finding(data: Trajectory, moves: list[int]) -> Finding:
-    """Whether the inputs move often enough, and richly enough."""
-    names, span = data.input_names, max(data.spans, key=len)
-    stretch = data.u[span.start : span.stop]
-    plain = [name for name, signal in zip(names, stretch.T, strict=True) if _is_plain(signal)]
-    if plain and min(moves) >= _TOO_FEW_MOVES:
-        message = (
-            f"The movement of {quoted(plain)} is as plain as a ramp or a sine or two, and shows "
-            "the plant at no other frequency."
-        )
-        return Finding("excitation", "problem", message, True)
+def looks_measured(data: Trajectory) -> list[str]:
+    """The inputs that wander smoothly while others are set and held, as the weather does."""
+    held = np.mean(np.diff(data.u, axis=0) == 0, axis=0) > _MOSTLY_HELD
+    smooth = np.diff(data.u, axis=0).std(axis=0) < 0.5 * data.u.std(axis=0)
+    return np.compress(smooth & ~held & held.any(), data.input_names).tolist()
+
+
+def move_finding(moves: dict[str, int]) -> Finding:
+    """Whether the inputs, with this many moves each, move often enough."""
     return graded(
         "excitation",
-        f"Moves: {by_channel(names, map(str, moves))}.",
-        min(moves) < _FEW_MOVES,
-        min(moves) < _TOO_FEW_MOVES,
+        f"Moves: {by_channel(moves, map(str, moves.values()))}.",
+        min(moves.values()) < _FEW_MOVES,
+        min(moves.values()) < _TOO_FEW_MOVES,
         f"With under {_FEW_MOVES} each, even a good fit proves little.",
     )
 
 
-def _is_plain(signal: Array) -> bool:
-    """Whether its windows span few directions. Rounding and noise hide that from a rank test."""
-    if len(signal) < 2 * _SPAN or np.mean(np.diff(signal) == 0) > 0.9:
-        return False
-    windows = sliding_window_view(signal, _SPAN)[:: len(signal) // 5000 + 1]
-    sizes = np.linalg.svd(windows - windows.mean(axis=0), compute_uv=False)
-    # In a signal that is merely smooth the directions fade out, with no cliff down to the noise.
-    return bool(np.any(sizes[1:5] < 0.03 * sizes[:4]) and sizes[4] < 0.01 * sizes[0])
-
-
-def _varies(signals: Array) -> Array:
-    return np.ptp(signals, axis=0) > 1e-13 * np.abs(signals).max(axis=0)
+def sensor_findings(data: Trajectory) -> Iterator[Finding]:
+    """Outputs that are coarse or that clip."""
+    for name, signal in zip(data.output_names, data.y.T, strict=True):
+        if (levels := len(np.unique(signal))) < _MANY_LEVELS < len(signal) / 5:
+            message = f"'{name}' takes only {levels} values. Log more digits, or move it more."
+            yield Finding("sensor", "warning", message)
+        elif ends := clipping_levels(signal):
+            message = (
+                f"'{name}' seems to saturate at {' and '.join(f'{v:.4g}' for v in ends)}, in "
+                f"{np.isin(signal, ends).mean():.0%} of the samples. Keep it clear of that."
+            )
+            yield Finding("sensor", "warning", message)

@@ -1,160 +1,317 @@
 """Whether a log is good enough for control and, if it is not, why."""
 
-import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from __future__ import annotations
 
-from ddmpc.arguments import as_confidence
-from ddmpc.data import SignalMatrix, Trajectory
-from ddmpc.diagnostics.channels import count_moves, move_finding, usable_channels
+import logging
+import textwrap
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ddmpc.arguments import as_confidence, as_count, as_disturbances
+from ddmpc.data import Trajectory
+from ddmpc.diagnostics.channels import (
+    count_moves,
+    looks_measured,
+    move_finding,
+    sensor_findings,
+    usable_channels,
+)
 from ddmpc.diagnostics.experiment import Experiment, design_experiment
-from ddmpc.diagnostics.faults import sensor_findings, without_wild_values
-from ddmpc.diagnostics.findings import Finding, quoted
-from ddmpc.diagnostics.response import Response, find_response, response_findings
-from ddmpc.diagnostics.trial import SHORT_HORIZON, TRAINING_SHARE, Trial, run_trial, trial_findings
+from ddmpc.diagnostics.held_out import Validation, validate
+from ddmpc.diagnostics.linearity import clipped, linearity_findings
+from ddmpc.diagnostics.response import effect_findings, speed_finding, time_constant
+from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings
 from ddmpc.errors import DataError, DDMPCWarning
 from ddmpc.identification.feedback import Feedback, detect_feedback
-from ddmpc.identification.lags import Lags
+from ddmpc.identification.lags import Lags, order_beyond_dead_time
 from ddmpc.linalg import single_thread
+from ddmpc.logs.rows import leave_out
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
-from ddmpc.predictors.base import Past
+from ddmpc.predictors.window_choice import Length
+from ddmpc.screening.excitation import hidden_by_noise
+from ddmpc.screening.findings import Finding, Ranges, as_ranges, quoted
+from ddmpc.screening.historian import held_between_stored
+from ddmpc.screening.repair import Repair, is_long_enough, repair
+from ddmpc.screening.spikes import find_placeholders
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SAMPLES_PER_CHANNEL = 20  # below this there is nothing to analyse
+_log = logging.getLogger(__name__)
+
 _TOO_MANY = 3  # topics in which better data are wanted
+_SHORT_HORIZON = 10
 
 
-@dataclass
+@dataclass(repr=False)
 class Diagnosis:
-    """What is known about a log. Whatever could not be worked out stays None.
+    """What is known about a log. `diagnose` makes these; what it could not work out is None.
 
     Attributes:
-        data: The log, less any rows with wild values.
-        moves: How often each input moves.
+        data: The log without its damage, ready to fit on. All figures are for this one.
+        disturbances: The names of the inputs that are measured, not chosen.
+        findings: Each has a `topic`, a `status` ("ok", "warning" or "problem"), a `message` and,
+            for damage, the `rows` as (start, stop) ranges.
+        actuator_ranges: (low, high) by name, for the inputs that had to be clipped.
+        moves: How often each input moves, by name.
         feedback: Whether some input follows the outputs.
-        trial: On the channels that can be used.
+        time_constant: Samples until 63% of a step has arrived.
+        predictor: Fitted on the first 70% of `data`, less any channel that cannot be used.
+        validation: Of `predictor` on the rest.
         experiment: What to record instead, if that would help.
     """
 
     data: Trajectory
-    findings: list[Finding] = field(default_factory=list)
-    moves: list[int] = field(default_factory=list)
+    disturbances: tuple[str, ...]
+    findings: list[Finding]
+    _damage: Repair
+    actuator_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
+    moves: dict[str, int] = field(default_factory=dict)
     feedback: bool | None = None
-    response: Response | None = None
-    trial: Trial | None = None
+    time_constant: int | None = None
+    predictor: Predictor | None = None
+    validation: Validation | None = None
     experiment: Experiment | None = None
 
     @property
     def verdict(self) -> str:
-        """One of "good", "usable" and "unusable". Several weaknesses add up to a problem."""
-        faults = [finding for finding in self.findings if finding.status != "ok"]
-        weaknesses = {finding.topic for finding in faults if finding.needs_experiment}
-        if len(weaknesses) >= _TOO_MANY or any(finding.status == "problem" for finding in faults):
-            return "unusable"
-        return "usable" if faults else "good"
+        """On the log as it was given: "good", "usable" or "unusable"."""
+        return _verdict(self.findings)
 
-    def plot(self, title: str) -> "Figure":
+    @property
+    def verdict_after_remedy(self) -> str:
+        """On `data`, the log without its damage."""
+        return _verdict([f for f in self.findings if not f.rows and f.topic != "sampling"])
+
+    @property
+    def every(self) -> int:
+        """The `every` of `read_log` that takes the log at the rate of its stored outputs."""
+        return self._damage.every
+
+    @property
+    def exclude(self) -> Ranges:
+        """The `exclude` of `read_log` that leaves out the damaged rows, counted after `every`."""
+        return self._damage.excluded
+
+    def plot(self, title: str = "The log") -> Figure:
         """Draw the log and, if a predictor could be fitted, how it did on the held-out rows."""
         from ddmpc.plotting.diagnosis import plot_diagnosis
 
-        data, trial = self.data, self.trial
-        names, split = data.input_names + data.output_names, len(trial.training) if trial else None
-        figure = plot_diagnosis(data.u, data.y, names, data.breaks, title, self.verdict, split)
-        if trial:
-            trial.validation.plot(figure.subfigs[1], len(trial.training) - trial.predictor.past)
+        log, kept, predictor = self._damage.log, self._damage.kept, self.predictor
+        signals = np.full((len(log), log.n_inputs + log.n_outputs), np.nan)
+        signals[kept] = np.hstack([self.data.u, self.data.y])
+        u, y = np.hsplit(signals, [log.n_inputs])
+        names = log.input_names + log.output_names
+        split = int(kept[len(predictor.data)]) if predictor else None
+        figure = plot_diagnosis(u, y, names, log.breaks, title, self.verdict, split)
+        if predictor and self.validation and split:
+            self.validation.plot(figure.subfigs[1], split - predictor.past)
         return figure
+
+    def __repr__(self) -> str:
+        lines = [f"Diagnosis: {self.verdict}"]
+        if self.verdict_after_remedy != self.verdict:
+            lines[0] += f"; its .data, without the damage, is {self.verdict_after_remedy}"
+        for f in self.findings:
+            line = f"  {f.topic:11} {f.status:8} {f.message}"
+            lines += textwrap.wrap(line, 100, subsequent_indent=" " * 23)
+        if self.experiment:
+            lines += textwrap.wrap(f"For a better log: {self.experiment.description}", 100)
+        return "\n".join(lines)
+
+
+def _verdict(findings: list[Finding]) -> str:
+    """Several weaknesses add up to a problem."""
+    faults = [finding for finding in findings if finding.status != "ok"]
+    weaknesses = {finding.topic for finding in faults if finding.needs_experiment}
+    if len(weaknesses) >= _TOO_MANY or any(finding.status == "problem" for finding in faults):
+        return "unusable"
+    return "usable" if faults else "good"
 
 
 def diagnose(
-    data: Trajectory,
-    past: Past = "auto",
-    horizon: int | None = None,
+    data: Trajectory | Iterable[Trajectory],
+    past: Length = "auto",
+    horizon: Length = "auto",
     confidence: float = 0.95,
-    notes: Iterable[str] = (),
+    *,
+    disturbances: Sequence[int | str] = (),
+    every: int = 1,
+    exclude: Any = (),
 ) -> Diagnosis:
-    """Examine `data`, of which reading it left these `notes`."""
-    confidence = as_confidence(confidence)
-    data, faults = without_wild_values(data)
-    result = Diagnosis(data, [*(Finding("file", "warning", note) for note in notes), *faults])
-    result.moves = [count_moves(signal) for signal in data.u.T]
+    """Say whether a log is good enough for control, as `ddmpc check` does.
+
+    It finds and leaves out damage, tests for feedback and nonlinearity, then fits a predictor on
+    the first 70% of what remains and judges it on the rest. Each stage is logged at level INFO.
+
+    Args:
+        data: One trajectory or several.
+        past: Of the predictor to try.
+        horizon: Likewise.
+        confidence: Of the region whose coverage is tested.
+        disturbances: The inputs, by name or index, that are measured and not chosen. They need
+            not be exciting, and no experiment is asked to switch them.
+        every: Take one row in this many from the start, as `read_log` does.
+        exclude: Rows to leave out from the start, likewise.
+    """
+    confidence, data = as_confidence(confidence), Trajectory.concatenate(data)
+    measured = tuple(data.input_names[k] for k in as_disturbances(disturbances, data.input_names))
+    if not len(data):
+        raise DataError("The log has no rows.")
     # The findings say in their own words what the predictors would warn of.
     with single_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DDMPCWarning)
-        _examine(result, past, horizon, confidence)
+        _log.info("Looking for damage")
+        damage = repair(data, as_count(every, "every"), exclude)
+        result = Diagnosis(damage.data, measured, list(damage.findings), damage)
+        result.moves = dict(zip(data.input_names, map(count_moves, result.data.u.T), strict=True))
+        if usable := _examine(result):
+            _try_predictor(result, usable, past, horizon, confidence)
     wanting = {finding.topic for finding in result.findings if finding.needs_experiment}
     result.findings = [f for f in result.findings if f.status != "ok" or f.topic not in wanting]
-    if wanting:
-        result.experiment = design_experiment(
-            data, result.response, result.trial, bool(result.feedback), wanting
-        )
+    result.experiment = _experiment(result, wanting) if wanting else None
     return result
 
 
-def _examine(result: Diagnosis, past: Past, horizon: int | None, confidence: float) -> None:
+def _examine(result: Diagnosis) -> Trajectory | None:
+    """Add the findings that need no predictor, and return the channels to fit one on."""
     findings, log = result.findings, result.data
-    needed = _SAMPLES_PER_CHANNEL * (log.n_inputs + log.n_outputs)
-    if len(SignalMatrix(log, 3, 1)) < needed:
+    if not is_long_enough(log):
         pieces = f" in {len(log.spans)} pieces" if log.breaks else ""
         message = f"{len(log)} sample(s){pieces} are too few to tell anything."
         findings.append(Finding("length", "problem", message, True))
-        return
-    data, faults = usable_channels(log)
+        return None
+    data, faults = usable_channels(log, result.disturbances)
     findings += faults
     if data is None:
-        return
-    moves = [result.moves[log.input_names.index(name)] for name in data.input_names]
-    findings.append(move_finding(data, moves))
+        return None
+    chosen = [k for k, name in enumerate(data.input_names) if name not in result.disturbances]
+    _log.info("Testing for excitation and feedback")
+    lags = Lags(data, order_beyond_dead_time(data))
+    findings.append(
+        move_finding({name: result.moves[name] for name in np.take(data.input_names, chosen)})
+    )
+    findings += hidden_by_noise(lags, chosen)
     findings += sensor_findings(data)
-    lags = Lags(data)
-    feedback = detect_feedback(lags)
-    result.feedback = bool(feedback.found.any())
-    findings.append(_feedback_finding(feedback, data))
+    feedback = _detect_feedback(lags, result._damage)
+    result.feedback = bool(feedback.found[chosen].any())
+    findings.append(_feedback_finding(feedback, data, chosen))
     if findings[-1].status == "problem":
-        return
-    result.response = find_response(lags, result.feedback)
-    findings += response_findings(result.response, data, lags.order, result.feedback)
-    kind: type[Predictor] = CausalPredictor if result.feedback else MinMSEPredictor
+        return None
+    _log.info("Testing the response to each input")
+    faults, ranges = linearity_findings(lags, chosen, result.feedback, result._damage.kept)
+    findings += faults
+    if ranges:
+        result.actuator_ranges, result.data = ranges, clipped(log, ranges)
+        lags = Lags(data := clipped(data, ranges), lags.order)
+    faults, moved = effect_findings(lags, chosen, result.feedback)
+    findings += faults
+    if moved:
+        result.time_constant = time_constant(lags, chosen, moved, result.feedback)
+        findings.append(speed_finding(result.time_constant, data.sample_time))
+    return data
+
+
+def _try_predictor(
+    result: Diagnosis, data: Trajectory, past: Length, horizon: Length, confidence: float
+) -> None:
+    kind = CausalPredictor if result.feedback else MinMSEPredictor
+    split = int(TRAINING_SHARE * len(data))
     try:
-        result.trial = run_trial(kind, data, result.response, past, horizon, confidence)
+        _log.info("Fitting a %s on %d samples", kind.__name__, split)
+        predictor = kind(data[:split], past, horizon)
+        _log.info("Testing it on the other %d samples", len(data) - split)
+        # Only what is predicted has to be new.
+        validation = validate(predictor, data[split - predictor.past :], confidence)
     except DataError as error:
         cause = str(error).rpartition(". ")[0]  # The experiment takes the place of its remedy.
         topic = "excitation" if "exciting" in cause else "length"
         message = f"Fitting on the first {TRAINING_SHARE:.0%} and testing failed. {cause}."
-        findings.append(Finding(topic, "problem", message, True))
-    else:
-        findings += trial_findings(result.trial, data)
-        if horizon is None and data.breaks and result.trial.predictor.horizon < SHORT_HORIZON:
-            longest = max(map(len, data.spans))
-            message = f"Pieces of at most {longest} samples leave room only for a short horizon."
-            findings.append(Finding("length", "warning", message, True))
+        result.findings.append(Finding(topic, "problem", message, True))
+        return
+    result.predictor, result.validation = predictor, validation
+    result.findings += trial_findings(predictor, validation, data)
+    if drifting(validation).any():  # The step response is then the drift's, and not the plant's.
+        result.time_constant = None
+        result.findings = [f for f in result.findings if (f.topic, f.status) != ("response", "ok")]
+    if horizon == "auto" and data.breaks and predictor.horizon < _SHORT_HORIZON:
+        longest = max(map(len, data.spans))
+        message = f"Pieces of at most {longest} samples allow only a short horizon."
+        result.findings.append(Finding("length", "warning", message, True))
 
 
-def _feedback_finding(feedback: Feedback, data: Trajectory) -> Finding:
-    def names(which: Iterable[bool]) -> str:
-        return quoted(name for name, flag in zip(data.input_names, which, strict=True) if flag)
+def _detect_feedback(lags: Lags, damage: Repair) -> Feedback:
+    """A log at a slower rate has feedback only if the original does too.
 
-    if feedback.undithered.any():
+    An output tells when within the interval its input moved, and so what the next mean will be.
+    """
+    feedback = detect_feedback(lags)
+    if damage.every == 1 or not (feedback.found | feedback.same_row).any():
+        return feedback
+    log = damage.original
+    sound = leave_out(log, as_ranges(np.flatnonzero(find_placeholders(log).any(axis=1))))
+    original = detect_feedback(Lags(held_between_stored(sound)))
+    inputs = [log.input_names.index(name) for name in lags.data.input_names]
+    flags = ("found", "same_row", "undithered")
+    return replace(
+        feedback, **{f: getattr(feedback, f) & getattr(original, f)[inputs] for f in flags}
+    )
+
+
+def _feedback_finding(feedback: Feedback, data: Trajectory, chosen: list[int]) -> Finding:
+    def names(flags: Iterable[bool]) -> list[str]:
+        return [data.input_names[k] for k, flag in enumerate(flags) if flag and k in chosen]
+
+    if which := names(feedback.undithered):
         message = (
-            f"The outputs alone decide {names(feedback.undithered)}, so the log shows the "
-            "controller and not "
+            f"The outputs alone decide {quoted(which)}, so the log shows the controller and not "
             "the plant. Add dither, and then use ddmpc.CausalPredictor."
         )
         return Finding("feedback", "problem", message, True)
-    if feedback.found.any():
+    if which := names(feedback.found):
         message = (
-            f"The outputs act back on {names(feedback.found)}, as under a controller. Use "
-            "ddmpc.CausalPredictor, as below: the other predictors are biased on such data. "
+            f"The outputs act back on {quoted(which)}, as under a controller. Use "
+            "ddmpc.CausalPredictor: the other predictors are biased on such data. "
             "If the plant has no feedthrough, say so with feedthrough=False."
         )
         return Finding("feedback", "warning", message)
-    if feedback.same_row.any():
+    if which := names(feedback.same_row):
         message = (
-            f"Outputs move with {names(feedback.same_row)} within the same row. That is fine "
+            f"Outputs move with {quoted(which)} within the same row. That is fine "
             "if the plant has feedthrough. If each row was measured after its input acted, move "
             "the outputs down a row; if a controller was on, use ddmpc.CausalPredictor."
         )
         return Finding("feedback", "warning", message)
     return Finding("feedback", "ok", "None found.")
+
+
+def _experiment(result: Diagnosis, wanting: set[str]) -> Experiment:
+    error_share, predictor, validation = 0.0, result.predictor, result.validation
+    if predictor and validation:
+        error_share = np.max(predictor.noise_std / np.maximum(predictor.data.y.std(axis=0), 1e-300))
+        if "fit" in wanting and not wanting & {"change", "excitation", "length"}:  # disturbances
+            error_share = max(
+                error_share, (1 - np.nanmin(validation.skill[-1], initial=100) / 100) / 2
+            )
+    unmarked = (
+        [] if result.feedback is not False or result.disturbances else looks_measured(result.data)
+    )
+    measured = {*result.disturbances, *unmarked}
+    timed = any((f.topic, f.status) == ("response", "ok") for f in result.findings)
+    experiment = design_experiment(
+        result.data,
+        {name: count for name, count in result.moves.items() if name not in measured},
+        wanting,
+        time_constant=result.time_constant,
+        runs_away=timed and result.time_constant is None,
+        error_share=float(error_share),
+        feedback=bool(result.feedback),
+    )
+    guess = " That looks measured, not chosen: if so, list it among the disturbances." * bool(
+        unmarked
+    )
+    return replace(experiment, description=experiment.description + guess)

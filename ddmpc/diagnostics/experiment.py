@@ -7,27 +7,27 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
-from ddmpc.diagnostics.findings import by_channel, duration
-from ddmpc.diagnostics.response import Response
-from ddmpc.diagnostics.trial import Trial
+from ddmpc.screening.findings import by_channel, duration, quoted
 
-_HOLDS = 80  # coin flips, so about half as many moves
+_HOLDS = 80  # draws, so at least half as many moves
 _LEAST_SAMPLES = 600
-_WANTED_NOISE = 0.1  # of an output's standard deviation
+_WANTED_ERROR = 0.1  # of what an output does in answer to the inputs
 _MOST_WIDENING = 5
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """An independent random binary signal on each input, in the terms of `collect`.
+    """An independent random signal on each input that can be chosen, in the terms of `collect`.
 
     Attributes:
-        center: One per input.
-        amplitude: One per input; None for one that never moved, so has no known scale.
+        excitation: "prbs" where the log lacks power, else "uniform", which shows a nonlinearity.
+        center: One per input, measured disturbances apart.
+        amplitude: Likewise; None for an input that never moved, so has no known scale.
         dither: The signal is to be added to a controller's output.
     """
 
     samples: int
+    excitation: str
     hold: int
     center: list[float]
     amplitude: list[float | None]
@@ -37,35 +37,42 @@ class Experiment:
 
 def design_experiment(
     data: Trajectory,
-    response: Response | None,
-    trial: Trial | None,
-    feedback: bool,
+    moves: dict[str, int],
     wanting: set[str],
+    *,
+    time_constant: int | None,
+    runs_away: bool,
+    error_share: float,
+    feedback: bool,
 ) -> Experiment:
     """Size the experiment from what the log does tell: the plant's speed, range and noise.
 
+    It is never shorter or weaker than the log, and moves at least `_HOLDS` / 2 times.
+
     Args:
+        moves: How often each input that can be chosen moves in the log.
         wanting: The topics of the findings that call for it.
+        time_constant: In samples, if known.
+        runs_away: The plant was not seen to settle.
+        error_share: Noise or disturbances, as a share of the outputs' answer to the inputs.
     """
-    longer = "length" in wanting and not data.breaks
-    rise = response.rise if response else None
-    drifts = response is not None and not response.unresponsive and rise is None
-    hold = 3 if rise is None else max(round(rise / 4), 1)
+    widening = int(np.clip(np.round(error_share / _WANTED_ERROR), 1, _MOST_WIDENING))
+    weak = widening > 1 or bool(wanting & {"noise", "response"})
+    hold = 3 if time_constant is None else max(round(time_constant / (2 if weak else 4)), 1)
+    if min(moves.values()) >= _HOLDS / 2:  # Quicker moves than these would shift the outputs less.
+        hold = max(hold, round(len(data) / (2 * max(moves.values()))))
+    longer = not data.breaks and not wanting <= {"change"} and "excitation" not in wanting
     channels = data.n_inputs + data.n_outputs
-    samples = max(_LEAST_SAMPLES, _HOLDS * hold, 200 * channels, 2 * len(data) * longer)
+    samples = max(_LEAST_SAMPLES, _HOLDS * hold, 200 * channels, len(data) * (1 + longer))
     unit = 10 ** (int(math.log10(samples)) - 1)
     samples = math.ceil(samples / unit) * unit
 
-    widening = 1
-    if trial is not None:
-        error = trial.predictor.noise_std
-        if "fit" in wanting and not wanting & {"change", "excitation", "length"}:
-            error = np.maximum(error, trial.validation.rmse[-1] / 2)  # disturbances
-        share = np.max(error / np.maximum(trial.training.y.std(axis=0), 1e-300))
-        widening = int(np.clip(np.round(share / _WANTED_NOISE), 1, _MOST_WIDENING))
-    low, high = data.u.min(axis=0), data.u.max(axis=0)
-    reach = data.u.std(axis=0) * widening if feedback else (high - low) / 2
+    u = data.u[:, [data.input_names.index(name) for name in moves]]
+    low, high = u.min(axis=0), u.max(axis=0)
+    reach = (u.std(axis=0) if feedback else (high - low) / 2) * widening
     center = np.zeros(len(low)) if feedback else (low + high) / 2
+    # Random levels have a third of the power of two, which must not be less than the log has.
+    binary = feedback or weak or bool(np.any(u.var(axis=0) > 1.2 * reach**2 / 3))
     if feedback:
         sizes = [f"+-{size:.2g}" if size else "as large as is safe" for size in reach]
         start = "Keep the controller on, and add to each input its own random binary signal (PRBS)"
@@ -74,19 +81,22 @@ def design_experiment(
             f"between {a:.6g} and {b:.6g}" if a < b else f"as far around {a:.6g} as is safe"
             for a, b in zip(*_rounded(low, high), strict=True)
         ]
-        start = "Switch each input at random between two levels (PRBS), each on its own"
+        levels = "between two levels (PRBS)" if binary else "to random levels"
+        start = f"Switch each input {'at random ' * binary}{levels}, each on its own"
     text = (
-        f"{start}: {by_channel(data.input_names, sizes)}. Draw anew every "
+        f"{start}: {by_channel(moves, sizes)}. Draw anew every "
         f"{duration(hold, data.sample_time)}, and record {duration(samples, data.sample_time)} "
         "without a gap."
     )
     if widening > 1 and not feedback:
         text += f" If the plant allows it, set the levels {widening} times as far apart."
-        reach = reach * widening
-    if drifts and not feedback:
+    if runs_away and not feedback:
         text += " If an output runs away, add the signal to a gentle controller."
+    if measured := [name for name in data.input_names if name not in moves]:
+        text += f" Only record {quoted(measured)}."
     amplitude = [float(size) or None for size in reach]
-    return Experiment(samples, hold, center.tolist(), amplitude, feedback, text)
+    kind = "prbs" if binary else "uniform"
+    return Experiment(samples, kind, hold, center.tolist(), amplitude, feedback, text)
 
 
 def _rounded(low: Array, high: Array) -> Array:

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ddmpc.arguments import Array, as_confidence, frozen
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.diagnostics.windows import blocks, score
 from ddmpc.errors import DataError, UnsupportedError
+from ddmpc.identification.lags import regress
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
 from ddmpc.predictors.base import Data
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, FigureBase
 
 _DRAWN = 400  # windows in the picture
+_FITTED = 10_000  # windows that the baseline is fitted on, at most
 _LEVELS = np.linspace(0.5, 0.99, 50)
 
 
@@ -32,6 +35,11 @@ class Validation:
     Attributes:
         fit: 100·(1 − ‖error‖/‖y − mean‖). 100 is perfect and 0 no better than the mean; it is NaN
             for an output that never changes.
+        stay_put_fit: The fit of the forecast that each output stays at its last value. On a slow
+            or drifting plant that alone is near 100, and a high `fit` says nothing.
+        skill: What the inputs add: 100·(1 − rmse/baseline). The baseline is the error of "it stays
+            put" or, if smaller, of an autoregression fitted on the predictor's data.
+            100 is perfect, and at 0 the inputs are of no help. It is NaN for a constant output.
         rmse: The root mean square of the error, in the output's units.
         half_width: How far the region reaches to either side of its centre, on average.
         coverage: The share of windows whose measured outputs lay in the region over the whole
@@ -42,6 +50,8 @@ class Validation:
     """
 
     fit: Array
+    stay_put_fit: Array
+    skill: Array
     rmse: Array
     half_width: Array
     coverage: float
@@ -78,11 +88,13 @@ class Validation:
         lines = [
             f"Validation: the {100 * self.confidence:g}% region covered {self.coverage:.1%} of "
             f"{self.windows} windows",
-            f"  {'output':{width}}  1-step fit  {steps:>12}  {'rms error':>10}  {'region':>10}",
+            f"  {'output':{width}}  1-step fit  {steps:>12}  stays put  inputs add  "
+            f"{'rms error':>10}  {'region':>10}",
         ]
         for k, name in enumerate(self.output_names):
             lines.append(
                 f"  {name:{width}}  {self.fit[0, k]:9.1f}%  {self.fit[-1, k]:11.1f}%  "
+                f"{self.stay_put_fit[-1, k]:8.1f}%  {self.skill[-1, k]:9.1f}%  "
                 f"{self.rmse[-1, k]:10.3g}  {f'±{self.half_width[-1, k]:.3g}':>10}"
             )
         return "\n".join(lines)
@@ -109,26 +121,30 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
     reach = radius(confidence)
     origin = matrix.data.y.mean(axis=0)  # sums about it keep their digits under a large offset
     sums, distances = np.zeros((4, predictor.horizon, predictor.n_outputs)), []
+    baselines = np.zeros((2, *sums.shape[1:]))
     with single_thread():
+        extrapolation = _autoregression(predictor, origin)
         for which in blocks(predictor, matrix):
-            part = score(predictor, matrix, which)
-            moved = part.measured - origin
-            for total, term in zip(
-                sums,
-                ((part.measured - part.predicted) ** 2, moved, moved**2, part.std),
-                strict=True,
-            ):
-                total += term.sum(axis=0)
-            distances.append(part.distance)
-        first = score(predictor, matrix, np.arange(min(len(matrix), _DRAWN)))
+            (measured, predicted, _, std), distance = score(predictor, matrix, which)
+            moved = measured - origin
+            sums += [
+                term.sum(axis=0) for term in ((measured - predicted) ** 2, moved, moved**2, std)
+            ]
+            distances.append(distance)
+            baselines += _baseline_errors(matrix, which, origin, extrapolation).sum(axis=1)
+        first = score(predictor, matrix, np.arange(min(len(matrix), _DRAWN)))[0][:, :, -1]
     distance = np.concatenate(distances)
     error, mean, square, std = sums / len(distance)
     variance = np.where(square - mean**2 > 1e-12 * square, square - mean**2, np.nan)
-    band = radius(confidence, "step", quiet=True) * first.std[:, -1]
-    low, high = first.center[:, -1] - band, first.center[:, -1] + band
+    stay_put, extrapolated = baselines / len(distance)
+    baseline = np.maximum(np.minimum(stay_put, extrapolated), 1e-12 * variance)
+    band = radius(confidence, "step", quiet=True) * first[3]
+    low, high = first[2] - band, first[2] + band
     coverages = [np.mean(distance <= radius(level, quiet=True)) for level in _LEVELS]
     return Validation(
         fit=frozen(100 * (1 - np.sqrt(error / variance))),
+        stay_put_fit=frozen(100 * (1 - np.sqrt(stay_put / variance))),
+        skill=frozen(100 * (1 - np.sqrt(error / baseline))),
         rmse=frozen(np.sqrt(error)),
         half_width=frozen(reach * std),
         coverage=float(np.mean(distance <= reach)),
@@ -136,7 +152,7 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
         windows=len(distance),
         output_names=predictor.output_names,
         _rows=matrix.starts[:_DRAWN] + matrix.window.length - 1.0,
-        _traces=np.array([first.measured[:, -1], first.predicted[:, -1], low, high]),
+        _traces=np.array([*first[:2], low, high]),
         _coverage_curve=np.array([_LEVELS, coverages]),
     )
 
@@ -150,3 +166,33 @@ def _windows(predictor: Predictor, data: Trajectory) -> SignalMatrix:
             f"but the longest stretch of the data has {max(map(len, data.spans))}. Hold out more."
         )
     return matrix
+
+
+def _output_windows(matrix: SignalMatrix, which: NDArray[np.intp], origin: Array) -> list[Array]:
+    """(1, y_past) and y for each output by itself, shaped (output, window, sample)."""
+    windows = matrix.data.y[matrix.starts[which, None] + np.arange(matrix.window.length)] - origin
+    return np.split(
+        np.insert(windows, 0, 1, axis=1).transpose(2, 0, 1), [1 + matrix.window.past], 2
+    )
+
+
+def _autoregression(predictor: Predictor, origin: Array) -> Array:
+    """For each output, the least-squares map from (1, y_past) to y on the predictor's data."""
+    matrix = SignalMatrix(predictor.data, predictor.past, predictor.horizon)
+    past, future = _output_windows(
+        matrix, np.arange(0, len(matrix), len(matrix) // _FITTED + 1), origin
+    )
+    # The column of ones gets the size of the others, or the rank would depend on the units.
+    ones = np.maximum(np.abs(past[:, :, 1:]).max(axis=(1, 2)), 1e-150)
+    past[:, :, 0] = ones[:, None]
+    maps = np.array([regress(*pair)[0] for pair in zip(past, future, strict=True)])
+    maps[:, 0] *= ones[:, None]
+    return maps
+
+
+def _baseline_errors(
+    matrix: SignalMatrix, which: NDArray[np.intp], origin: Array, maps: Array
+) -> Array:
+    """The squared errors of staying put and of `maps`, shaped (2, window, step, output)."""
+    past, future = _output_windows(matrix, which, origin)
+    return np.moveaxis(np.array([future - past[:, :, -1:], future - past @ maps]) ** 2, 1, -1)

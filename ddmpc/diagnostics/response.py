@@ -1,101 +1,82 @@
 """Whether the outputs answer the inputs, and how fast."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 
-from ddmpc.arguments import Array
-from ddmpc.data import Trajectory
-from ddmpc.diagnostics.findings import Finding, duration, quoted
-from ddmpc.identification.lags import Lags, f_test, step_response, unexplained
+from ddmpc.identification.lags import Lags, Residual, f_test, step_response, unexplained
+from ddmpc.linalg import triangular
+from ddmpc.screening.findings import Finding, Rows, duration, quoted
 
 _SIGNIFICANCE = 1e-3
 _LONGEST = 2000  # steps of the step response
+_OVERSAMPLED = 40  # samples to 63% of a step; control needs about ten
 
 
-@dataclass(frozen=True)
-class Response:
-    """The step response of a one-step model, in samples, for the slowest output.
+def effect_findings(
+    lags: Lags, chosen: list[int], feedback: bool
+) -> tuple[list[Finding], list[int]]:
+    """The channels that are seen to do nothing, and the outputs that the `chosen` inputs move."""
+    data, first = lags.data, int(feedback)  # A controller would pass for feedthrough.
+    # Every test is a regression on some of these columns, so a square root of them serves all.
+    root = triangular(lags.design(lags.u, lags.y))
+    places = np.split(np.arange(1, len(root)), [lags.u[0].size])
+    u, y = (p.reshape(lags.order + 1, -1) for p in places)
 
-    Attributes:
-        unresponsive: The outputs that no input is seen to move.
-        idle: The inputs that are seen to move no output.
-        dead_time: Until a tenth of the change, if that is much of the wait; else zero.
-        rise: Until 63% of the change. None if the output is still on its way after half the log.
-        settling: Until 90% of it, likewise.
-    """
+    def fit(targets: Rows, *columns: Rows) -> Residual:
+        design = root[:, np.concatenate([[0], *map(np.ravel, columns)]).astype(int)]
+        return unexplained(design, root[:, targets], len(lags))
 
-    unresponsive: list[int]
-    idle: list[int]
-    dead_time: int = 0
-    rise: int | None = None
-    settling: int | None = None
-
-
-def find_response(lags: Lags, feedback: bool) -> Response:
-    """Test each channel for an effect, then time the step response."""
-    u = lags.u.copy()
-    u[:, 0] *= not feedback  # A controller would pass for feedthrough.
-    y, (inputs, outputs) = lags.y, (range(x.shape[2]) for x in (lags.u, lags.y))
-
-    def effect(without: tuple[Array, ...], channel: Array, targets: Array) -> bool:
+    def moves(inputs: list[int], targets: Rows, own_past: Rows) -> bool:
         # A short and a long reach: few lags keep the power, and many get past a dead time.
-        small = unexplained(lags.design(*without), targets)
-        chances = [
-            f_test(small, unexplained(lags.design(*without, channel[:, :reach]), targets))
-            for reach in (4, None)
-        ]
-        return bool(np.min(chances) < _SIGNIFICANCE / (2 * targets.shape[1]))
+        rest = own_past, np.delete(u[first:], inputs, axis=1)
+        small = fit(targets, *rest)
+        chances = [f_test(small, fit(targets, *rest, u[first:end, inputs])) for end in (4, None)]
+        return bool(np.min(chances) < _SIGNIFICANCE / (2 * len(targets)))
 
-    unresponsive = [k for k in outputs if not effect((y[:, 1:, k],), u, y[:, 0, [k]])]
-    if len(unresponsive) == len(outputs):
-        return Response(unresponsive, [])
-    idle = [
-        k
-        for k in inputs
-        if len(inputs) > 1 and not effect((y[:, 1:], np.delete(u, k, 2)), u[:, :, k], y[:, 0])
+    outputs, inputs = range(data.n_outputs), list(range(data.n_inputs))
+    moved = [k for k in outputs if moves(chosen, y[0, [k]], y[1:, k])]
+    # An output that only follows a disturbance does no harm beside others that can be controlled.
+    unmoved = [
+        data.output_names[k]
+        for k in outputs
+        if k not in moved and not (moved and moves(inputs, y[0, [k]], y[1:, k]))
     ]
-    steps = np.abs(step_response(lags, int(np.clip(len(lags), 4, _LONGEST)), not feedback))[
-        :, np.setdiff1d(outputs, unresponsive)
-    ]
-    strongest = steps.max(axis=0).argmax(axis=1)
-    steps = np.maximum.accumulate(steps[:, np.arange(len(strongest)), strongest])
-    if (steps[-1] > 1.4 * steps[len(steps) // 2]).any():
-        return Response(unresponsive, idle)
-    delay, rise, settling = (
-        int((steps >= share * steps[-1]).argmax(axis=0).max()) for share in (0.1, 0.63, 0.9)
-    )
-    return Response(
-        unresponsive, idle, delay if 3 * delay > rise and delay <= lags.order else 0, rise, settling
-    )
-
-
-def response_findings(
-    response: Response, data: Trajectory, reach: int, feedback: bool
-) -> Iterator[Finding]:
-    """Channels with no effect within `reach` samples, or else the plant's speed."""
-    if response.unresponsive:
-        message = (
-            "No input is seen to move "
-            f"{quoted(data.output_names[k] for k in response.unresponsive)} "
-            f"within {duration(reach, data.sample_time)}. "
-        ) + (
+    if unmoved:
+        reach = duration(lags.order, data.sample_time)
+        message = f"No input is seen to move {quoted(unmoved)} within {reach}. " + (
             "Inputs and outputs may be swapped, or the dither too small."
             if feedback
             else "The columns are wrong, noise drowns the moves, or the dead time is longer and "
             "needs slower sampling."
         )
-        yield Finding("response", "problem", message, True)
-        return
-    if response.idle:
-        names = quoted(data.input_names[k] for k in response.idle)
-        message = f"No output is seen to answer {names}. Leave out or move further what is idle."
-        yield Finding("response", "warning", message, True)
-    if response.rise is None:
-        message = "No settling is seen: the plant may integrate, be unstable or be very slow."
-    else:
-        message = f"63% of a step takes about {duration(response.rise, data.sample_time)}."
-        if response.rise > 40:
-            message += f" One sample in {response.rise // 10} would do."
-    yield Finding("response", "ok", message)
+        return [Finding("response", "problem", message, True)], moved
+    tested = chosen if len(chosen) > 1 else []
+    if idle := [data.input_names[k] for k in tested if not moves([k], y[0], y[1:])]:
+        message = (
+            f"No output is seen to answer {quoted(idle)}. Leave out or move further what is idle."
+        )
+        return [Finding("response", "warning", message, True)], moved
+    return [], moved
+
+
+def time_constant(lags: Lags, inputs: list[int], outputs: list[int], feedback: bool) -> int | None:
+    """Samples until the slowest output has covered 63% of its response to its strongest input.
+
+    None if an output is still on its way after half the log.
+    """
+    response = step_response(lags, int(np.clip(len(lags), 4, _LONGEST)), not feedback)
+    steps = np.abs(response[:, outputs][:, :, inputs])
+    strongest = steps.max(axis=0).argmax(axis=1)
+    steps = np.maximum.accumulate(steps[:, np.arange(len(strongest)), strongest])
+    if (steps[-1] > 1.4 * steps[len(steps) // 2]).any():
+        return None
+    return int((steps >= 0.63 * steps[-1]).argmax(axis=0).max())
+
+
+def speed_finding(samples: int | None, sample_time: float | None) -> Finding:
+    """The `time_constant` in words."""
+    message = "No settling is seen: the plant may integrate, be unstable or be very slow."
+    if samples is not None:
+        message = f"63% of a step takes about {duration(samples, sample_time)}."
+        if samples > _OVERSAMPLED:
+            message += f" One sample in {samples // 10} would do."
+    return Finding("response", "ok", message)

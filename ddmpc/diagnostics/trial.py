@@ -1,75 +1,27 @@
 """A predictor fitted on the first part of a log and judged on the rest."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from ddmpc.data import SignalMatrix, Trajectory
-from ddmpc.diagnostics.findings import Finding, by_channel, graded
 from ddmpc.diagnostics.held_out import Validation, validate
-from ddmpc.diagnostics.response import Response
-from ddmpc.errors import DataError
+from ddmpc.identification.lags import Mask
 from ddmpc.predictors import Predictor
-from ddmpc.predictors.base import Past
+from ddmpc.screening.findings import Finding, by_channel, graded, quoted
 from ddmpc.uncertainty.radius import CalibratedRadius
 
 TRAINING_SHARE = 0.7
-SHORT_HORIZON = 10
 _GOOD_FIT, _POOR_FIT = 70, 40
+_GOOD_SKILL, _POOR_SKILL = 40, 15
+_LEAST_AUTHORITY = 0.05  # the share of an output's change over the horizon that the inputs cause
 _NOISY, _TOO_NOISY = 0.25, 0.6  # of an output's standard deviation
-_LONG_HORIZON = 30
-_ENOUGH = 20_000  # samples for the error on the training part
+_ENOUGH = 5000  # samples for the error on the training part
 
 
-@dataclass(frozen=True)
-class Trial:
-    """The predictor, the data that it was fitted on, and how it did on the rest."""
-
-    predictor: Predictor
-    training: Trajectory
-    validation: Validation
-
-    @property
-    def independent(self) -> float:
-        """How many independent windows the held-out ones are worth."""
-        return self.validation.windows * min(2 / self.predictor.horizon, 1)
-
-
-def run_trial(
-    kind: type[Predictor],
-    data: Trajectory,
-    response: Response,
-    past: Past,
-    horizon: int | None,
-    confidence: float,
-) -> Trial:
-    """Without a `horizon`, take most of the step response, as far as that is predicted well."""
-
-    def attempt(steps: int) -> Trial:
-        split = int(TRAINING_SHARE * len(data))
-        predictor = kind(data[:split], past, steps)
-        rest = data[split - predictor.past :]  # Only what is predicted has to be new.
-        return Trial(predictor, data[:split], validate(predictor, rest, confidence))
-
-    if horizon is not None:
-        return attempt(horizon)
-    room = max(max(map(len, data.spans)) // 2, 2)
-    shortest = min(max(SHORT_HORIZON, response.dead_time + 5), room)
-    longest = max(min(response.settling or 0, _LONG_HORIZON, len(data) // 40, room), shortest)
-    if longest == shortest:
-        return attempt(shortest)
-    try:
-        trial = attempt(longest)
-    except DataError:
-        return attempt(shortest)
-    poor = np.flatnonzero((trial.validation.fit[shortest - 1 :] < _GOOD_FIT).any(axis=1))
-    return attempt(shortest + max(int(poor[0]) - 1, 0)) if len(poor) else trial
-
-
-def trial_findings(trial: Trial, data: Trajectory) -> Iterator[Finding]:
+def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -> Iterator[Finding]:
     """The noise, the amount of data, the fit, the coverage, and any change along the log."""
-    predictor, result, names = trial.predictor, trial.validation, data.output_names
+    names = data.output_names
     share = np.minimum(predictor.noise_std / data.y.std(axis=0), 1)
     levels = (
         f"{s:.2g} ({part:.0%} of signal)"
@@ -82,25 +34,12 @@ def trial_findings(trial: Trial, data: Trajectory) -> Iterator[Finding]:
         share.max() > _TOO_NOISY,
         "Larger moves would lift the outputs out of it.",
     )
-    yield from _length(trial)
-    fit = result.fit[-1]
-    scores = ("constant there" if np.isnan(value) else f"{round(value)}%" for value in fit)
-    quiet = data.y[len(trial.training) :].std(axis=0) < 0.3 * trial.training.y.std(axis=0)
-    poor = ~(fit >= _GOOD_FIT)
-    # Where an output is at rest its fit is noise over noise, so the whole log sets the scale.
-    judged = np.where(quiet, 100 * (1 - result.rmse[-1] / data.y.std(axis=0)), fit)
-    yield graded(
-        "fit",
-        f"{predictor.horizon} steps ahead on the last {1 - TRAINING_SHARE:.0%}: "
-        f"{by_channel(names, scores)}.",
-        poor.any(),
-        not (judged >= _POOR_FIT).all(),
-        "That part moves too little to test on."
-        if quiet[poor].all()
-        else f"Good is {_GOOD_FIT}%, and {_POOR_FIT}% the least.",
-    )
+    # How many independent windows the held-out ones are worth.
+    independent = result.windows * min(2 / predictor.horizon, 1)
+    yield from _length(predictor, result, independent)
+    yield _fit(predictor, result, data)
     miss = result.confidence - result.coverage
-    error = np.sqrt(result.confidence * (1 - result.confidence) / max(trial.independent, 1))
+    error = np.sqrt(result.confidence * (1 - result.confidence) / max(independent, 1))
     widths = (f"+-{width:.2g}" for width in result.half_width[-1])
     yield graded(
         "coverage",
@@ -110,31 +49,77 @@ def trial_findings(trial: Trial, data: Trajectory) -> Iterator[Finding]:
         miss > max(0.25, 3 * error),
         "Margins would be too small.",
     )
-    yield from _change(trial)
+    yield from _change(predictor, result)
 
 
-def _length(trial: Trial) -> Iterator[Finding]:
-    predictor, confidence = trial.predictor, trial.validation.confidence
+def drifting(result: Validation) -> Mask:
+    """The outputs that change far more over the horizon than the inputs account for."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        error = 100 - result.fit[-1]
+        baseline = error / (1 - result.skill[-1] / 100)
+        small = _LEAST_AUTHORITY * (100 - result.stay_put_fit[-1])
+        # Where the predictor's own error is as large as that, the log cannot tell.
+        return (baseline**2 - error**2 < small**2) & (error < 3 * small)
+
+
+def _fit(predictor: Predictor, result: Validation, data: Trajectory) -> Finding:
+    fit, skill, training = result.fit[-1], result.skill[-1], predictor.data
+    scores = (
+        "constant there"
+        if np.isnan(own)
+        else f"{own:.0f}% (staying put {put:.0f}%, inputs add {added:.0f}%)"
+        for own, put, added in zip(fit, result.stay_put_fit[-1], skill, strict=True)
+    )
+    # Where the plant is at rest the fit is noise over noise, so the whole log sets the scale.
+    quiet = data.y[len(training) :].std(axis=0) < 0.3 * training.y.std(axis=0)
+    judged = np.where(quiet, 100 * (1 - result.rmse[-1] / data.y.std(axis=0)), fit)
+    weak, drifts = skill < _GOOD_SKILL, drifting(result) & ~quiet
+    poor = ~(fit >= _GOOD_FIT) | weak | drifts
+    if quiet[poor].all():
+        reason = "That part moves too little to test on."
+    elif drifts.any():
+        reason = (
+            f"The inputs cause under {_LEAST_AUTHORITY:.0%} of the change in "
+            f"{quoted(np.compress(drifts, data.output_names))}; the rest is drift."
+        )
+    elif (fit[poor] >= _GOOD_FIT).all():
+        reason = f"The inputs should add {_GOOD_SKILL}%, and at least {_POOR_SKILL}%."
+    else:
+        reason = f"A good fit is {_GOOD_FIT}%, and {_POOR_FIT}% the least."
+    return graded(
+        "fit",
+        f"{predictor.horizon} steps ahead on the last {1 - TRAINING_SHARE:.0%}: "
+        f"{by_channel(data.output_names, scores)}.",
+        poor.any(),
+        not ((judged >= _POOR_FIT) & (quiet | (skill >= _POOR_SKILL)) & ~(weak & drifts)).all(),
+        reason,
+    )
+
+
+def _length(predictor: Predictor, result: Validation, independent: float) -> Iterator[Finding]:
+    confidence = result.confidence
     radius, unknowns = predictor.model.error_model.radius, predictor.model.window.query_size
     assert isinstance(radius, CalibratedRadius)
-    windows = len(SignalMatrix(trial.training, predictor.past, predictor.horizon))
+    windows = len(SignalMatrix(predictor.data, predictor.past, predictor.horizon))
     finding = graded(
         "length",
-        f"{windows} windows to fit on and {trial.validation.windows} to test on",
-        windows < 4 * unknowns
-        or trial.independent < 15
+        f"{windows} windows to fit on and {result.windows} to test on",
+        windows < 3 * unknowns
+        or independent < 10
         or radius.independent < confidence / (1 - confidence),
-        trial.independent < 6,
+        independent < 6,
         f"are too few to vouch for a {100 * confidence:g}% region.",
     )
     if finding.status != "ok":
         yield finding
 
 
-def _change(trial: Trial) -> Iterator[Finding]:
-    predictor, result = trial.predictor, trial.validation
-    seen = validate(predictor, _longest_start(trial.training), result.confidence)
-    unknowns = predictor.model.window.query_size
+def _change(predictor: Predictor, result: Validation) -> Iterator[Finding]:
+    if not (result.fit[-1] < 95).any():
+        return
+    training, unknowns = predictor.data, predictor.model.window.query_size
+    start = 0 if len(training) <= _ENOUGH else max(training.spans, key=len).start
+    seen = validate(predictor, training[start : start + _ENOUGH], result.confidence)
     # Errors on new data exceed those on fitted data by this much even if nothing changes.
     optimism = np.sqrt((seen.windows + unknowns) / max(seen.windows - unknowns, 1))
     ratio = result.rmse[-1] / np.maximum(seen.rmse[-1], 1e-300)
@@ -146,9 +131,3 @@ def _change(trial: Trial) -> Iterator[Finding]:
             "the last part: the plant, its disturbances or its operating range changed."
         )
         yield Finding("change", "warning", message, True)
-
-
-def _longest_start(data: Trajectory) -> Trajectory:
-    """A stretch of bounded length that is sure to hold a window."""
-    start = 0 if len(data) <= _ENOUGH else max(data.spans, key=len).start
-    return data[start : start + _ENOUGH]

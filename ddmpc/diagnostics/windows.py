@@ -1,7 +1,6 @@
 """Many windows of a log predicted at once."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,23 +16,6 @@ _BLOCK = 4096  # windows in memory at a time
 _ONE_BY_ONE = 2000  # the most windows scored where each needs its own factorisation
 
 
-@dataclass(frozen=True)
-class Scored:
-    """Windows beside their predictions. Signals are shaped (window, step, output).
-
-    Attributes:
-        center: Of the region, which is not the prediction where that has a bias.
-        std: The standard deviation of the error in the measured output.
-        distance: For each window, the radius of the region that would just have held it.
-    """
-
-    measured: Array
-    predicted: Array
-    center: Array
-    std: Array
-    distance: Array
-
-
 def blocks(predictor: Predictor, matrix: SignalMatrix) -> Iterator[NDArray[np.intp]]:
     """The windows to score, in blocks: all of them, or an even sample where each is costly."""
     which = np.arange(len(matrix))
@@ -43,19 +25,21 @@ def blocks(predictor: Predictor, matrix: SignalMatrix) -> Iterator[NDArray[np.in
         yield which[first : first + _BLOCK]
 
 
-def score(predictor: Predictor, matrix: SignalMatrix, which: NDArray[np.intp]) -> Scored:
-    """Predict the chosen windows of `matrix`."""
+def score(
+    predictor: Predictor, matrix: SignalMatrix, which: NDArray[np.intp]
+) -> tuple[Array, Array]:
+    """Predict the chosen windows of `matrix`.
+
+    Returns:
+        The measured outputs, their prediction, the centre of its region and the standard deviation
+        of its error, shaped (4, window, step, output); and for each window the radius of the
+        region that would just have held it.
+    """
     queries, measured = np.hsplit(matrix.columns(which), [matrix.window.query_size])
     method = _together if _shares_one_factorisation(predictor, matrix) else _one_by_one
     predicted, center, variance, distance = method(predictor, queries, measured)
-    shape = (len(which), predictor.horizon, predictor.n_outputs)
-    return Scored(
-        measured.reshape(shape),
-        predicted.reshape(shape),
-        center.reshape(shape),
-        np.sqrt(variance).reshape(shape),
-        distance,
-    )
+    signals = np.array([measured, predicted, center, np.sqrt(variance)])
+    return signals.reshape(4, len(which), predictor.horizon, -1), distance
 
 
 def _shares_one_factorisation(predictor: Predictor, matrix: SignalMatrix) -> bool:

@@ -10,6 +10,7 @@ from scipy.special import fdtrc, ndtri
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
+from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.linalg import triangular
 
 Mask: TypeAlias = NDArray[np.bool_]
@@ -73,6 +74,14 @@ def supported_order(data: Trajectory) -> int:
     return int(np.clip(min(most, _MOST_REGRESSORS / channels), 1, _MOST_LAGS))
 
 
+def order_beyond_dead_time(data: Trajectory) -> int:
+    """`supported_order`, or more if an output's first response comes later and the log allows."""
+    first_response = np.fmin.reduce(estimate_dead_time(data), axis=1)
+    wanted = int(np.nanmax(first_response, initial=0)) + 5
+    most = min(len(data) // (4 * (data.n_inputs + data.n_outputs)), max(map(len, data.spans)) // 3)
+    return max(supported_order(data), min(wanted, most))
+
+
 def varies(signals: Array) -> Mask:
     """For each channel, whether it changes by more than rounding error."""
     return np.ptp(signals, axis=0) > 1e-13 * np.abs(signals).max(axis=0)
@@ -85,19 +94,24 @@ def robust_std(residuals: Array, quantile: float = 0.9) -> Array:
 
 
 def regress(design: Array, targets: Array) -> tuple[Array, Array, int]:
-    """The least-squares coefficients, the residuals, and their degrees of freedom."""
+    """The least-squares coefficients, the residuals, and the rank of `design`."""
     size = design.shape[1]
     factor = triangular(np.column_stack([design, targets]))[:size]
     coefficients, _, rank, _ = scipy.linalg.lstsq(
         factor[:, :size], factor[:, size:], 1e-9, lapack_driver="gelsy", check_finite=False
     )
     coefficients = coefficients.reshape(size, *targets.shape[1:])
-    return coefficients, targets - design @ coefficients, max(len(design) - int(rank), 1)
+    return coefficients, targets - design @ coefficients, int(rank)
 
 
-def unexplained(design: Array, targets: Array) -> Residual:
-    """What a regression leaves, which is never less than rounding error."""
-    _, residuals, freedom = regress(design, targets)
+def unexplained(design: Array, targets: Array, count: int | None = None) -> Residual:
+    """What a regression leaves, which is never less than rounding error.
+
+    Args:
+        count: The number of samples, if the rows are only a square root of their Gram matrix.
+    """
+    _, residuals, rank = regress(design, targets)
+    freedom = max((count or len(design)) - rank, 1)
     return np.sum(residuals**2, axis=0) / freedom + EXACT**2, freedom
 
 

@@ -19,6 +19,7 @@ from ddmpc.predictors.estimator import fit_estimator
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.state_space import realise
 from ddmpc.predictors.window_choice import Length, choose_window
+from ddmpc.screening.fit_warnings import warn_about_log
 from ddmpc.uncertainty import Prediction
 
 if TYPE_CHECKING:
@@ -82,6 +83,7 @@ class Predictor:
         if "_model" not in vars(self):  # `from_section` brings one
             with single_thread():
                 self._start(data, *choose_window(data, past, horizon, matrix))
+            warn_about_log(data, self._window, self.model.gain)
 
     def estimate(self, queries: Array, outputs: Array) -> ArrayLike:
         """The gain K with outputs ≈ queries·Kᵀ. This is the method that a subclass defines.

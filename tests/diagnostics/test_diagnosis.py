@@ -5,8 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import ddmpc
-from ddmpc import Trajectory
-from ddmpc.diagnostics.diagnosis import diagnose
+from ddmpc import Trajectory, diagnose
 from ddmpc.envs import TASKS, LTIEnv
 
 N = 800
@@ -68,7 +67,7 @@ FAULTY = {
     "noisy": (Trajectory(U, plant(U, 0.7)), "noise", "problem", "'y0' 0\\.[67]"),
     "coarse": (Trajectory(U, (2 * Y).round()), "sensor", "warning", "only 5 values"),
     "clipped": (Trajectory(U, Y.clip(-0.5)), "sensor", "warning", "saturate at -0.5"),
-    "stuck": (Trajectory(U, patched(Y, slice(200, 300), 0)), "sensor", "warning", "200 to 299"),
+    "stuck": (Trajectory(U, patched(Y, slice(200, 300), 0)), "sensor", "problem", "200 to 299"),
     "new gain": (Trajectory(U, plant(U * (1 + (ROWS > 560)))), "change", "warning", "'y0'"),
     "at rest": (driven(U * (ROWS < 500)), "fit", "warning", "moves too little"),
     "act, then measure": (Trajectory(U[:-1], Y[1:]), "feedback", "warning", "down a row"),
@@ -95,11 +94,11 @@ def test_a_fault_is_named(name):
 
 def test_finds_the_noise_the_speed_and_a_window_beyond_the_dead_time():
     result = diagnose(SOUND["dead time"])
-    predictor = result.trial.predictor
+    predictor = result.predictor
     assert predictor.past >= 14 and predictor.horizon > 14
-    assert result.response.rise == pytest.approx(13 + np.log(0.37) / np.log(0.8), abs=1.5)
-    assert diagnose(SOUND["plain"]).trial.predictor.noise_std == pytest.approx(0.05, rel=0.15)
-    assert diagnose(SOUND["integrating"]).response.rise is None
+    assert result.time_constant == pytest.approx(13 + np.log(0.37) / np.log(0.8), abs=1.5)
+    assert diagnose(SOUND["plain"]).predictor.noise_std == pytest.approx(0.05, rel=0.15)
+    assert diagnose(SOUND["integrating"]).time_constant is None
 
 
 @pytest.mark.parametrize("rows", [[100, 101, 700], list(range(100, 500))])
@@ -108,9 +107,10 @@ def test_placeholders_are_found_and_left_out(side, rows):
     signals = {"u": both(U, OTHER), "y": both(Y, plant(OTHER))}
     result = diagnose(Trajectory(**signals | {side: patched(signals[side], (rows, 0), -9999)}))
     (finding,) = (f for f in result.findings if f.status == "problem")
-    assert re.search(f"'{side}0' has {len(rows)} .*-9999 at sample 100", finding.message)
+    assert re.search(f"'{side}0' has .* in rows 100 to .*: -9999", finding.message)
+    assert [row for ends in finding.rows for row in range(*ends)] == rows
     np.testing.assert_array_equal(result.data.y[:, 0], np.delete(Y, rows))
-    assert result.data.breaks[0] == 100 and result.trial.validation.fit[-1, 0] > 80
+    assert result.data.breaks[0] == 100 and result.validation.fit[-1, 0] > 80
 
 
 def test_a_large_move_that_the_plant_follows_is_no_placeholder():
@@ -122,9 +122,9 @@ def test_units_change_nothing_but_the_units(name):
     data = FAULTY[name][0]
     a, b = diagnose(data), diagnose(Trajectory(5e3 * data.u - 1e6, -1e-4 * data.y + 0.3))
     assert [(f.topic, f.status) for f in a.findings] == [(f.topic, f.status) for f in b.findings]
-    assert (a.moves, a.response) == (b.moves, b.response)
-    assert repr(a.trial.predictor) == repr(b.trial.predictor)
-    first, second = a.trial.validation, b.trial.validation
+    assert (a.moves, a.time_constant) == (b.moves, b.time_constant)
+    assert repr(a.predictor) == repr(b.predictor)
+    first, second = a.validation, b.validation
     assert first.coverage == second.coverage
     np.testing.assert_allclose(second.fit, first.fit, atol=1e-3)
     np.testing.assert_allclose(second.half_width, 1e-4 * first.half_width, rtol=1e-4)
@@ -137,7 +137,13 @@ def test_the_experiment_that_it_asks_for_gives_a_good_log(hold, samples, noise_s
     assert first.verdict == "unusable"
     plan = first.experiment
     log = ddmpc.collect(
-        env, plan.samples, 1, hold=plan.hold, center=plan.center, amplitude=plan.amplitude
+        env,
+        plan.samples,
+        1,
+        excitation=plan.excitation,
+        hold=plan.hold,
+        center=plan.center,
+        amplitude=plan.amplitude,
     )
     assert diagnose(log).verdict == "good"
 
@@ -145,5 +151,5 @@ def test_the_experiment_that_it_asks_for_gives_a_good_log(hold, samples, noise_s
 def test_an_unstable_plant_under_feedback_is_validated_with_the_causal_predictor():
     result = diagnose(TASKS["BatchReactor-v0"].collect(0))
     assert result.feedback and result.verdict == "usable"
-    assert isinstance(result.trial.predictor, ddmpc.CausalPredictor)
-    assert result.trial.validation.coverage > 0.8
+    assert isinstance(result.predictor, ddmpc.CausalPredictor)
+    assert result.validation.coverage > 0.8

@@ -47,7 +47,9 @@ def test_consistent_under_feedback_where_minimum_mse_is_not(pole, gains, samples
     predictor = CausalPredictor(log, 6, 5)
     assert not predictor.feedthrough
     np.testing.assert_allclose(impulse_response(predictor), truth, rtol=6 / np.sqrt(samples))
-    assert np.abs(impulse_response(MinMSEPredictor(log, 6, 5)) - truth).max() > 0.3
+    with pytest.warns(ddmpc.DDMPCWarning, match="under feedback.*CausalPredictor"):
+        biased = MinMSEPredictor(log, 6, 5)
+    assert np.abs(impulse_response(biased) - truth).max() > 0.3
 
 
 def test_a_forced_feedthrough_is_biased_by_feedback():

@@ -1,5 +1,6 @@
 """A diagnosis as one screen, or as JSON."""
 
+import argparse
 import sys
 from dataclasses import asdict
 from pathlib import Path
@@ -7,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ddmpc.cli.check.program import program, remedy_flags
 from ddmpc.diagnostics.diagnosis import Diagnosis
-from ddmpc.diagnostics.findings import duration
+from ddmpc.screening.findings import duration
 
 _COLOURS = {"ok": "green", "warning": "yellow", "problem": "red"}
 _VERDICTS = {
@@ -18,15 +20,15 @@ _VERDICTS = {
 }
 
 
-def show(diagnosis: Diagnosis, log: Path, figure: Path | None) -> None:
+def show(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None) -> None:
     """Print the findings, the verdict, and what to do next."""
     from rich.console import Console
     from rich.table import Table
 
     console = Console(markup=False, emoji=False, highlight=False)
-    data, trial = diagnosis.data, diagnosis.trial
+    data, predictor = diagnosis.data, diagnosis.predictor
     pieces = f" in {len(data.spans)} pieces" if data.breaks else ""
-    console.print(_plain(f"{log.name}: {duration(len(data), data.sample_time)}{pieces}\n"))
+    console.print(_plain(f"{args.log.name}: {duration(len(data), data.sample_time)}{pieces}\n"))
     table = Table.grid(padding=(0, 2))
     table.add_column(no_wrap=True, style="bold")
     table.add_column(no_wrap=True)
@@ -37,31 +39,48 @@ def show(diagnosis: Diagnosis, log: Path, figure: Path | None) -> None:
     console.print(table)
     verdict, level = _VERDICTS[diagnosis.verdict]
     console.print(f"\n{verdict}", style=f"bold {_COLOURS[level]}")
-    if trial:
-        predictor = trial.predictor
+    if remedy := _remedy(diagnosis):
+        console.print(_plain(remedy))
+    if predictor:
         console.print(
-            f"{'Tried' if level == 'problem' else 'Use'}: ddmpc.{type(predictor).__name__}"
+            f"Tried: ddmpc.{type(predictor).__name__}"
             f"(data, past={predictor.past}, horizon={predictor.horizon})"
         )
     if diagnosis.experiment:
-        lead = "Experiment to run" if level == "problem" else "For a better log"
+        lead = (
+            "Experiment to run"
+            if diagnosis.verdict_after_remedy == "unusable"
+            else "For a better log"
+        )
         console.print(_plain(f"{lead}: {diagnosis.experiment.description}"))
     if figure:
         console.print(_plain(f"Saved {figure}"), soft_wrap=True)
+    if lines := program(diagnosis, args):
+        console.print(_plain(f"\nTo control the plant:\n\n{lines}"), soft_wrap=True)
 
 
-def as_json(diagnosis: Diagnosis, log: Path, figure: Path | None) -> dict[str, Any]:
+def _remedy(diagnosis: Diagnosis) -> str | None:
+    """What was done about the damage, and with what result."""
+    topics = {f.topic for f in diagnosis.findings if f.rows or f.topic == "sampling"}
+    steps = [f"read it with {remedy_flags(diagnosis)}"] * bool(topics - {"actuator"})
+    steps += [f"clip '{name}' to the actuator's range" for name in diagnosis.actuator_ranges]
+    after = diagnosis.verdict_after_remedy
+    text = f"Remedy: {', and '.join(steps)}. The figures above are for that log, which is {after}."
+    return text if steps else None
+
+
+def as_json(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None) -> dict[str, Any]:
     """The same as plain values. Every key is always there, with None for what is unknown."""
-    data, trial = diagnosis.data, diagnosis.trial
+    data, predictor, result = diagnosis.data, diagnosis.predictor, diagnosis.validation
     outputs = [
-        {"name": name} | dict.fromkeys(("noise_std", "fit", "rmse", "half_width"))
+        {"name": name}
+        | dict.fromkeys(("noise_std", "fit", "stay_put_fit", "skill", "rmse", "half_width"))
         for name in data.output_names
     ]
     tried: dict[str, Any] = dict.fromkeys(
         ("predictor", "past", "horizon", "confidence", "coverage", "windows")
     )
-    if trial:
-        predictor, result = trial.predictor, trial.validation
+    if predictor and result:
         tried.update(
             predictor=type(predictor).__name__,
             past=predictor.past,
@@ -74,25 +93,37 @@ def as_json(diagnosis: Diagnosis, log: Path, figure: Path | None) -> dict[str, A
             outputs[data.output_names.index(name)].update(
                 noise_std=_number(predictor.noise_std[k]),
                 fit=_number(result.fit[-1, k]),
+                stay_put_fit=_number(result.stay_put_fit[-1, k]),
+                skill=_number(result.skill[-1, k]),
                 rmse=_number(result.rmse[-1, k]),
                 half_width=_number(result.half_width[-1, k]),
             )
     return {
-        "log": str(log),
+        "log": str(args.log),
         "verdict": diagnosis.verdict,
         "samples": len(data),
         "pieces": len(data.spans),
         "sample_time": data.sample_time,
         "inputs": [
-            {"name": name, "moves": moves}
-            for name, moves in zip(data.input_names, diagnosis.moves, strict=True)
+            {"name": name, "moves": moves, "disturbance": name in diagnosis.disturbances}
+            for name, moves in diagnosis.moves.items()
         ],
         "outputs": outputs,
         "feedback": diagnosis.feedback,
         **tried,
         "findings": [
-            {"topic": f.topic, "status": f.status, "message": f.message} for f in diagnosis.findings
+            {"topic": f.topic, "status": f.status, "message": f.message, "rows": f.rows}
+            for f in diagnosis.findings
         ],
+        "remedy": {
+            "every": diagnosis.every,
+            "exclude": diagnosis.exclude,
+            "clip": {
+                name: list(map(_number, ends)) for name, ends in diagnosis.actuator_ranges.items()
+            },
+            "verdict": diagnosis.verdict_after_remedy,
+        },
+        "program": program(diagnosis, args),
         "experiment": asdict(diagnosis.experiment) if diagnosis.experiment else None,
         "figure": str(figure) if figure else None,
     }

@@ -1,10 +1,17 @@
-"""One line of a diagnosis."""
+"""One line of a diagnosis, and the wording of rows, names and times."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+import numpy as np
+from numpy.typing import NDArray
+
 Status: TypeAlias = Literal["ok", "warning", "problem"]
+Rows: TypeAlias = NDArray[np.intp]
+Ranges: TypeAlias = tuple[tuple[int, int], ...]  # each as (start, stop), without stop
+
+_NAMED, SPELT_OUT = 5, 12  # the most ranges of rows in a finding, and in a remedy
 
 
 @dataclass(frozen=True)
@@ -12,14 +19,18 @@ class Finding:
     """What was found about one topic.
 
     Attributes:
-        status: A problem rules the log out; a warning leaves it usable.
+        topic: A word such as "excitation", "feedback" or "fit".
+        status: "ok", "warning" or "problem". A problem rules the log out as it is.
+        message: What was seen, and what to do about it.
         needs_experiment: Only more or better data put this right.
+        rows: The damaged rows, as (start, stop) ranges that count from 0 and do not include stop.
     """
 
     topic: str
     status: Status
     message: str
     needs_experiment: bool = False
+    rows: Ranges = ()
 
 
 def graded(topic: str, message: str, warning: bool, problem: bool, reason: str) -> Finding:
@@ -49,3 +60,21 @@ def duration(samples: int, sample_time: float | None) -> str:
     units = (("days", 86400), ("h", 3600), ("min", 60))
     unit, size = next(((unit, size) for unit, size in units if seconds >= 3 * size), ("s", 1))
     return f"{text} ({seconds / size:.3g} {unit})"
+
+
+def as_ranges(rows: Rows) -> Ranges:
+    """Rising row numbers as runs of consecutive ones."""
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return tuple((int(run[0]), int(run[-1]) + 1) for run in runs if len(run))
+
+
+def named_rows(ranges: Ranges) -> str:
+    """Such as "rows 17, 300 to 419"."""
+    parts = [f"{a}" if b == a + 1 else f"{a} to {b - 1}" for a, b in ranges[:_NAMED]]
+    more = f" and {len(ranges) - _NAMED} more places" if len(ranges) > _NAMED else ""
+    return f"row{'s' * (ranges[-1][1] - ranges[0][0] > 1)} {', '.join(parts)}{more}"
+
+
+def as_exclude(ranges: Ranges) -> list[int | tuple[int, int]]:
+    """`ranges` as one would write them for `read_log`."""
+    return [start if stop == start + 1 else (start, stop) for start, stop in ranges]

@@ -1,0 +1,98 @@
+"""The few lines of Python that read a checked log and build a controller on it."""
+
+import argparse
+import inspect
+import re
+from typing import Any
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.diagnostics import Diagnosis
+from ddmpc.logs import read_log
+from ddmpc.screening.findings import SPELT_OUT, as_exclude
+
+
+def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
+    """The lines, with any remedy in them; None if even then the log is not good enough."""
+    data, measured = diagnosis.data, list(diagnosis.disturbances)
+    if diagnosis.verdict_after_remedy == "unusable" or not diagnosis.predictor:
+        return None
+    options = _reading_options(args) | {"every": diagnosis.every}
+    spelt_out = len(diagnosis.exclude) <= SPELT_OUT
+    options["exclude"] = as_exclude(diagnosis.exclude) if spelt_out else []
+    if not spelt_out and diagnosis.every == args.every:
+        options["exclude"] = args.exclude
+    given = [
+        f", {key}={value!r}"
+        for key, value in options.items()
+        if value != [] and (key, value) != ("every", 1)
+    ]
+    inputs, outputs = _keys(args.inputs, data.input_names), _keys(args.outputs, data.output_names)
+    lines = [
+        "import ddmpc",
+        "from ddmpc.controllers import StochasticMPC",
+        f"data = ddmpc.read_log({str(args.log)!r}, {inputs}, {outputs}{''.join(given)})",
+    ]
+    columns = [data.input_names.index(name) for name in measured]
+    marked = f", disturbances={columns}" * bool(columns)
+    if diagnosis.actuator_ranges or not spelt_out:
+        lines.append(f"data = ddmpc.diagnose(data{marked}).data  # without the damage")
+    window = "".join(f", {k}={v}" for k in ("past", "horizon") if (v := getattr(args, k)) != "auto")
+    confidence = f", confidence={args.confidence}" * (args.confidence != 0.95)
+    lines += [
+        f"u_bounds, y_bounds = {_range(np.delete(data.u, columns, axis=1))}, {_range(data.y)}"
+        "  # the log's ranges: put your limits here",
+        f"predictor = ddmpc.{type(diagnosis.predictor).__name__}(data{window})",
+        "controller = StochasticMPC(predictor, u_bounds=u_bounds, y_bounds=y_bounds"
+        f"{marked}{confidence})",
+        f"# at each sample: u = controller.act(y, reference{', disturbance=d' * bool(columns)})",
+    ]
+    return "\n".join(lines)
+
+
+def remedy_flags(diagnosis: Diagnosis) -> str:
+    """The flags that read the log without its damage, in place of any that were given."""
+    flags = [f"--every {diagnosis.every}"] * (diagnosis.every > 1)
+    if len(diagnosis.exclude) > SPELT_OUT:
+        flags.append("--exclude with the rows that --json lists")
+    elif diagnosis.exclude:
+        rows = (f"{a}" if b == a + 1 else f"{a}:{b}" for a, b in diagnosis.exclude)
+        flags.append(f"--exclude {' '.join(rows)}")
+    return " ".join(flags)
+
+
+def as_columns(words: list[str], count: int) -> list[str]:
+    """One word for each of the `count` columns that were read: "a,b" is two, or else one name."""
+    return words if len(words) == count else [p for w in words for p in w.split(",") if p.strip()]
+
+
+def _keys(words: list[str], names: tuple[str, ...]) -> list[str | int]:
+    """The columns as `read_log` takes them. A number is an index, unless it was found as a name."""
+    columns = as_columns(words, len(names))
+    return [word if word == name else _key(word) for word, name in zip(columns, names, strict=True)]
+
+
+def _key(word: str) -> str | int:
+    return int(word) if re.fullmatch(r"\s*-?[0-9]+\s*", word) else word
+
+
+def _reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    keywords = inspect.signature(read_log).parameters.values()
+    names = [p.name for p in keywords if p.kind is p.KEYWORD_ONLY]
+    options = {name: value for name in names if (value := getattr(args, name, None)) is not None}
+    if args.time:
+        options["time"] = None if args.time[0].lower() == "none" else list(map(_key, args.time))
+    if args.sheet:
+        options["sheet"] = _key(args.sheet)
+    return options
+
+
+def _range(signals: Array) -> str:
+    """(low, high), each to about three digits of the distance between them."""
+    digits = 2 - np.floor(np.log10(np.ptp(signals, axis=0))).astype(int)
+    ends = [
+        [round(float(v), int(d)) + 0.0 for v, d in zip(end, digits, strict=True)]
+        for end in (signals.min(axis=0), signals.max(axis=0))
+    ]
+    return repr(tuple(end if len(end) > 1 else end[0] for end in ends))

@@ -1,0 +1,151 @@
+"""Whether the plant takes each input as it was logged, or clipped, or through a curve.
+
+The test fits a Hammerstein model: a static function of the input, followed by an ARX model.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import chdtri
+
+from ddmpc.arguments import Array
+from ddmpc.data import Trajectory
+from ddmpc.identification.lags import EXACT, Lags, regress
+from ddmpc.linalg import triangular
+from ddmpc.screening.findings import Finding, Rows, as_ranges, named_rows, quoted
+
+_SIGNIFICANCE = 1e-5
+_KNOTS = 8  # of the piecewise linear function that stands for any curve
+_AS_GOOD = 0.9  # the share of a free curve's gain in fit that clipping must reach to explain it
+# The part of an input's effect that a straight line misses, as a share of its standard deviation.
+_NOTABLE, _LARGE = 0.02, 0.15
+
+
+def linearity_findings(
+    lags: Lags, chosen: list[int], feedback: bool, rows: Rows
+) -> tuple[list[Finding], dict[str, tuple[float, float]]]:
+    """What was found, and the range of each actuator that the commands went beyond.
+
+    Args:
+        rows: The number by which to name each row of the log.
+    """
+    data, findings, ranges = lags.data, [], {}
+    binary = [k for k in chosen if _has_two_levels(lags.u[:, 0, k])]
+    for k in _suspects(lags, [k for k in chosen if k not in binary], feedback):
+        name, (departure, limits) = data.input_names[k], _input_curve(lags, k, feedback)
+        if limits and departure > _NOTABLE:
+            ends = _rounded(lags.mean[k] + lags.std[k] * np.array(limits), lags.std[k])
+            ranges[name] = low, high = float(ends[0]), float(ends[1])
+            beyond = rows[(data.u[:, k] < low) | (data.u[:, k] > high)]
+            at = " and ".join(f"{end:g}" for end in ends[np.isfinite(ends)])
+            message = (
+                f"'{name}' saturates at {at}: the plant does not follow the commands beyond the "
+                f"actuator's range, in {named_rows(as_ranges(beyond))} "
+                f"({len(beyond) / len(data):.0%} of the log)."
+            )
+            findings.append(Finding("actuator", "problem", message, rows=as_ranges(beyond)))
+        elif departure > _LARGE:
+            message = (
+                f"The effect of '{name}' departs from a straight line by {departure:.0%}, so the "
+                "gain depends on the level. Log and control over a narrower range."
+            )
+            findings.append(Finding("linearity", "warning", message))
+    if binary:
+        message = (
+            f"Not tested for {quoted(data.input_names[k] for k in binary)}: two levels cannot show "
+            "a nonlinearity. If the controller is to use levels between them, log some."
+        )
+        findings.append(Finding("linearity", "ok", message))
+    return findings, ranges
+
+
+def clipped(data: Trajectory, ranges: dict[str, tuple[float, float]]) -> Trajectory:
+    """`data` with these inputs as the plant received them."""
+    low, high = np.transpose([ranges.get(name, (-np.inf, np.inf)) for name in data.input_names])
+    names = {"input_names": data.input_names, "output_names": data.output_names}
+    return Trajectory(data.u.clip(low, high), data.y, data.sample_time, breaks=data.breaks, **names)
+
+
+def _has_two_levels(signal: Array) -> bool:
+    """Whether nearly all of the standardised `signal` lies close to one of two values."""
+    distance = np.abs(signal - np.median(signal[signal > 0])) if (signal > 0).any() else np.inf
+    distance = np.minimum(distance, np.abs(signal - np.median(signal[signal <= 0])))
+    return bool(np.quantile(distance, 0.98) < 0.1)
+
+
+def _suspects(lags: Lags, inputs: list[int], feedback: bool) -> Iterator[int]:
+    """The inputs whose square and cube add to the linear model. This score test is cheap."""
+    if not inputs:
+        return
+    u, y = lags.u[:, int(feedback) :], lags.y
+    design = lags.design(u, y[:, 1:])
+    weights, errors, _ = regress(design, y[:, 0])
+    weights = weights[1 : 1 + u[0].size].reshape(*u.shape[1:], -1)
+    powers = np.stack([u[:, :, k] ** n @ weights[:, k] for k in inputs for n in (2, 3)], axis=2)
+    powers = regress(design, powers.reshape(len(u), -1))[1].reshape(len(u), -1, len(inputs), 2)
+    threshold = chdtri(2, _SIGNIFICANCE / (len(inputs) * errors.shape[1]))
+    for place, k in enumerate(inputs):
+        for error, terms in zip(errors.T, powers[:, :, place].swapaxes(0, 1), strict=True):
+            left = regress(terms, error)[1]
+            if len(u) * np.log((error.var() + EXACT**2) / (left.var() + EXACT**2)) > threshold:
+                yield k
+                break
+
+
+def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float, float] | None]:
+    """How far input `k`'s effect departs from a line and, if clipping explains that, its limits."""
+    first = int(feedback)
+    u, level = lags.u[:, first:, k], lags.u[:, 0, k]
+    others = lags.design(np.delete(lags.u[:, first:], k, axis=2), lags.y[:, 1:])
+    basis = np.linalg.qr(others)[0]
+
+    def new(columns: Array) -> Array:
+        return columns - basis @ (basis.T @ columns)
+
+    y = new(lags.y[:, 0])
+    y /= regress(new(u), y)[1].std(axis=0) + EXACT  # so the linear model leaves a loss of 1 each
+
+    def loss(low: float, high: float) -> float:
+        return float(regress(new(u.clip(low, high)), y)[1].var(axis=0).sum())
+
+    knots = np.linspace(level.min(), level.max(), _KNOTS + 1)[:-1]
+    slopes, free_loss = _hammerstein(new(np.hstack([np.maximum(u, t) for t in knots])), y)
+    linear_loss, low, high = loss(-np.inf, np.inf), -np.inf, np.inf
+    for _ in range(2):
+        high = _best_limit(partial(loss, low), max(low, level.min()), level.max(), np.inf)
+        low = _best_limit(partial(loss, high=high), min(high, level.max()), level.min(), -np.inf)
+    clips = linear_loss - loss(low, high) > _AS_GOOD * (linear_loss - free_loss) > 0
+    effect = level.clip(low, high) if clips else np.maximum(level[:, None], knots) @ slopes
+    departure = np.sqrt(max(1 - np.corrcoef(level, effect)[0, 1] ** 2, 0))
+    return float(departure), (low, high) if clips else None
+
+
+def _hammerstein(terms: Array, y: Array) -> tuple[Array, float]:
+    """Alternating least squares for y ≈ Σⱼ cⱼ·termsⱼ·B, with `_KNOTS` blocks of terms: c, and the
+    sum of the error variances."""
+    root = triangular(np.hstack([terms, y])) / np.sqrt(len(y))
+    blocks = root[:, : terms.shape[1]].reshape(len(root), _KNOTS, -1)
+    targets, slopes = root[:, terms.shape[1] :], np.eye(_KNOTS)[0]
+    for _ in range(10):
+        dynamics = regress(slopes @ blocks, targets)[0]
+        slopes, errors, _ = regress(
+            np.vstack((blocks @ dynamics).transpose(2, 0, 1)), targets.T.ravel()
+        )
+    return slopes, float(errors @ errors)
+
+
+def _best_limit(loss: Callable[[float], float], inner: float, outer: float, none: float) -> float:
+    """The limit between `inner` and `outer` with the least loss; `none` if no limit is better."""
+    grid = np.linspace(inner, outer, 11)
+    best = 1 + int(np.argmin([loss(end) for end in grid[1:]]))
+    bounds = sorted([grid[best - 1], grid[min(best + 1, 10)]])
+    limit = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-3})
+    # A limit that gains under 1% is noise, as the better of two nested fits always gains some.
+    return float(limit.x) if limit.fun < 0.99 * loss(none) else none
+
+
+def _rounded(ends: Array, scale: float) -> Array:
+    """To about a hundredth of `scale`."""
+    return ends.round(2 - round(np.log10(scale)))

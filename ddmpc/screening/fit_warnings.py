@@ -1,0 +1,89 @@
+"""What a predictor warns of when it is fitted: faults of the log that make its result wrong."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.data import Trajectory, Window
+from ddmpc.errors import warn
+from ddmpc.identification.feedback import detect_feedback
+from ddmpc.identification.lags import Lags, step_response
+from ddmpc.linalg import single_thread, triangular
+from ddmpc.screening.excitation import hidden_by_noise
+from ddmpc.screening.findings import SPELT_OUT, as_exclude, quoted
+from ddmpc.screening.repair import repair
+
+_BIASED = 0.25  # of the largest step response; a gain margin of 1.3 would be used up
+
+
+def warn_about_log(data: Trajectory, window: Window, gain: Array) -> None:
+    """Warn once for each cause that makes a predictor with this `gain`, fitted on `data`, wrong."""
+    with single_thread():
+        for message in _causes(data, window, gain):
+            warn(message)
+
+
+def _causes(data: Trajectory, window: Window, gain: Array) -> Iterator[str]:
+    damage = repair(data)
+    if any(finding.status == "problem" for finding in damage.findings):
+        options = [f"every={damage.every}"] * (damage.every > 1)
+        if 0 < len(damage.excluded) <= SPELT_OUT:
+            options.append(f"exclude={as_exclude(damage.excluded)}")
+        reread = f", or pass {', '.join(options)} to read_log"
+        yield (
+            " ".join(finding.message for finding in damage.findings)
+            + " The fit takes that for the plant's doing. Fit on ddmpc.diagnose(data).data"
+            + f"{reread if len(damage.excluded) <= SPELT_OUT else ''}."
+        )
+    elif damage.model:  # The tests below would be misled by damage.
+        lags = damage.model.lags
+        if plain := list(hidden_by_noise(lags, list(range(data.n_inputs)))):
+            yield " ".join(finding.message for finding in plain)
+        else:
+            yield from _feedback(lags, window, gain)
+
+
+def _feedback(lags: Lags, window: Window, gain: Array) -> Iterator[str]:
+    """The feedback test costs more than its symptoms do, so it runs only where there are some."""
+    bias = _bias(lags, window, gain, feedthrough=False)
+    if bias < _BIASED and not _inputs_reveal_outputs(lags):
+        return
+    feedback, names = detect_feedback(lags), np.array(lags.data.input_names)
+    if feedback.undithered.any():
+        yield (
+            f"The log was taken under feedback, and the outputs alone decide "
+            f"{quoted(names[feedback.undithered])}, so it shows the controller and not the plant. "
+            "Log again with dither or set-point steps, and use ddmpc.CausalPredictor."
+        )
+    elif feedback.found.any():
+        bias = _bias(lags, window, gain, feedthrough=True) if feedback.feedthrough else bias
+        if bias >= _BIASED:
+            yield (
+                f"The log was taken under feedback: the outputs act back on "
+                f"{quoted(names[feedback.found])}. That biases this predictor, whose step response "
+                f"is off by about {bias:.0%}. Use ddmpc.CausalPredictor, which allows for feedback."
+            )
+
+
+def _bias(lags: Lags, window: Window, gain: Array, feedthrough: bool) -> float:
+    """How far the predictor's step response is from an ARX model's, which feedback cannot bias.
+
+    It is zero for a predictor in which no input acts on an earlier output: feedback does its harm
+    through just those gains.
+    """
+    steps, inputs = window.horizon, window.n_inputs
+    gains = gain[:, window.future_inputs].reshape(steps, -1, steps, inputs).swapaxes(1, 2)
+    if steps > 1 and not gains[np.triu_indices(steps, 1)].any():
+        return 0.0
+    truth = step_response(lags, steps, feedthrough)
+    own = gains.sum(axis=1)[: len(truth)] * lags.std[:inputs] / lags.std[inputs:, None]
+    return float(np.abs(own - truth).max() / max(np.abs(truth).max(), 1e-300))
+
+
+def _inputs_reveal_outputs(lags: Lags) -> bool:
+    """Whether the inputs of a row give away nearly all that is new in one of its outputs."""
+    inputs, outputs = lags.u.shape[2], lags.y.shape[2]
+    design = lags.design(lags.u[:, 1:5], lags.y[:, 1:5], lags.u[:, 0], lags.y[:, 0])
+    new = triangular(design)[-inputs - outputs :, -outputs:] ** 2
+    return bool(np.any(new[inputs:].sum(axis=0) < 0.01 * new.sum(axis=0)))

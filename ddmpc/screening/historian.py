@@ -1,0 +1,129 @@
+"""What a historian or its link does to a signal: holding, interpolating and freezing it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.data import Trajectory
+from ddmpc.identification.lags import EXACT, Mask
+from ddmpc.screening.findings import Rows
+from ddmpc.screening.residuals import RobustARX
+
+_ENOUGH_STORED = 15  # stored values, to speak of a rate
+_NEARLY_ALL = 0.9
+_UNUSUAL = 5  # times as long as 95% of the runs of one value; repeats by chance never are
+_FAR = 0.2  # of an output's standard deviation
+
+
+def find_storage(model: RobustARX, output: int) -> tuple[str, Rows, int] | None:
+    """("held" or "interpolated", the stored rows, rows between them) for an output that was
+    stored more seldom than the log has rows.
+
+    A plant can move in steps or ramps too, but then the model explains them to the last digit.
+    """
+    data = model.lags.data
+    y, step = model.samples[:, data.n_inputs + output], model.resolution[output]
+    slope = np.diff(y)
+    bend = np.abs(np.diff(slope))
+    # Values that were interpolated are often written with fewer digits than the signal needs.
+    rounding = max(2.01 * step, 1e-3 * float(np.quantile(bend, 0.99)), EXACT)
+    for kind, change, tolerance in (("held", np.abs(slope), 0.0), ("interpolated", bend, rounding)):
+        stored = np.flatnonzero(change > tolerance) + 1
+        within = np.diff(np.searchsorted(data.breaks, stored, side="right")) == 0
+        gaps = np.diff(stored)[within]
+        if len(gaps) < _ENOUGH_STORED or np.median(gaps) < 2:
+            continue
+        period = int(np.argmax(np.bincount(gaps)))
+        clocked = period > 1 and np.mean(gaps % period == 0) > _NEARLY_ALL
+        # A slow signal that is merely rounded also repeats, but then changes by a single step.
+        large = np.median(change[stored - 1]) > 2.5 * max(step, tolerance)
+        unexplained = np.sqrt(np.mean(model.errors[stored, output] ** 2)) > max(tolerance, EXACT)
+        if unexplained and (large or (clocked and np.ptp(change[stored - 1]) > step / 2)):
+            return kind, stored, period if clocked else round(float(np.median(gaps)))
+    return None
+
+
+def held_between_stored(data: Trajectory) -> Trajectory:
+    """`data` with interpolated outputs held instead, so that no row knows of a later one."""
+    model, y = RobustARX(data), data.y.copy()
+    for output in range(data.n_outputs):
+        if storage := find_storage(model, output):
+            last = np.zeros(len(y), dtype=int)
+            last[storage[1]] = storage[1]
+            y[:, output] = y[np.maximum.accumulate(last), output]
+    return Trajectory(data.u, y, breaks=data.breaks)
+
+
+def long_runs(data: Trajectory) -> Iterator[tuple[int, range]]:
+    """(channel, rows) wherever a channel, inputs first, keeps one value for unusually long."""
+    for channel, signal in enumerate((*data.u.T, *data.y.T)):
+        starts = np.union1d(np.flatnonzero(np.diff(signal, prepend=np.inf)), data.breaks).astype(
+            int
+        )
+        lengths = np.diff(starts, append=len(signal))
+        if lengths.max() < _UNUSUAL or (channel >= data.n_inputs and clipping_levels(signal)):
+            continue
+        for run in np.flatnonzero(lengths >= _UNUSUAL * np.quantile(lengths, 0.95, method="lower")):
+            yield channel, range(starts[run], starts[run] + lengths[run])
+
+
+def find_frozen(model: RobustARX, runs: list[tuple[int, range]]) -> Mask:
+    """The rows of those `runs` that are not rest, shaped (row, channel) with inputs first.
+
+    Behind a frozen input the outputs move in ways that the model does not explain.
+    """
+    data, order = model.lags.data, model.lags.order
+    frozen = np.zeros(model.samples.shape, dtype=bool)
+    for channel, run in sorted(runs, key=lambda item: -item[0]):
+        span = data.spans[int(np.searchsorted(data.breaks, run.start, side="right"))]
+        rows = range(max(run.start, span.start + order), min(run.stop + 1, span.stop))
+        if channel >= data.n_inputs:
+            frozen[run, channel] = bool(rows) and _should_have_moved(model, channel, run, rows)
+        elif len(errors := model.errors[rows][~frozen[rows, data.n_inputs :].any(axis=1)]) > order:
+            rms = np.sqrt(np.mean(errors**2, axis=0))
+            frozen[run, channel] = np.any(
+                rms > np.maximum(3 * model.error_std, model.threshold / 3)
+            )
+    return frozen
+
+
+def _should_have_moved(model: RobustARX, channel: int, run: range, rows: range) -> bool:
+    """Whether an output that kept one value over `run` was frozen, and not at rest.
+
+    Args:
+        rows: Those of `run`, and the next, that the model can predict.
+    """
+    inputs = model.lags.data.n_inputs
+    output, signal = channel - inputs, model.samples[:, channel]
+    limit, value = model.threshold[output], signal[run.start]
+    jumps, missed = np.abs(np.diff(signal, prepend=signal[0])), np.abs(model.errors[rows, output])
+    first = run.start == 0 or run.start in model.lags.data.breaks
+    if first or min(value - signal.min(), signal.max() - value) < limit:
+        # Not yet started, switched off or against a stop, unless it jumps as it does nowhere else.
+        usual = np.delete(jumps, [run.start, min(run.stop, len(signal) - 1)]).max()
+        return bool(np.any((jumps[rows] > 1.5 * usual) & (missed > limit)))
+    if np.any((jumps[rows] > limit) & (missed > limit)):
+        return True
+    noisy = model.error_std[output] > max(3 * model.resolution[output], 10 * EXACT)
+    if noisy and np.ptp(model.samples[run, :inputs], axis=0).max() > 1:
+        return True
+    samples = model.samples[rows.start - model.lags.order : rows.stop].copy()
+    for row in range(model.lags.order, len(samples) - 1):
+        samples[row, channel] = model.predict(samples, row)[output]
+        if abs(samples[row, channel] - value) > max(_FAR, limit):
+            return True
+    return False
+
+
+def clipping_levels(signal: Array) -> list[float]:
+    """The ends of its range at which `signal` stays, time and again."""
+    levels, counts = np.unique(signal, return_counts=True)
+    arrivals = signal[np.flatnonzero(np.diff(signal, prepend=np.inf))]
+    return [
+        levels[end]
+        for end, inner in ((0, slice(1, 4)), (-1, slice(-4, -1)))
+        if len(levels) > 20
+        and counts[end] > max(0.02 * len(signal), 5 * counts[inner].max())
+        and np.count_nonzero(arrivals == levels[end]) >= 3
+    ]
