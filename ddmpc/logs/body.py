@@ -37,6 +37,9 @@ def read_body(table: Table, valued: list[int], data: bytes, offset: int) -> None
     marks = marks or {usual_mark(x, delimiter) or "" for x in texts if "." in x or "," in x}
     # Where the decimal mark is in doubt, one that never occurs leaves all fractions as text.
     decimal = table.decimal or (len(marks) == 1 and min(marks)) or "\x01"
+    # A Python string for each stamp would take longer to make than the whole table to read.
+    plain = np.frombuffer(data, np.uint8, offset=offset).max() < 128
+    types = {k: "S64" if plain and ":" in as_lines(heads[k]) else "O" for k in stamps}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
         try:
@@ -46,14 +49,15 @@ def read_body(table: Table, valued: list[int], data: bytes, offset: int) -> None
                 header=None,
                 skipinitialspace=delimiter != " ",
                 decimal=decimal,
-                dtype=dict.fromkeys(stamps, object),
+                dtype=types,
                 **_EXACT,
             )
         except pd.errors.ParserError:
             frame = pd.DataFrame()
     if frame.shape != (len(table.positions), len(heads)):
         raise DataError(f"{table.source} has quotation marks that do not pair up. Remove them.")
-    table.columns = [c._replace(cells=frame[k].to_numpy()) for k, c in enumerate(table.columns)]
+    for k, column in enumerate(table.columns):
+        table.columns[k] = column._replace(cells=np.asarray(frame[k].array, types.get(k)))
 
 
 def _rectangular(table: Table, valued: list[int], data: bytes, offset: int) -> io.BytesIO:

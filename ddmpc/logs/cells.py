@@ -45,6 +45,13 @@ def normalise(text: str) -> str:
     return text if text.isascii() else text.translate(_PLAIN)
 
 
+def as_text(cell: object) -> str:
+    """Any cell as plain text, without blanks around it."""
+    return normalise(
+        cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
+    ).strip()
+
+
 @lru_cache(maxsize=1 << 14)  # The search for the layout asks about each cell many times.
 def is_value(cell: str) -> bool:
     """Whether `cell` looks like a number, a switch position or a time stamp."""

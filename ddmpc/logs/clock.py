@@ -10,7 +10,7 @@ import pandas as pd
 
 from ddmpc.arguments import Array
 from ddmpc.errors import DataError, SettingError
-from ddmpc.logs.cells import COUNTER_NAME, DATE, MISSING, STAMP, TIME_NAME, normalise
+from ddmpc.logs.cells import COUNTER_NAME, DATE, MISSING, STAMP, TIME_NAME, as_text
 from ddmpc.logs.numbers import to_numbers
 from ddmpc.logs.stamps import to_seconds
 from ddmpc.logs.table import Column, Key, Table, fold, split_unit
@@ -112,11 +112,8 @@ def _candidates(table: Table, taken: list[int]) -> Iterator[tuple[list[int], boo
 
 def _read(table: Table, columns: list[int], certain: bool) -> Clock:
     column, name = table.columns[columns[-1]], table.names[columns[-1]]
-    unit, cells = (
-        UNITS[table.time_unit] if table.time_unit else _declared_unit(column),
-        column.cells,
-    )
-    if len(columns) == 1 and cells.dtype.kind in "Mm":
+    unit = UNITS[table.time_unit] if table.time_unit else _declared_unit(column)
+    if len(columns) == 1 and (cells := column.cells).dtype.kind in "Mm":
         return Clock(name, (cells - cells[np.argmax(cells == cells)]) / np.timedelta64(1, "s"), 1.0)
     if len(columns) == 2 or _kind(column) != "number":
         return Clock(name, to_seconds(table, columns, unit), 1.0)
@@ -169,7 +166,7 @@ def _implied_unit(table: Table, index: int, ticks: Array, certain: bool) -> floa
 
 
 def _head(column: Column) -> list[str]:
-    return [normalise(str(cell)).strip() for cell in column.cells[:_HEAD]]
+    return [as_text(cell) for cell in column.cells[:_HEAD]]
 
 
 def _first_steps(column: Column) -> Array:
@@ -191,7 +188,7 @@ def _is_counter(column: Column) -> bool:
 
 def _kind(column: Column) -> str:
     """One of "stamp", "date", "clock" or else "number", judged from the first cells."""
-    if column.cells.dtype.kind != "O":
+    if column.cells.dtype.kind not in "OS":
         head = column.cells[:_HEAD]
         midnights = head.dtype.kind == "M" and (head == head.astype("datetime64[D]")).all()
         return "date" if midnights else "stamp" if head.dtype.kind in "Mm" else "number"

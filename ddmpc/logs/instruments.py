@@ -21,8 +21,8 @@ def translate(data: bytes, source: str) -> tuple[bytes, int, float | None]:
     lines = data[len(data) // 2 : len(data) // 2 + 4096].decode(errors="ignore").splitlines()[1:-1]
     if head.startswith("LabVIEW Measurement") and "***End_of_Header***" in head:
         return _labview(data.decode(), source).encode(), 0, None
-    if head.startswith("%time,field"):  # rostopic echo -p
-        return b"time (ns)" + data.removeprefix(b"%time"), 0, None
+    if re.match(r"(?i)\W*%time\W+field", head):  # rostopic echo -p
+        return re.sub(b"(?i)%time", b"time (ns)", data, count=1), 0, None
     if re.match(r"(?i).*\bstart\W+increment\b.*\n.*\bsequence\b", head):  # Rigol
         mark, (first, second, rest) = find_delimiter(lines), data.split(b"\n", 2)
         names, units = (split(line.decode(), mark) for line in (first, second))
@@ -50,10 +50,8 @@ def _labview(text: str, source: str) -> str:
     for k, line in enumerate(lines):
         special = line.startswith("***Start_Special") or (special and "***End_Special" not in line)
         if line.startswith("X_Value"):
-            lines[k], names = (
-                "" if line == names else line.replace("X_Value", "X_Value (s)", 1),
-                line,
-            )
+            lines[k] = "" if line == names else line.replace("X_Value", "X_Value (s)", 1)
+            names = line
             steps = _numbers(tags["Delta_X"])
             counts = _numbers(tags["Samples"]) or [2.0] * len(steps)
             # Written one sample at a time, a channel declares a step of 1 whatever its rate.
@@ -76,10 +74,8 @@ def _labview(text: str, source: str) -> str:
             lines[k] = ""
         elif line[0] == mark and names and rates and tags["X_Columns"] == ["No"]:
             time = f"{start + row * min(rates):.15e}"
-            lines[k], row = (
-                time.replace(".", "".join(tags["Decimal_Separator"] or ".")) + line,
-                row + 1,
-            )
+            lines[k] = time.replace(".", "".join(tags["Decimal_Separator"] or ".")) + line
+            row += 1
     return "\n".join(lines)
 
 

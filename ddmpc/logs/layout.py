@@ -113,7 +113,8 @@ def _header_rows(
     """The rows above the data that have a cell for most columns, top to bottom."""
     headers: list[list[str]] = []
     for comments in (False, True):
-        for row in reversed([row for row in above if row.comment == comments][-4:]):
+        rows = [row for row in above if row.comment == comments][-4:]
+        for row in reversed(rows):
             if headers and len(row.cells) == 1:  # A title.
                 break
             fitting = (
@@ -132,7 +133,7 @@ def _header_rows(
                 headers.insert(0, cells)
             elif headers:
                 break
-            elif not comments and row is above[-1] and row.line and not cells:
+            elif not comments and row is rows[-1] and row.line and not cells:
                 headers += _short_header(row, valued, data, table)
         # Right above the units, a first name such as %valve is no comment.
         named = any(row.comment and row.line[0] != " " for row in above[-2:-1])
@@ -148,7 +149,8 @@ def _short_header(row: Row, valued: list[int], data: list[Row], table: Table) ->
     if not (2 <= len(names) < fields and delimited and all(map(is_text, names))):
         return []
     counts = f"{len(names)} names on line {row.position}, but {fields} fields in the rows below"
-    if "," in row.line and not any(re.search(r"(^|,) *-?\d*\.\d+ *(,|$)", x.line) for x in data):
+    pointed = any(re.fullmatch(r" *-?\d*\.\d+ *", cell) for x in data for cell in x.cells)
+    if "," in row.line and not pointed:
         raise DataError(
             f"{table.source} has {counts}. If commas separate both fields and decimals, export it "
             "again with semicolons; otherwise give every column a name."

@@ -2,17 +2,20 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.errors import DataError
-from ddmpc.logs.cells import MISSING, STATUS, SWITCHES, UNIT, normalise
+from ddmpc.logs.cells import MISSING, STATUS, SWITCHES, UNIT, as_text, normalise
 from ddmpc.logs.table import Table, listing
 
 _OTHER = {".": ",", ",": "."}
+_BLOCK = 32  # Rows converted at once: few, as a single word sends them all the slow way.
 
 
 def _lines(pattern: str) -> re.Pattern[str]:
@@ -23,7 +26,7 @@ def _lines(pattern: str) -> re.Pattern[str]:
 _PROOF = {
     mark: _lines(
         rf"(?![1-9]\d{{0,2}}[{mark}]\d{{3}}(?![\deE]))\d*[{mark}]\d+"
-        rf"|\d{{1,3}}(?:[{other}'’ ]\d{{3}})+[{mark}]\d+|[1-9]\d{{0,2}}(?:[{other}]\d{{3}}){{2}}"
+        rf"|\d{{1,3}}(?:[{other}'’ ]\d{{3}})+[{mark}]\d+|[1-9]\d{{0,2}}(?:[{other}]\d{{3}}){{2,}}"
     )
     for mark, other in _OTHER.items()
 }
@@ -45,7 +48,8 @@ def as_lines(cells: Iterable[Any]) -> str:
 
 def proven_marks(text: str) -> list[str]:
     """The decimal marks that some line of `text` needs, in order of appearance."""
-    found = {mark: m.start() for mark in ".," if mark in text and (m := _PROOF[mark].search(text))}
+    marks = (x for x in ".," if x in text or re.search(rf"[{_OTHER[x]}]\d{{3}}[.,]", text))
+    found = {mark: m.start() for mark in marks if (m := _PROOF[mark].search(text))}
     return sorted(found, key=found.__getitem__)
 
 
@@ -62,23 +66,23 @@ def to_numbers(table: Table, column: int) -> Array:
     cells, name = table.columns[column].cells, table.names[column]
     if cells.dtype.kind in "biuf":
         return np.asarray(cells, dtype=np.float64)
-    if cells.dtype.kind != "O":
+    if cells.dtype.kind not in "OS":
         raise DataError(
             f"Column {name!r} of {table.source} holds {cells.dtype} values, not real numbers. "
             "Choose another column."
         )
-    codes, distinct = pd.factorize(cells)
-    mark = table.decimal or _decimal_mark(table, column, distinct)
-    values, unit, words = np.full(len(distinct) + 1, np.nan), None, []  # Code -1 is the last.
+    mark = table.decimal or _decimal_mark(table, column, cells)
+    numbers, rest = _plain_numbers(cells, mark)
+    codes, distinct = pd.factorize(cells[rest])
+    values, words = np.full(len(distinct) + 1, np.nan), []  # Code -1 is the last.
+    unit = "" if np.isfinite(numbers).any() else None
     for code, cell in enumerate(distinct):
-        if not isinstance(cell, str) or not (unit or _OTHER[mark] in cell or "_" in cell):
-            try:
-                values[code] = value = float(cell.replace(",", ".") if type(cell) is str else cell)
+        if not isinstance(cell, str | bytes):
+            with suppress(ValueError, TypeError):
+                values[code] = value = float(cell)
                 unit = "" if unit is None and abs(value) < np.inf else unit
                 continue
-            except (ValueError, TypeError):
-                pass
-        cell = normalise(str(cell)).strip()
+        cell = as_text(cell)
         parts = _SPELLING[mark].fullmatch(SWITCHES.get(cell.lower(), cell))
         if parts and unit in (None, parts[5] or ""):
             sign, whole, fraction, exponent, unit = parts.groups("")
@@ -91,21 +95,36 @@ def to_numbers(table: Table, column: int) -> Array:
         elif not MISSING.fullmatch(cell):
             cause = "is not a number"
             if parts:
-                cause = f"is not written in the unit of the cells above ({unit or 'none'})"
+                cause = f"is not written in the unit of the other cells ({unit or 'none'})"
             elif _PROOF[_OTHER[mark]].match(cell):
                 cause += f" if the decimal mark is {mark!r} (option: decimal)"
             raise DataError(
-                f"{table.cell(column, int(np.argmax(codes == code)))}: {cell[:60]!r} {cause}. "
+                f"{table.cell(column, rest[np.argmax(codes == code)])}: {cell[:60]!r} {cause}. "
                 "Correct the cell, empty it to mark the value as missing, or choose another column."
             )
     if words:
         table.notes.append(f"{listing(words)} in {name!r} was taken for a missing value")
-    return values[codes]
+    numbers[rest] = values[codes]
+    return numbers
 
 
-def _decimal_mark(table: Table, column: int, distinct: Any) -> str:
+def _plain_numbers(cells: NDArray[Any], mark: str) -> tuple[Array, NDArray[np.intp]]:
+    """The values in the blocks of rows that `float` reads right, and the rows that are left."""
+    numbers, left = np.full(len(cells), np.nan), np.ones(len(cells), dtype=bool)
+    for start in range(0, len(cells), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        with suppress(ValueError, TypeError):
+            text = ";".join(block := cells[rows].tolist())
+            if _OTHER[mark] not in text and "_" not in text:
+                numbers[rows] = block if mark == "." else text.replace(",", ".").split(";")
+                left[rows] = False
+    return numbers, np.flatnonzero(left)
+
+
+def _decimal_mark(table: Table, column: int, cells: NDArray[Any]) -> str:
     """The decimal mark, as the column, else its neighbours, else the delimiter shows it."""
-    if own := proven_marks(as_lines(distinct[:1000])) or proven_marks(text := as_lines(distinct)):
+    own = proven_marks(as_lines(cells[:1000])) or proven_marks(text := as_lines(pd.unique(cells)))
+    if own:
         return own[0]
     if (unclear := _EITHER_WAY.search(text)) is None:
         return "."
@@ -115,7 +134,7 @@ def _decimal_mark(table: Table, column: int, distinct: Any) -> str:
     if mark := usual_mark(text, table.delimiter):
         return mark
     value, mark = unclear[0].strip(), unclear[1]
-    row = next(k for k, c in enumerate(table.columns[column].cells) if value in normalise(str(c)))
+    row = next(k for k, c in enumerate(table.columns[column].cells) if value in as_text(c))
     raise DataError(
         f"{table.cell(column, row)}: {value!r} is ambiguous, as {mark!r} may be the decimal mark "
         f"or a thousands separator. Pass decimal={mark!r} for {value.replace(mark, '.')} or "

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.errors import DataError
-from ddmpc.logs.cells import MISSING, normalise
+from ddmpc.logs.cells import MISSING, as_text
 from ddmpc.logs.table import Table
 
 _DAY = 86400.0
@@ -43,7 +43,7 @@ def to_seconds(table: Table, columns: list[int], unit: float | None) -> Array:
     readings = _day_numbers(dates, table.dayfirst, dates[codes[0]])
     unreadable[rows] |= np.isnan(min(readings, key=lambda days: np.isnan(days).sum()))[codes]
     row = int(np.argmax(unreadable)) if unreadable.any() else rows[0]
-    stamp = " ".join(str(table.columns[k].cells[row]).strip() for k in columns)[:60]
+    stamp = " ".join(as_text(table.columns[k].cells[row]) for k in columns)[:60]
     if unreadable.any():
         raise DataError(
             f"{table.cell(columns[-1], row)}: {stamp!r} is not a date or time like the others. "
@@ -82,9 +82,9 @@ def _split_clock(cells: NDArray[Any]) -> tuple[Array, NDArray[Any]]:
     matched once for each such shape, and the fields are read off in bulk.
     """
     try:
-        text = cells.astype("S64")
+        text = cells.astype("S64", copy=False)
     except UnicodeError:
-        text = np.array([normalise(str(cell)).encode("ascii", "replace") for cell in cells], "S64")
+        text = np.array([as_text(cell).encode("ascii", "replace") for cell in cells], "S64")
     text = text.astype(f"S{max(1, np.strings.str_len(text).max())}")
     chars = text.view(np.uint8).reshape(len(text), -1)
     digits = chars - np.uint8(ord("0"))

@@ -22,7 +22,7 @@ class Column(NamedTuple):
     """A name, which may be empty, the cells, and other header cells such as a unit or a group."""
 
     name: str
-    cells: NDArray[Any]  # Of objects, wherever text is left to interpret.
+    cells: NDArray[Any]  # Of objects wherever text is left to interpret, or of bytes for stamps.
     labels: tuple[str, ...] = ()
 
 

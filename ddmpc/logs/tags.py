@@ -14,7 +14,8 @@ from ddmpc.logs.clock import Clock, find_clock
 from ddmpc.logs.numbers import to_numbers
 from ddmpc.logs.table import Column, Key, Table, fold, listing, split_unit
 
-_TAG_NUMBER = r"((tag|sensor|channel|point)_?)?(id|index)|tag|sensor|channel"
+# Under these names a tag may look like a value: 101 like a number, 10-TIC-101 like a date.
+_TAG_COLUMN = r"(tag|sensor|channel|point|var|variable|item)?_?(id|index|name|path)?"
 
 
 def pivot(
@@ -52,7 +53,7 @@ def _find_tags(table: Table, keys: list[str]) -> tuple[int, list[Any]] | None:
     """The column that holds `keys`, and the tag that each of them means."""
     for k, (name, cells, _) in enumerate(table.columns):
         worded = any(isinstance(cell, str) and is_text(cell) for cell in cells[:5])
-        if not (worded or re.fullmatch(_TAG_NUMBER, fold(name))):
+        if not (worded or (name and re.fullmatch(_TAG_COLUMN, fold(name)))):
             continue
         if 2 * len(tags := pd.Series(cells).dropna().unique()) <= len(cells):
             source = f"{table.source}, read by the tags in {table.names[k]!r},"

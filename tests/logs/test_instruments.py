@@ -107,6 +107,7 @@ def test_a_rigol_file_saved_again_by_a_spreadsheet(write):
 def test_rostopic_counts_nanoseconds(write):
     text = "%time,field.u,field.y\n" + rows("120{k:02}0000000,{u},{y}")
     assert_clean(read_log(write(text), "u", "field.y"))
+    assert_clean(read_log(write(text.replace(",", ";")), "u", "field.y"))
     assert_clean(read_log(write(text), "u", "y", time="%time"))
 
 
@@ -157,9 +158,10 @@ def test_one_row_per_tag_and_time(write, kind):
     assert_clean(read_log(write(BY_TAG[kind]), "u", "y"), 10)
 
 
-def test_tags_may_be_numbers(write):
-    text = "time,tag_id,value\n" + rows("{stamp},101,{u}\n{stamp},102,{y}")
-    assert_clean(read_log(write(text), "101", "102"), 10)
+@pytest.mark.parametrize(("name", "tag"), [("tag_id", "10"), ("TagName", "10-TIC-10")])
+def test_tags_may_look_like_numbers_or_dates(write, name, tag):
+    text = f"time,{name},value\n" + rows(f"{{stamp}},{tag}1,{{u}}\n{{stamp}},{tag}2,{{y}}")
+    assert_clean(read_log(write(text), f"{tag}1", f"{tag}2"), 10)
 
 
 def test_a_melted_frame():

@@ -116,6 +116,31 @@ def test_signs_far_below_the_header_are_decoded_too(write):
     assert read_log(write(text + "1.5,–3\r2,4", encoding="cp1252"), "u", "T").y[-2, 0] == -3
 
 
+def test_two_thousands_separators_show_the_decimal_mark(write):
+    log = read_log(write("u,y\n1.250.000,1\n12.000.000.000,2\n1.500,3\n"), "u", "y")
+    assert log.u[:, 0].tolist() == [1_250_000, 12e9, 1500]
+
+
+@pytest.mark.parametrize(("sep", "mark"), [(",", "."), (";", ",")])
+def test_words_among_many_numbers(write, sep, mark):
+    cells = [f"{k}{mark}25" for k in range(200)]
+
+    def read(cell):
+        lines = (f"1{sep}{y}\n" for y in [*cells[:150], cell, *cells[151:]])
+        return read_log(write(f"u{sep}y\n" + "".join(lines)), "u", "y")
+
+    with pytest.warns(DDMPCWarning, match="'Comm Fail'.*line 152"):
+        assert read("Comm Fail").y[:, 0].tolist() == [k + 0.25 for k in range(200) if k != 150]
+    for cell in ("1_0", "5 mV"):
+        with pytest.raises(DataError, match=f"line 152.*{cell}"):
+            read(cell)
+
+
+def test_a_column_of_stamps_is_no_channel(write):
+    with pytest.raises(DataError, match=r"line 2.*: '10:00:00' is not a number"):
+        read_log(write("time,y\n10:00:00,1\n10:00:01,2\n"), "time", "y")
+
+
 def test_another_code_page_is_pointed_out(write):
     path = write("время,вход,выход\n" + BODY, encoding="cp1251")
     with pytest.warns(DDMPCWarning, match="encoding="):
@@ -212,6 +237,8 @@ def test_a_comment_above_the_units_is_a_header_only_if_its_sign_joins_the_name(w
 
 def test_a_header_with_too_few_names_keeps_them(write):
     assert_clean(read_log(write("Time,u,y,\n" + BODY.replace("\n", ",1.5,2.5,\n")), "u", "y"))
+    quoted = 'Time,u,y\n# run 2\n"0","1","2.5","7"\n"2","3","4.5","7"\n'
+    assert read_log(write(quoted), "u", "y").y[:, 0].tolist() == [2.5, 4.5]
     numbered = pd.DataFrame({"u": U, "y": Y}).to_csv(index_label=False)
     assert_array_equal(read_log(write(numbered), "u", "y").y[:, 0], Y)
     with pytest.warns(DDMPCWarning, match="2 names on line 1, but 3 fields.*first"):
