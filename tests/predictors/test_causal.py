@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.signal
+import scipy.stats
 
 import ddmpc
 from ddmpc import CausalPredictor, MinMSEPredictor, Trajectory
@@ -69,9 +70,15 @@ def test_the_response_to_a_pulse_is_causal_and_the_same_at_every_step(feedthroug
         )
 
 
+def relative_distance(region, y):
+    """The Mahalanobis distance of `y` from the centre, which is 1 on the region's boundary."""
+    offset = (y - region.center).ravel()
+    return np.sqrt(offset @ np.linalg.solve(region.covariance, offset)) / region.radius
+
+
 @pytest.mark.parametrize(("channels", "plants", "target"), [(1, 40, 0.43), (2, 16, 0.25)])
 def test_beats_minimum_mse_on_random_plants_and_covers(channels, plants, target):
-    rng, errors, hits = np.random.default_rng(3), [], []
+    rng, errors, distances = np.random.default_rng(3), [], []
     for _ in range(plants):
         plant = random_plant(int(rng.integers(3, 9)), channels, channels, seed=rng)
         u = rng.normal(size=(700, channels))
@@ -83,19 +90,23 @@ def test_beats_minimum_mse_on_random_plants_and_covers(channels, plants, target)
         for query, rows in windows(u[400:], y[400:], 8, 12, 14):
             told, own, other = (p.predict(*query) for p in (given, learnt, rival))
             errors.append([np.sum((p.y - truth[400:][rows]) ** 2) for p in (told, own, other)])
-            hits.append(
+            distances.append(
                 [
-                    told.region(0.95).contains(truth[400:][rows]),
-                    own.region(0.95, measured=True).contains(y[400:][rows]),
+                    relative_distance(told.region(0.95), truth[400:][rows]),
+                    relative_distance(own.region(0.95, measured=True), y[400:][rows]),
                 ]
             )
     # One log's error repeats in all its windows, so the plants are the independent trials.
     *mine, other = np.reshape(errors, (plants, -1, 3)).mean(axis=1).T
     for excess in mine - target * other:
         assert excess.mean() <= 3 * excess.std() / np.sqrt(plants)
-    by_plant = np.reshape(hits, (plants, -1, 2)).mean(axis=1)
-    slack = 2 * by_plant.std(axis=0) / np.sqrt(plants)
-    assert (np.abs(by_plant.mean(axis=0) - 0.95) <= 0.03 + slack).all()
+    distances = np.reshape(distances, (plants, -1, 2))
+    covered = np.mean(distances <= 1, axis=1)
+    assert (covered.mean(axis=0) >= 0.92 - 2 * covered.std(axis=0) / np.sqrt(plants)).all()
+    # Misses come from a few plants, so a sample without one covers nearly 100%. Whether the
+    # region is too wide shows in the errors' length instead, against an exact Gaussian region's.
+    exact = 12 * channels / scipy.stats.chi2.ppf(0.95, 12 * channels)
+    assert (np.sqrt(exact / np.mean(distances**2, axis=(0, 1))) < 1.4).all()
 
 
 @pytest.mark.parametrize("samples", [300, 10_500])  # state-space models; the regression alone

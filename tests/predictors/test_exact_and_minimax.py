@@ -82,7 +82,8 @@ def test_exact_smm_maximises_the_likelihood(noise, seed, size):
         for exact in (True, False)
     )
     np.testing.assert_allclose(exact.ravel(), expected, atol=2e-5 * size)
-    assert np.abs(approximate.ravel() - expected).max() > 1e-3 * size
+    # How far the expansion is off depends on the draw, but the reference tells the two apart.
+    assert np.linalg.norm(exact.ravel() - expected) < np.linalg.norm(approximate - exact) / 4
 
 
 @pytest.mark.parametrize("noise", NOISES)

@@ -173,8 +173,9 @@ def test_monte_carlo_confirms_bias_and_covariance_for_a_fixed_g(matrix, taps, ca
         # Four standard errors, of 1/√trials for a mean and up to √(2/trials) for a covariance.
         np.testing.assert_allclose(white.mean(axis=0), 0, atol=4 / np.sqrt(trials))
         np.testing.assert_allclose(np.cov(white.T), np.eye(6), atol=4 * np.sqrt(2 / trials))
-    # The bias is no small matter here: without Γδ the mean error is far from zero.
-    assert np.abs(error.mean(axis=0) / error.std(axis=0)).max() > 10 / np.sqrt(trials)
+    # The test has the power to see the bias: without Γδ, the same check of the mean would fail.
+    white = error @ np.linalg.inv(np.linalg.cholesky(prediction.covariance)).T
+    assert np.abs(white.mean(axis=0)).max() > 4 / np.sqrt(trials)
 
 
 @pytest.mark.parametrize("method", PREDICTORS)

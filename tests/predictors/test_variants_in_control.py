@@ -11,12 +11,18 @@ import ddmpc
 from ddmpc import NoiseModel
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv
-from tests.support import respond, stable_plant
+from tests.support import respond
 
 PAST, HORIZON, SAMPLES, LIMIT = 4, 6, 200, 0.5
 RADIUS = np.sqrt(scipy.stats.chi2.ppf(0.95, 2))
 CORRELATED = 1e-3 * np.array([[1.0, 1.2], [1.2, 4.0]])
-PLANT = stable_plant(np.random.default_rng(0), 3, 2, 2)
+# Not drawn at random: the tests need inputs that can bring both outputs to the limit at once.
+PLANT = (
+    np.array([[0.7, 0.2, 0], [-0.2, 0.6, 0.1], [0, 0, 0.5]]),
+    np.array([[0.7, 0.1], [0, 0.3], [-0.1, 0.8]]),
+    np.array([[1, 0, 0.1], [0, 0.3, 1]]),
+    np.zeros((2, 2)),
+)
 
 
 def noisy_log(pole, samples=SAMPLES):
