@@ -8,6 +8,7 @@ from ddmpc.errors import SettingError
 
 # Dither as large as the action space would saturate the policy that it is added to.
 _DITHER_SHARE = 0.1
+_LONGEST_SHARE = 1 / 16  # of the experiment, so that even the longest hold occurs a few times
 
 
 def excite(
@@ -21,7 +22,7 @@ def excite(
     dither: bool,
 ) -> Array:
     """A (steps, channel) signal of independent channels. See `collect` for the arguments."""
-    check_choice(kind, ("uniform", "gaussian", "prbs"), "excitation")
+    check_choice(kind, ("multilevel", "uniform", "gaussian", "prbs"), "excitation")
     hold = as_count(hold, "hold")
     low, high = bounds
     bounded = np.isfinite(low) & np.isfinite(high)
@@ -47,7 +48,9 @@ def excite(
             raise SettingError(f"amplitude cannot be negative: {amplitude}.")
 
     shape = (-(-steps // hold), len(low))
-    if kind == "gaussian":
+    if kind == "multilevel":
+        unit = np.column_stack([_multilevel(rng, shape[0]) for _ in low])
+    elif kind == "gaussian":
         unit = rng.standard_normal(shape)
     elif kind == "uniform":
         unit = rng.uniform(-1, 1, shape)
@@ -55,6 +58,18 @@ def excite(
         # Shift-register sequences are shifted copies of each other; coin flips are independent.
         unit = rng.choice([-1.0, 1.0], shape)
     return offset + scale * unit[np.arange(steps) // hold]
+
+
+def _multilevel(rng: np.random.Generator, steps: int) -> Array:
+    """Random levels within ±1, each held for 1, 2, 4, ... samples.
+
+    Every length of hold takes up the same share of the time, so each octave gets about the same
+    power. The levels follow the arcsine law, which has half the power of two levels, where a
+    uniform law has a third.
+    """
+    holds = 2 ** np.arange(int(np.log2(max(steps * _LONGEST_SHARE, 1))) + 1)
+    drawn = rng.permutation(holds.repeat(np.ceil(steps / len(holds) / holds).astype(int)))
+    return np.cos(rng.uniform(0, np.pi, len(drawn))).repeat(drawn)[:steps]
 
 
 def _inside(center: ArrayLike, low: Array, high: Array) -> Array:

@@ -17,6 +17,8 @@ from ddmpc.simulation.policy import Controller, Driver, Policy
 
 # No stable or integrating plant grows by this factor between the halves of one experiment.
 _DIVERGENCE = 1e4
+# Samples. Each episode loses a window of past + horizon, often 40, which is then most of it.
+_SHORT_EPISODE = 80
 
 
 def collect(
@@ -44,8 +46,10 @@ def collect(
         steps: Number of samples.
         seed: Seeds the excitation and the environment, as independent streams.
         excitation: "prbs" at center ± amplitude, which has the most power for its size;
-            "uniform" within that range, which also shows a plant's nonlinearity in the input; or
-            "gaussian" with the amplitude as its standard deviation.
+            "uniform" within that range, which also shows a plant's nonlinearity in the input;
+            "multilevel", random levels within that range that last 1, 2, 4, ... holds, up to a
+            sixteenth of the experiment, for a plant of unknown speed; or "gaussian" with the
+            amplitude as its standard deviation.
         hold: Samples for which each random value is held. Slow plants gain from more than 1.
         amplitude: A scalar or one per action. By default as much as the action space allows
             (half of that for "gaussian"), 1 where it is unbounded, and a tenth with a policy.
@@ -64,12 +68,13 @@ def collect(
     bounds, dither = (plant.low, plant.high), policy is not None
     signal = excite(signal_rng, steps, bounds, excitation, hold, amplitude, center, dither)
 
-    inputs, measurements, episodes = [], [], []
+    inputs, measurements, episodes, terminations = [], [], [], 0
     reading, episode = plant.reset(as_seed(env_rng), options), 0
     labels = plant.labels(reading)
     feedback.reset()
     for value in signal:
         if reading.ended:
+            terminations += reading.terminated
             reading, episode = plant.reset(as_seed(env_rng), options), episode + 1
             feedback.reset()
         u = feedback.act(reading, value)
@@ -79,6 +84,7 @@ def collect(
         reading = plant.step(u)
 
     data = _assemble(np.array(inputs), np.array(measurements), np.array(episodes), labels)
+    _check_episodes(np.bincount(episodes), terminations, dither)
     _check_growth(data)
     return data
 
@@ -124,6 +130,16 @@ def _assemble(u: Array, y: Array, episodes: np.ndarray, labels: dict[str, Any]) 
         )
     breaks = 1 + np.flatnonzero((np.diff(kept) > 1) | (np.diff(episodes[kept]) > 0))
     return Trajectory(u[kept], y[kept], breaks=breaks, **labels)
+
+
+def _check_episodes(lengths: np.ndarray, terminations: int, dither: bool) -> None:
+    # Episodes of one length were ended by a clock, whatever the environment calls it.
+    if terminations >= max(2, lengths.sum() / _SHORT_EPISODE) and np.ptp(lengths[:-1]):
+        remedy = "use a steadier policy=" if dither else "give a policy= that keeps the plant going"
+        warn(
+            f"{terminations} episodes ended early. One lasted {lengths.mean():.0f} steps on "
+            f"average, which leaves few windows to fit on. Lower amplitude, or {remedy}."
+        )
 
 
 def _check_growth(data: Trajectory) -> None:

@@ -26,6 +26,7 @@ class Reading(NamedTuple):
     forecast: Array | None
     reward: float
     ended: bool
+    terminated: bool = False  # ended by the plant's own doing, and not by a time limit
 
     @property
     def disturbance(self) -> Array:
@@ -59,7 +60,8 @@ class Interface:
         observation, reward, terminated, truncated, info = self._env.step(self.action(u))
         if type(reward) is not float:
             reward = float(np.asarray(reward).sum())
-        return self.read(observation, info, reward, bool(terminated or truncated))
+        reading = self.read(observation, info, reward, bool(terminated or truncated))
+        return reading._replace(terminated=True) if terminated else reading
 
     def read(
         self, observation: Any, info: Mapping[str, Any], reward: float = 0.0, ended: bool = False

@@ -52,6 +52,35 @@ def test_prbs_is_binary_and_held():
     assert_array_equal(u, np.repeat(u[::3], 3, axis=0)[:31])
 
 
+def test_multilevel_has_many_levels_and_about_the_same_power_in_each_octave():
+    env = LTIEnv(*random_plant(2, 40, 1, seed=0))
+    u = collect(env, 1024, 0, excitation="multilevel", amplitude=2, center=1).u - 1
+    assert np.histogram(u, 8, (-2, 2))[0].min() > 0.05 * u.size and np.abs(u).max() <= 2
+    assert np.mean(u**2) == pytest.approx(2, rel=0.1)
+    power = np.mean(np.abs(np.fft.rfft(u, axis=0)) ** 2, axis=1)
+    octaves = np.add.reduceat(power, 2 ** np.arange(2, 9))
+    assert octaves.max() < 3 * octaves.min()  # for white noise the ratio is 64
+
+
+@pytest.mark.parametrize(("steps", "hold"), [(1, 1), (17, 1), (100, 3)])
+def test_multilevel_moves_only_at_multiples_of_the_hold(steps, hold):
+    u = collect(lag(), steps, 0, excitation="multilevel", hold=hold).u
+    assert_array_equal(u, np.repeat(u[::hold], hold, axis=0)[:steps])
+
+
+def test_episodes_that_end_early_get_advice_that_works():
+    class Fenced(gym.Wrapper):
+        def step(self, action):
+            y, reward, _, truncated, info = self.env.step(action)
+            return y, reward, bool(abs(y[0]) > 1.5), truncated, info
+
+    env = Fenced(lag())
+    with pytest.warns(DDMPCWarning, match="ended early.*Lower amplitude, or give a policy="):
+        collect(env, 400, 0)
+    assert not collect(env, 400, 0, amplitude=0.7).breaks
+    assert len(collect(gym.wrappers.TimeLimit(lag(), 10), 400, 0).spans) == 40
+
+
 def test_prbs_channels_are_not_shifted_copies():
     u = collect(three_inputs(), 1000, 0, excitation="prbs").u
     overlap = np.correlate(u[:, 0], u[:, 1], "full")
