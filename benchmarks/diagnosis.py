@@ -99,6 +99,33 @@ def frozen(plant, rng):
     return with_output(open_loop_log(plant, rng), lambda y: y.put(rows, y[start])), rows
 
 
+def bridged(plant, rng):
+    start = rng.integers(50, 800)
+    rows = np.arange(start, start + rng.integers(20, 150))
+
+    def bridge(y):
+        y[rows] = np.linspace(y[start - 1], y[rows[-1] + 1], len(rows) + 2)[1:-1]
+        y.round(5, out=y)
+
+    return with_output(open_loop_log(plant, rng), bridge), rows
+
+
+def input_spiked(plant, rng):
+    """Two logged values at 3 to 10 times the input's range, which the plant never saw."""
+    log, rows = open_loop_log(plant, rng), rng.choice(range(30, 950, 60), 2, replace=False)
+    u = log.u.copy()
+    u[rows, 0] = rng.choice([-1.5, 1.5], 2) * rng.uniform(3, 10, 2)
+    return Trajectory(u, log.y), rows
+
+
+def noisy_sines(plant, rng):
+    """Each input is two sines, logged with noise."""
+    frequencies = rng.uniform([0.03, 0.2], [0.1, 0.5], (len(plant), 2))
+    u = np.sin(np.arange(1000)[:, None, None] * frequencies).sum(axis=2)
+    noise = NOISE_STD * rng.normal(size=(2, *u.shape))
+    return Trajectory(u + noise[0], respond(plant, u) + noise[1]), None
+
+
 def stored_seldom(plant, rng, interpolated):
     """Stored once in 2 to 6 rows, from any phase, and written with six decimals."""
     every, rows = rng.integers(2, 7), np.arange(3000)
@@ -124,6 +151,10 @@ def names_rows(result, rows):
 
 def finds_limit(result, limit):
     return np.allclose(result.actuator_ranges.get("u0", np.inf), (-limit, limit), rtol=0.1)
+
+
+def lacks_excitation(result, _):
+    return any((f.topic, f.status) == ("excitation", "problem") for f in result.findings)
 
 
 def is_faulted(result, _=None):
@@ -156,11 +187,14 @@ CLEAN = {
 FAULTY = {
     "PI control without dither": (lambda p, rng: (pi_log(p, rng), 0), lambda r, _: r.feedback),
     "three spikes": (spiked, names_rows),
+    "two spikes in an input": (input_spiked, names_rows),
     "a bad last sample": (lambda plant, rng: spiked(plant, rng, [999]), names_rows),
     "a frozen stretch": (frozen, names_rows),
+    "an outage bridged by a line": (bridged, names_rows),
     "held": (lambda p, rng: stored_seldom(p, rng, False), lambda r, every: r.every == every),
     "interpolated": (lambda p, rng: stored_seldom(p, rng, True), lambda r, every: r.every == every),
     "a saturated actuator": (saturated, finds_limit),
+    "two sines, logged with noise": (noisy_sines, lacks_excitation),
 }
 
 

@@ -195,12 +195,14 @@ def _examine(result: Diagnosis) -> Trajectory | None:
     findings.append(
         move_finding({name: result.moves[name] for name in np.take(data.input_names, chosen)})
     )
-    findings += hidden_by_noise(lags, chosen)
-    findings += sensor_findings(data)
+    plain = list(hidden_by_noise(lags, chosen))
+    findings += [*plain, *sensor_findings(data)]
     feedback = _detect_feedback(lags, result._damage)
-    result.feedback = bool(feedback.found[chosen].any())
-    findings.append(_feedback_finding(feedback, data, chosen))
-    if findings[-1].status == "problem":
+    # Outputs tell what a noisy sine really was, which would pass for feedback.
+    result.feedback = bool((feedback.undithered if plain else feedback.found)[chosen].any())
+    if result.feedback or not plain:
+        findings.append(_feedback_finding(feedback, data, chosen))
+    if feedback.undithered[chosen].any():
         return None
     _log.info("Testing the response to each input")
     faults, ranges = linearity_findings(lags, chosen, result.feedback, result._damage.kept)

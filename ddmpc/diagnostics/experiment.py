@@ -59,8 +59,9 @@ def design_experiment(
     widening = int(np.clip(np.round(error_share / _WANTED_ERROR), 1, _MOST_WIDENING))
     weak = widening > 1 or bool(wanting & {"noise", "response"})
     hold = 3 if time_constant is None else max(round(time_constant / (2 if weak else 4)), 1)
-    if min(moves.values()) >= _HOLDS / 2:  # Quicker moves than these would shift the outputs less.
-        hold = max(hold, round(len(data) / (2 * max(moves.values()))))
+    if "excitation" not in wanting:  # Quicker moves than the log's would shift the outputs less.
+        own = round(len(data) / (2 * max(*moves.values(), 1)))
+        hold = max(hold, min(own, 2 * (time_constant or own)))
     longer = not data.breaks and not wanting <= {"change"} and "excitation" not in wanting
     channels = data.n_inputs + data.n_outputs
     samples = max(_LEAST_SAMPLES, _HOLDS * hold, 200 * channels, len(data) * (1 + longer))
@@ -85,8 +86,8 @@ def design_experiment(
         start = f"Switch each input {'at random ' * binary}{levels}, each on its own"
     text = (
         f"{start}: {by_channel(moves, sizes)}. Draw anew every "
-        f"{duration(hold, data.sample_time)}, and record {duration(samples, data.sample_time)} "
-        "without a gap."
+        f"{duration(hold, data.sample_time).removeprefix('1 ')}, and record "
+        f"{duration(samples, data.sample_time)} without a gap."
     )
     if widening > 1 and not feedback:
         text += f" If the plant allows it, set the levels {widening} times as far apart."

@@ -116,7 +116,9 @@ def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float
     for _ in range(2):
         high = _best_limit(partial(loss, low), max(low, level.min()), level.max(), np.inf)
         low = _best_limit(partial(loss, high=high), min(high, level.max()), level.min(), -np.inf)
-    clips = linear_loss - loss(low, high) > _AS_GOOD * (linear_loss - free_loss) > 0
+    luck = chdtri(_KNOTS - 2, 0.01) / len(u)  # what the curve's spare knots may gain by chance
+    gain = linear_loss - loss(low, high)
+    clips = gain > max(_AS_GOOD * (linear_loss - free_loss - luck), 0)
     effect = level.clip(low, high) if clips else np.maximum(level[:, None], knots) @ slopes
     departure = np.sqrt(max(1 - np.corrcoef(level, effect)[0, 1] ** 2, 0))
     return float(departure), (low, high) if clips else None

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ddmpc.arguments import Array
+from ddmpc.plotting.labels import label, name_panel
 
 _POINTS = 2000  # beyond this a signal is drawn as its envelope
 _VERDICTS = {
@@ -36,7 +37,8 @@ def plot_diagnosis(
     axes = left.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for k, (ax, name, signal) in enumerate(zip(axes, names, (*u.T, *y.T), strict=True)):
         _draw_signal(ax, signal, breaks, is_input=k < n_u)
-        ax.set_ylabel(name, parse_math=False)
+        fallback = f"input {k}" if k < n_u else f"output {k - n_u}"
+        name_panel(ax, label(name, fallback))
         if tested:
             ax.axvspan(held_out_from, len(u), color="C0", alpha=0.1, lw=0)
     shaded = "; the shaded part is held out" if tested else ""

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 
 from ddmpc.arguments import Array
+from ddmpc.plotting.labels import label, name_panel
 
 
 def plot_validation(
@@ -35,7 +36,7 @@ def plot_validation(
         names: One per output.
         figure: An empty figure or subfigure to draw on.
     """
-    outputs = len(names)
+    outputs, names = len(names), [label(name, f"output {k}") for k, name in enumerate(names)]
     if figure is None:
         figure = plt.figure(figsize=(9, 3.2 + 1.9 * outputs), layout="constrained")
     grid = figure.add_gridspec(outputs + 1, 2, height_ratios=[1] * outputs + [1.3])
@@ -62,7 +63,7 @@ def _draw_predictions(
         ax.fill_between(rows, low[:, k], high[:, k], color="C0", alpha=0.25, lw=0, label=band)
         ax.plot(rows, predicted[:, k], color="C0", lw=1.2, label=f"{horizon} steps ahead")
         ax.plot(rows, measured[:, k], "k.", markersize=2.5, label="measured")
-        ax.set_ylabel(names[k], parse_math=False)
+        name_panel(ax, names[k])
         ax.margins(x=0)
     axes[0].set_title("Held-out data", loc="left", fontsize=10)
     axes[0].legend(
@@ -88,7 +89,7 @@ def _draw_coverage(ax: Axes, curve: Array, confidence: float, coverage: float) -
     """The share of windows in the region against the share that it promises."""
     ax.plot([50, 100], [50, 100], ":", color="0.4", label="as promised")
     ax.plot(*(100 * curve), color="C0")
-    label = f"{coverage:.0%} at {100 * confidence:g}%"
-    ax.plot(100 * confidence, 100 * coverage, "o", color="C0", label=label)
+    point = f"{coverage:.0%} at {100 * confidence:g}%"
+    ax.plot(100 * confidence, 100 * coverage, "o", color="C0", label=point)
     ax.set(xlabel="confidence (%)", ylabel="windows in the region (%)")
     ax.legend(frameon=False, fontsize=9)

@@ -29,7 +29,8 @@ def hidden_by_noise(lags: Lags, inputs: list[int]) -> Iterator[Finding]:
             message = (
                 f"Apart from noise that moves no output, '{names[k]}' is as plain as a ramp or "
                 f"{'a sine' if sines == 1 else f'{sines} sines'}, so it is not persistently "
-                "exciting: the response to anything else is unknown. Add a random signal to it."
+                "exciting: the response to anything else is unknown. If it is yours to choose, add "
+                "a random signal to it."
             )
             yield Finding("excitation", "problem", message, True)
         elif k and (sources := _copied_from(lags, k)):

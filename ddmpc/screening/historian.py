@@ -58,14 +58,39 @@ def held_between_stored(data: Trajectory) -> Trajectory:
 def long_runs(data: Trajectory) -> Iterator[tuple[int, range]]:
     """(channel, rows) wherever a channel, inputs first, keeps one value for unusually long."""
     for channel, signal in enumerate((*data.u.T, *data.y.T)):
-        starts = np.union1d(np.flatnonzero(np.diff(signal, prepend=np.inf)), data.breaks).astype(
-            int
-        )
-        lengths = np.diff(starts, append=len(signal))
-        if lengths.max() < _UNUSUAL or (channel >= data.n_inputs and clipping_levels(signal)):
+        runs = _unusual_runs(np.diff(signal, prepend=np.inf) != 0, data.breaks)
+        if runs and not (channel >= data.n_inputs and clipping_levels(signal)):
+            yield from ((channel, run) for run in runs)
+
+
+def _unusual_runs(changes: Mask, breaks: tuple[int, ...]) -> list[range]:
+    """The unusually long stretches from one change, or break, to the next."""
+    changes[[0, *breaks]] = True
+    starts = np.flatnonzero(changes)
+    lengths = np.diff(starts, append=len(changes))
+    long = lengths >= _UNUSUAL * np.quantile(lengths, 0.95, method="lower")
+    return list(map(range, starts[long], (starts + lengths)[long]))
+
+
+def find_bridged(model: RobustARX) -> Mask:
+    """The rows in which an outage was filled with a straight line, shaped like the outputs.
+
+    The output's noise vanishes there, and yet the model errs no less. Along a real ramp it would.
+    """
+    data, bridged = model.lags.data, np.zeros(model.errors.shape, dtype=bool)
+    for output, y in enumerate(model.samples[:, data.n_inputs :].T):
+        rounding, noise = 2.01 * model.resolution[output] + EXACT, model.error_std[output]
+        if noise < 2 * rounding:
             continue
-        for run in np.flatnonzero(lengths >= _UNUSUAL * np.quantile(lengths, 0.95, method="lower")):
-            yield channel, range(starts[run], starts[run] + lengths[run])
+        bends = np.abs(np.diff(y, 2, prepend=np.inf, append=np.inf)) > rounding
+        for run in _unusual_runs(bends, data.breaks):
+            line = y[run.start : run.stop + 1]
+            if len(run) < 2 * _UNUSUAL or abs(line[-1] - line[0]) <= rounding:
+                continue
+            straight = np.ptp(line - np.linspace(line[0], line[-1], len(line))) <= rounding
+            missed = np.sqrt(np.mean(model.errors[run, output] ** 2)) > noise / 2
+            bridged[run[1:], output] = straight and missed
+    return bridged
 
 
 def find_frozen(model: RobustARX, runs: list[tuple[int, range]]) -> Mask:
@@ -99,13 +124,17 @@ def _should_have_moved(model: RobustARX, channel: int, run: range, rows: range) 
     limit, value = model.threshold[output], signal[run.start]
     jumps, missed = np.abs(np.diff(signal, prepend=signal[0])), np.abs(model.errors[rows, output])
     first = run.start == 0 or run.start in model.lags.data.breaks
-    if first or min(value - signal.min(), signal.max() - value) < limit:
+    noisy = model.error_std[output] > max(3 * model.resolution[output], 10 * EXACT)
+    from_end = min(value - signal.min(), signal.max() - value)
+    # The noise has vanished, away from any stop, while the inputs move as they do elsewhere.
+    if noisy and from_end > 0 and model.samples[run, :inputs].std(axis=0).max() > 0.7:
+        return True
+    if first or from_end < limit:
         # Not yet started, switched off or against a stop, unless it jumps as it does nowhere else.
         usual = np.delete(jumps, [run.start, min(run.stop, len(signal) - 1)]).max()
         return bool(np.any((jumps[rows] > 1.5 * usual) & (missed > limit)))
     if np.any((jumps[rows] > limit) & (missed > limit)):
         return True
-    noisy = model.error_std[output] > max(3 * model.resolution[output], 10 * EXACT)
     if noisy and np.ptp(model.samples[run, :inputs], axis=0).max() > 1:
         return True
     samples = model.samples[rows.start - model.lags.order : rows.stop].copy()

@@ -9,9 +9,9 @@ from ddmpc.data import Trajectory
 from ddmpc.identification.lags import Mask, order_beyond_dead_time
 from ddmpc.logs.rows import downsample, kept_rows, leave_out
 from ddmpc.screening.findings import Finding, Ranges, Rows, Status, as_ranges, named_rows
-from ddmpc.screening.historian import find_frozen, find_storage, long_runs
+from ddmpc.screening.historian import find_bridged, find_frozen, find_storage, long_runs
 from ddmpc.screening.residuals import RobustARX
-from ddmpc.screening.spikes import find_placeholders, find_spikes
+from ddmpc.screening.spikes import find_input_spikes, find_placeholders, find_spikes
 
 _SAMPLES_PER_CHANNEL = 20  # below this there is nothing to analyse
 _HARMFUL = 3  # spikes with this many times the energy of the noise double its estimate
@@ -59,7 +59,7 @@ class Repair:
 
 
 def repair(original: Trajectory, every: int = 1, exclude: Any = ()) -> Repair:
-    """Find placeholders, slow storage, frozen stretches and spikes, each once the former are gone.
+    """Find placeholders, slow storage, outages and spikes, each once the former are gone.
 
     Args:
         every, exclude: Remedies that are given from the start, as in `read_log`.
@@ -87,6 +87,10 @@ def repair(original: Trajectory, every: int = 1, exclude: Any = ()) -> Repair:
     name(find_placeholders(data), "values", "problem", words + "{low:.4g} and {high:.4g}.")
     if not is_long_enough(data := result.data):
         return result
+    words = "has a spike in {rows}: the plant does not follow the move to {value:.4g}."
+    name(find_input_spikes(data), "values", "problem", words)
+    if not is_long_enough(data := result.data):
+        return result
     runs, suspect = list(long_runs(data)), np.zeros(len(data), dtype=bool)
     for channel, run in runs:
         suspect[run] |= channel >= data.n_inputs
@@ -96,6 +100,11 @@ def repair(original: Trajectory, every: int = 1, exclude: Any = ()) -> Repair:
         return slower
     if runs:
         name(find_frozen(model, runs), "sensor", "problem", "is frozen at {value:.4g} in {rows}.")
+    if not is_long_enough(data := result.data):
+        return result
+    result.model = result.model or RobustARX(data)
+    words = "is a straight line in {rows}, as if interpolated across an outage."
+    name(find_bridged(result.model), "sensor", "problem", words, data.n_inputs)
     if not is_long_enough(data := result.data):
         return result
     result.model = model = result.model or RobustARX(data)

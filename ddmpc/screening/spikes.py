@@ -6,12 +6,15 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.identification.lags import Mask, f_test, unexplained
+from ddmpc.screening.findings import as_ranges
 from ddmpc.screening.residuals import RobustARX
 
 _MANY_LEVELS = 10
 _REACH = 10  # samples within which an output answers a large move
 _ENOUGH = 5000  # samples to tell whether it does
 _LONGEST_SPIKE = 5  # samples; anything longer may be a disturbance that came and went
+_MOST_INPUT_SPIKES = 200  # more are a habit of the signal, and would be slow to try one by one
+_DECISIVE = 25  # a difference in deviance: odds of 270,000 to 1
 
 
 def find_placeholders(data: Trajectory) -> Mask:
@@ -22,6 +25,32 @@ def find_placeholders(data: Trajectory) -> Mask:
         if rows.any() and _answered(rows[sound], data.y[sound]):
             rows[:] = False
     return np.hstack([inputs, outputs])
+
+
+def find_input_spikes(data: Trajectory) -> Mask:
+    """The brief outliers of each input that the plant never saw, shaped like the inputs.
+
+    A model that was fitted without them does better once they are replaced by their neighbours.
+    """
+    spikes = np.column_stack([_far_out(signal, 1.5, 1.5) for signal in data.u.T])
+    runs = [(k, slice(*ends)) for k, s in enumerate(spikes.T) for ends in as_ranges(s.nonzero()[0])]
+    runs = [(k, run) for k, run in runs if run.stop - run.start <= _LONGEST_SPIKE]
+    found = np.zeros(spikes.shape, dtype=bool)
+    if not runs or len(runs) > _MOST_INPUT_SPIKES:
+        return found
+    model = RobustARX(data, spikes.any(axis=1))
+    smoothed, outputs = model.samples.copy(), model.samples[:, data.n_inputs :]
+    for k, run in runs:
+        smoothed[run, k] = smoothed[run.start - 1 if run.start else run.stop, k]
+    for k, run in runs:
+        rows = np.intersect1d(range(run.start, run.stop + model.lags.order), model.predicted)
+        errors = [outputs[row] - model.predict(smoothed, row) for row in rows]
+        logged, replaced = (
+            np.sum((np.reshape(e, (-1, data.n_outputs)) / model.error_std) ** 2)
+            for e in (model.errors[rows], errors)
+        )
+        found[run, k] = logged > 2 * replaced + _DECISIVE
+    return found
 
 
 def find_spikes(model: RobustARX) -> Array:
@@ -78,16 +107,20 @@ def _add_early_spikes(model: RobustARX, sizes: Array) -> None:
         sizes[span.start : span.start + len(height)] = height * (height > limit)
 
 
-def _far_out(signal: Array) -> Mask:
-    """The samples beyond a gap that is several times as wide as all that lies within it."""
+def _far_out(signal: Array, many: float = 8, few: float = 50) -> Mask:
+    """The samples beyond a gap, this many times as far out as all that lies within it.
+
+    Args:
+        many, few: The factor where many levels lie within the gap, and where few do. Few may well
+            be spaced unevenly, as in a step test.
+    """
     levels, counts = np.unique(signal, return_counts=True)
     middle = levels[len(levels) // 2]
     order = np.argsort(np.abs(levels - middle))
     reach = np.abs(levels - middle)[order]
     inside = np.arange(1, len(levels))  # levels within each gap
     beyond = len(signal) - np.cumsum(counts[order])[:-1]  # samples outside it
-    # Few levels may well be spaced unevenly, as in a step test.
-    wide = reach[1:] > reach[:-1] * np.where(inside >= _MANY_LEVELS, 8, 50)
+    wide = reach[1:] > reach[:-1] * np.where(inside >= _MANY_LEVELS, many, few)
     rare = (beyond <= 0.02 * len(signal)) | (len(levels) - inside <= 2)
     gaps = np.flatnonzero(wide & rare & (inside >= np.maximum(2, len(levels) - inside)))
     return np.abs(signal - middle) > (reach[gaps[0]] if len(gaps) else np.inf)

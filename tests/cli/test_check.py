@@ -1,10 +1,15 @@
 import json
+import logging
+import sys
+import time
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from ddmpc import Trajectory, diagnose
 from ddmpc.cli import main
+from ddmpc.cli.check.progress import progress
 
 NAMES = ["[bold]valve[/x]", r"_cost $\oops$ :smile:"]
 
@@ -68,6 +73,43 @@ def test_an_output_that_is_constant_when_held_out_has_a_null_fit(capsys):
     u = np.random.default_rng(0).normal(size=500) * (np.arange(500) < 300)
     np.save("rig.npy", np.column_stack([u, lfilter([0, 1], [1, -0.5], u).round(2)]))
     assert report(capsys, "rig.npy", "--inputs", 0, "--outputs", 1)[1]["outputs"][0]["fit"] is None
+
+
+def test_the_printed_remedy_reads_the_log_without_its_damage(capsys):
+    write(samples=1500, hold=8)
+    table = np.loadtxt("rig.csv", delimiter=",", skiprows=1)
+    table[600, 2] = 85
+    table[:, 2] = table[np.arange(1500) // 3 * 3, 2]
+    np.savetxt("rig.dat", table)
+    arguments = ["check", "rig.dat", "--inputs", "1", "--outputs", "2", "--no-figure"]
+    assert main(arguments) == 1
+    assert "read it with --every 3 --exclude 200." in " ".join(capsys.readouterr().out.split())
+    assert main([*arguments, "--every", "3", "--exclude", "200"]) == 0
+
+
+def test_long_work_shows_its_stage_and_quick_work_does_not(capsys, monkeypatch):
+    with progress():
+        logging.getLogger("ddmpc.test").info("Fitting")
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(sys.modules[progress.__module__], "PATIENCE", 0.01)
+    printed, deadline = "", time.monotonic() + 10
+    with progress():
+        logging.getLogger("ddmpc.test").info("Fitting")
+        while printed.count("Fitting") < 2 and time.monotonic() < deadline:
+            time.sleep(0.01)
+            printed += capsys.readouterr().err
+    assert printed.count(" s  Fitting") >= 2
+
+
+def test_long_names_do_not_overlap_in_the_figure():
+    u = np.random.default_rng(0).normal(size=(400, 3))
+    names = ["global_tilted_irradiance (W/m²)", "Plant1.Area22.FIC101." * 4 + "OUT", "x" * 50]
+    log = Trajectory(u, lfilter([0, 1], [1, -0.5], u.sum(axis=1)), input_names=names)
+    figure = diagnose(log).plot()
+    figure.draw_without_rendering()
+    boxes = [ax.yaxis.label.get_window_extent() for ax in figure.axes]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert figure.axes[1].get_ylabel().endswith("OUT")
 
 
 def test_gaps_become_a_finding(capsys, tmp_path):

@@ -148,6 +148,52 @@ def test_the_experiment_that_it_asks_for_gives_a_good_log(hold, samples, noise_s
     assert diagnose(log).verdict == "good"
 
 
+def test_the_advised_log_is_no_shorter_and_no_weaker():
+    log = Trajectory(np.tile(U, 4), np.tile(Y, 4) + 0.2 * RNG.normal(size=4 * N))
+    plan = diagnose(log).experiment
+    assert plan.samples >= len(log) and plan.hold >= 2
+    assert plan.excitation == "prbs" and plan.amplitude[0] >= 1
+
+
+def test_a_fit_that_is_all_drift_is_not_good():
+    result = diagnose(Trajectory(U, 0.02 * plant(U, 0.2) + 5 * np.sin(ROWS / 60)))
+    assert result.validation.fit[-1, 0] > 90 and result.verdict != "good"
+    assert any("the rest is drift" in finding.message for finding in result.findings)
+
+
+def test_skill_is_measured_against_the_output_staying_put():
+    data = SOUND["integrating"]
+    result = ddmpc.validate(ddmpc.MinMSEPredictor(data[:500], 4, 10), data[500:])
+    y = data.y[503:, 0]
+    stay_put = np.sqrt(np.mean((y[10:] - y[:-10]) ** 2))
+    assert result.stay_put_fit[-1, 0] == pytest.approx(100 * (1 - stay_put / y[10:].std()))
+    assert 0 < result.skill[-1, 0] <= 100 * (1 - result.rmse[-1, 0] / stay_put) + 1e-9
+
+
+@pytest.mark.parametrize("marked", [["weather"], []])
+def test_the_weather_is_never_to_be_switched(marked):
+    heater, weather = 1.0 * (ROWS > 300), lfilter([0.05], [1, -0.98], WHITE)
+    log = Trajectory(
+        both(heater, weather), plant(heater + weather), input_names=["heater", "weather"]
+    )
+    plan = diagnose(log, disturbances=marked).experiment
+    assert len(plan.center) == 1 and "Only record 'weather'" in plan.description
+
+
+def test_a_nonlinearity_is_found_unless_two_levels_hide_it():
+    def linearity(u):
+        findings = diagnose(Trajectory(u, plant(u**3))).findings
+        return " ".join(f.message for f in findings if f.topic == "linearity")
+
+    assert "departs from a straight line" in linearity(np.tanh(WHITE))
+    assert "two levels cannot show" in linearity(U)
+
+
+def test_an_output_at_rest_is_no_stuck_sensor():
+    u = (U > 0) * (ROWS > 60) + 0.01 * WHITE
+    assert not diagnose(Trajectory(u, plant(u, 0.01) * (ROWS > 61))).exclude
+
+
 def test_an_unstable_plant_under_feedback_is_validated_with_the_causal_predictor():
     result = diagnose(TASKS["BatchReactor-v0"].collect(0))
     assert result.feedback and result.verdict == "usable"

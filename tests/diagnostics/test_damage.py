@@ -1,0 +1,94 @@
+"""Damage is named with its rows, fitting warns of it, and the remedy restores the loop."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import ddmpc
+from benchmarks import diagnosis as bench
+from ddmpc import DDMPCWarning, Trajectory
+from ddmpc.controllers import StochasticMPC
+from ddmpc.envs import LTIEnv
+from tests.support import binomial_slack
+
+POLE = np.exp(-1 / 12)
+PLANT = [[([0, 1 - POLE], [1, -POLE])]]
+ROWS = np.arange(1500)
+
+
+@pytest.mark.parametrize("kind", bench.FAULTY)
+def test_a_fault_is_found_in_nearly_every_family(kind):
+    found = [found for _, found in bench.trials(kind, len(bench.FAMILIES))]
+    assert np.mean(found) >= 0.95 - binomial_slack(0.95, len(found))
+
+
+def test_clean_logs_are_seldom_faulted_and_fit_in_silence():
+    logs, faulted = zip(*(t for kind in bench.CLEAN for t in bench.trials(kind, 7)), strict=True)
+    assert np.mean(faulted) <= 0.02 + binomial_slack(0.02, len(logs))
+    assert not any(map(bench.fit_warns, logs))
+
+
+def damaged(kind):
+    rng = np.random.default_rng(0)
+    log = bench.open_loop_log(PLANT, rng, len(ROWS), hold=8)
+    u, y = log.u.copy(), log.y.copy()
+    match kind:
+        case "spikes":
+            y[[300, 620]] = 20
+        case "input spike":
+            u[300] = 10
+        case "frozen":
+            y[300:600] = y[300]
+        case "bridged":
+            y[300:600] = np.linspace(y[300], y[599], 300)
+        case "held":
+            y = y[ROWS // 4 * 4]
+        case "interpolated":
+            y = np.interp(ROWS, ROWS[::4], y[::4, 0])
+        case "saturated":
+            y -= bench.respond(PLANT, u - u.clip(-1, 1))
+    return Trajectory(u, y)
+
+
+DAMAGE = {
+    "spikes": "spike in rows 300, 620.*exclude=\\[300, 620\\]",
+    "input spike": "'u0' has a spike in row 300",
+    "frozen": "frozen at .* in rows 300 to 599",
+    "bridged": "straight line in rows 301 to 598",
+    "held": "once in 4 rows .* held .*every=4",
+    "interpolated": "once in 4 rows .* interpolated .*every=4",
+}
+
+
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_fitting_warns_once_and_names_the_rows_and_the_remedy(kind):
+    with pytest.warns(DDMPCWarning, match=DAMAGE[kind]) as caught:
+        ddmpc.MinMSEPredictor(damaged(kind), 4, 10)
+    assert len(caught) == 1
+
+
+def test_fitting_warns_of_sines_that_only_noise_makes_exciting():
+    log = bench.noisy_sines(PLANT, np.random.default_rng(0))[0]
+    with pytest.warns(DDMPCWarning, match="2 sines.*not persistently exciting"):
+        ddmpc.MinMSEPredictor(log, 4, 10)
+
+
+def settled_output(data, every):
+    """Against a limit of 0.8, with the controller running once in `every` samples."""
+    predictor = ddmpc.MinMSEPredictor(data, 6, 15)
+    controller = StochasticMPC(predictor, 1, 1e-3, u_bounds=(-1, 1), y_bounds=(None, 0.8))
+    env = LTIEnv(POLE**every, 1 - POLE**every, 1, noise_std=bench.NOISE_STD)
+    with warnings.catch_warnings():  # The loop's own monitor is not on trial.
+        warnings.simplefilter("ignore", DDMPCWarning)
+        return ddmpc.simulate(env, controller, 1.0, 150, seed=0).y_true[-80:].mean()
+
+
+@pytest.mark.parametrize("kind", [*DAMAGE, "saturated"])
+def test_after_the_remedy_the_loop_behaves_as_on_a_clean_log(kind):
+    result = ddmpc.diagnose(damaged(kind))
+    assert result.verdict == "unusable" != result.verdict_after_remedy
+    clean = ddmpc.diagnose(damaged(None), every=result.every).data
+    assert settled_output(result.data, result.every) == pytest.approx(
+        settled_output(clean, result.every), abs=bench.NOISE_STD
+    )
