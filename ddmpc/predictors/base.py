@@ -381,7 +381,7 @@ def _subclass_named(base: type, name: str) -> Any:
     named = [kind for kind in family if kind.__name__ == str(name)]
     if not named:
         raise UnsupportedError(
-            f"The file holds a {name}, and no {base.__name__} of that name is defined. "
-            f"Import its class, and call {name}.load."
+            f"The file holds a {name}, which is not {base.__name__} or a subclass that has been "
+            f"defined. Import its class, and call {name}.load."
         )
     return next((k for k in named if k is base or k.__module__.startswith("ddmpc.")), named[0])
