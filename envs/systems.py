@@ -11,6 +11,7 @@ from ddmpc.envs.plant import Plant, as_plant
 from ddmpc.errors import SettingError, UnsupportedError, warn
 
 _SLOWEST = 2e-3  # radians a sample; below it, integrators would pass for rounding error
+_ROUNDING = 1e-12  # of a root, relative to its size: a filter design loses a few digits
 
 
 def discretise(system: Any, sample_time: float | None) -> tuple[Plant, float | None]:
@@ -64,19 +65,41 @@ def _from_roots(zeros: Array, poles: Array, gain: float) -> Plant:
         raise SettingError(f"The system is improper: {len(zeros)} zeros and {len(poles)} pole(s).")
     if not len(poles):
         return _from_transfer([[[gain]]], [[[1.0]]], None)
-    try:
-        sections = scipy.signal.zpk2sos(zeros, poles, 1.0, pairing="minimal")
-    except ValueError as cause:
-        raise SettingError(
-            f"Complex zeros and poles must come in conjugate pairs: {cause}"
-        ) from None
+    sections = _sections(zeros, poles)
     share = abs(gain) ** (1 / len(sections))  # so that no state is vastly larger than the next
     A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
-    for section in sections:
-        a, b, c, d = _from_transfer([[share * section[:3]]], [[section[3:]]], None)
+    for numerator, denominator in sections:
+        a, b, c, d = _from_transfer([[share * numerator]], [[denominator]], None)
         A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
         B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D
     return as_plant(A, B, np.sign(gain) * C, np.sign(gain) * D)
+
+
+def _sections(zeros: Array, poles: Array) -> list[tuple[Array, Array]]:
+    """Proper sections of order two or one, with each zero beside the nearest pole that is free.
+
+    scipy's `zpk2sos` pads with roots at the origin or, told not to, fails on some systems.
+    """
+    free, sections = _real_factors(poles, "poles"), []
+    for group in _real_factors(zeros, "zeros"):
+        gaps = [abs(own[0] - group[0]) if len(own) >= len(group) else np.inf for own in free]
+        sections.append((np.poly(group).real, np.poly(free.pop(int(np.argmin(gaps)))).real))
+    return sections + [(np.ones(1), np.poly(own).real) for own in free]
+
+
+def _real_factors(roots: Array, name: str) -> list[Array]:
+    """Conjugate pairs, then real roots two by two, and last the odd one if there is one."""
+    real = np.abs(roots.imag) <= _ROUNDING * np.abs(roots)
+    upper, lower = roots[~real & (roots.imag > 0)], list(roots[~real & (roots.imag < 0)].conj())
+    for root in upper:
+        gaps = np.abs(np.subtract(lower, root))
+        if gaps.min(initial=np.inf) <= _ROUNDING * abs(root):
+            del lower[gaps.argmin()]
+    if lower or 2 * len(upper) != np.count_nonzero(~real):
+        raise SettingError(f"Complex {name} must come in conjugate pairs, but they are {roots}.")
+    rest = np.sort(roots[real].real)
+    pairs = [np.array([root, root.conjugate()]) for root in upper]
+    return pairs + [rest[start : start + 2] for start in range(0, len(rest), 2)]
 
 
 def _check_coefficients(denominator: Array) -> None:

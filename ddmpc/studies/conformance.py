@@ -99,7 +99,7 @@ def check_predictor(make: Callable[[Trajectory, int, int], Predictor], seed: int
         report = (
             f"it settles at {end:.2f} under a limit of 1, and crosses it in {rate:.0%} of steps"
         )
-        return end > 1 - 3 * _MOST_ERROR and rate <= 1 - _LEAST_COVERAGE, report
+        return bool(end > 1 - 3 * _MOST_ERROR) and rate <= 1 - _LEAST_COVERAGE, report
 
     expected = answer(predictor)
     checks: dict[str, Callable[[], tuple[bool, str]]] = {

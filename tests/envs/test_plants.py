@@ -98,7 +98,7 @@ def test_a_high_order_filter_keeps_its_response(design, order, cutoff):
     assert_allclose(step_response(env, 3000), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(100))
 def test_zeros_poles_and_gain_keep_their_delay_and_sign(seed):
     rng = np.random.default_rng(seed)
 
@@ -112,6 +112,12 @@ def test_zeros_poles_and_gain_keep_their_delay_and_sign(seed):
     response = env.C @ np.linalg.solve(z * np.eye(len(env.A)) - env.A, env.B) + env.D
     assert_allclose(response, gain * np.prod(z - zeros) / np.prod(z - poles))
     assert len(env.A) == max(len(poles), 1)
+
+
+@pytest.mark.parametrize("poles", [[0.5j, 0.1], [-0.5j], [0.5j, -0.4j], [0.5j, 0.5j, -0.5j]])
+def test_a_complex_pole_needs_its_conjugate(poles):
+    with pytest.raises(SettingError, match="conjugate"):
+        LTIEnv.from_system(signal.dlti([], poles, 1))
 
 
 @pytest.mark.parametrize("form", ["zpk", "ba"])

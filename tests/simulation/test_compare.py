@@ -26,7 +26,7 @@ LIMIT = (None, 1.0)
 def fitted(data):
     if max(pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas") > 1:
         raise RuntimeError("more than one BLAS thread")
-    return Deadbeat(0.1 * data.y.std())
+    return Deadbeat(0.02 * data.y.std())  # under the noise, so that the limit is crossed
 
 
 def study(controllers=None, env=None, **settings):

@@ -42,7 +42,9 @@ def test_the_dc_motor_tracks_and_keeps_a_current_limit(seed):
     env = gem.make("Cont-CC-PermExDc-v0", visualization=())
     current = [(0, env.unwrapped.state_names.index("i"))]
     # The back EMF takes 0.275 of the supply. Overcurrent ends an episode, and splits the log.
-    data = collect(env, 600, seed, center=0.275, amplitude=0.3, outputs=current)
+    data = collect(
+        env, 600, seed, excitation="uniform", center=0.275, amplitude=0.3, outputs=current
+    )
     controller = StochasticMPC(
         MinMSEPredictor(data, past=3, horizon=8), 1, 1e-4, u_bounds=(-1, 1), y_bounds=(-0.5, 0.5)
     )
