@@ -9,6 +9,9 @@ from ddmpc import MinMSEPredictor, Trajectory
 from ddmpc.data import SignalMatrix
 from tests.support import fresh_query, respond, stable_plant, white_log
 
+# The far tail of Student's t looks like spikes. These tests are about the fit that keeps them.
+KEEPS_SPIKES = pytest.mark.filterwarnings("ignore:.* has a spike")
+
 
 def troubled_log(plant, samples, trouble, rng):
     a, b, c, _ = plant
@@ -32,7 +35,9 @@ def held_out(predictor, data, every=1):
         yield predictor.predict(u[:past], y[:past], u[past:]), y[past:]
 
 
-@pytest.mark.parametrize("trouble", ["white", "process", "coloured", "heavy"])
+@pytest.mark.parametrize(
+    "trouble", ["white", "process", "coloured", pytest.param("heavy", marks=KEEPS_SPIKES)]
+)
 def test_covers_whatever_the_noise(trouble):
     rng, hits = np.random.default_rng(0), []
     for trial in range(40):
@@ -57,6 +62,7 @@ def normalised_errors(predictor, data):
     return (measured - queries @ model.center.T) / np.sqrt(variance)
 
 
+@KEEPS_SPIKES
 @pytest.mark.parametrize("scope", ["step", "constraint"])
 def test_margins_hold_under_heavy_tails_at_a_high_confidence(scope):
     rng, rates = np.random.default_rng(1), []
@@ -99,6 +105,7 @@ def test_warns_when_the_log_cannot_support_the_confidence():
         assert prediction.region(0.999).radius > supported.radius
 
 
+@pytest.mark.filterwarnings("ignore:The log was taken under feedback")  # so is the part held out
 @pytest.mark.parametrize("name", ["dryer.dat", "CD_player_arm.dat", "ballbeam.mat"])
 def test_covers_the_rest_of_a_measured_log(name, measured_logs):
     path = measured_logs / name
