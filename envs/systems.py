@@ -75,7 +75,7 @@ def _from_roots(zeros: Array, poles: Array, gain: float) -> Plant:
     return as_plant(A, B, np.sign(gain) * C, np.sign(gain) * D)
 
 
-def _sections(zeros: Array, poles: Array) -> list[tuple[Array, Array]]:
+def _sections(zeros: Array, poles: Array) -> list[tuple[Any, Any]]:
     """Proper sections of order two or one, with each zero beside the nearest pole that is free.
 
     scipy's `zpk2sos` pads with roots at the origin or, told not to, fails on some systems.

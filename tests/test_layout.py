@@ -6,11 +6,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 NAMED_TUPLE = {"_replace", "_asdict", "_fields", "_make"}
-SHARED = {"_like"}  # Trajectory's unchecked copy, which predictors and diagnostics still use
 
 
 def private(name):
-    return name.startswith("_") and not name.endswith("__") and name not in NAMED_TUPLE | SHARED
+    return name.startswith("_") and not name.endswith("__") and name not in NAMED_TUPLE
 
 
 def defined(tree):

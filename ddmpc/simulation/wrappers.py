@@ -22,6 +22,7 @@ _TRANSPARENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Ti
 # A fit is clearly better if it halves the rms error, over this many rows at least. On white noise,
 # an offset and a slope do that less than once in 250 runs of ten rows, and 250 000 of twenty.
 _CLEARLY, _ROWS = 4.0, 10
+_LONGEST_DELAY = 100  # samples; it only keeps the search from growing with the square of the run
 
 
 def in_observed_units(
@@ -52,7 +53,7 @@ def in_observed_units(
         isinstance(layer, wrappers.NormalizeObservation) and layer.update_running_mean
         for layer in layers
     )
-    if adapting or (len(y) >= _ROWS and _explains(y, _rescaled(y_true, y), y_true, _CLEARLY).any()):
+    if adapting or (len(y) >= _ROWS and _other_units(y_true, y)):
         names = ", ".join(type(layer).__name__ for layer in layers)
         warn(
             f'The wrappers ({names}) give observations in other units than info["y_true"], so '
@@ -95,6 +96,19 @@ def _convert(
 
 def _same(one: Any, other: Any) -> bool:
     return np.array_equal(flatten(one), flatten(other))
+
+
+def _other_units(y_true: Array, y: Array) -> bool:
+    """Whether a slope and an offset explain `y` clearly better than `y_true` does, even delayed.
+
+    On a ramp, a delay looks like an offset.
+    """
+    rescaled = _rescaled(y_true, y)
+    suspect = _explains(y, rescaled, y_true, _CLEARLY)
+    for delay in range(1, min(len(y) // 4, _LONGEST_DELAY) + 1):
+        if suspect.any():
+            suspect &= _explains(y[delay:], rescaled[delay:], y_true[:-delay], 1.0)
+    return bool(suspect.any())
 
 
 def _rescaled(y_true: Array, y: Array) -> Array:

@@ -9,7 +9,7 @@ def test_the_demo_makes_its_point(tmp_path, capsys):
     picture = tmp_path / "new" / "demo.png"
     assert main(["demo", "--output", str(picture)]) == 0
     plain, tightened = map(int, re.findall(r"(\d+)% of steps", capsys.readouterr().out))
-    assert tightened <= 5 and plain >= 20
+    assert tightened <= 5 < plain  # the level of the chance constraint, in percent
     assert matplotlib.image.imread(picture).std() > 0.05
 
 

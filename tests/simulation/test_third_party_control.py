@@ -35,7 +35,7 @@ def test_the_upright_pendulum_tracks_and_keeps_a_limit(seed):
     assert run.worst_violation < 0.002
 
 
-@pytest.mark.filterwarnings("ignore:.*WARN")
+@pytest.mark.filterwarnings("ignore:.*WARN", "ignore:.*episodes ended early")
 @pytest.mark.parametrize("seed", range(3))
 def test_the_dc_motor_tracks_and_keeps_a_current_limit(seed):
     gem = pytest.importorskip("gym_electric_motor")

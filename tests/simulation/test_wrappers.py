@@ -105,8 +105,11 @@ def test_a_sensors_fault_does_not(kind, fault):
     assert_array_equal(run(kind(plant(), change)).y_true, run(plant()).y_true)
 
 
-def test_nor_does_a_delay():
-    assert_array_equal(run(DelayObservation(plant(), 2)).y_true, run(plant()).y_true)
+@pytest.mark.parametrize("noise_std", [0, 0.01])
+@pytest.mark.parametrize("delay", [1, 2, 10])
+def test_nor_does_a_delay(delay, noise_std):
+    delayed = DelayObservation(plant(noise_std=noise_std), delay)
+    assert_array_equal(run(delayed).y_true, run(plant()).y_true)
 
 
 @pytest.mark.parametrize(
