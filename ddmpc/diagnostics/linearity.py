@@ -70,8 +70,8 @@ def clipped(data: Trajectory, ranges: dict[str, tuple[float, float]]) -> Traject
 
 def _has_two_levels(signal: Array) -> bool:
     """Whether nearly all of the standardised `signal` lies close to one of two values."""
-    distance = np.abs(signal - np.median(signal[signal > 0])) if (signal > 0).any() else np.inf
-    distance = np.minimum(distance, np.abs(signal - np.median(signal[signal <= 0])))
+    levels = [np.median(side) for side in (signal[signal > 0], signal[signal <= 0]) if len(side)]
+    distance = np.abs(signal[:, None] - levels).min(axis=1)
     return bool(np.quantile(distance, 0.98) < 0.1)
 
 

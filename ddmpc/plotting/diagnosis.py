@@ -29,16 +29,21 @@ def plot_diagnosis(
     """The log and, if rows were held out, an empty `subfigs[1]` beside it for their validation."""
     tested, n_u, n_y = held_out_from is not None, u.shape[1], y.shape[1]
     height = max(1.2 + 1.15 * len(names), 3.6 + 1.5 * n_y if tested else 0)
-    figure = Figure(figsize=(12 if tested else 8, min(height, 60)), layout="constrained")
+    labels = [
+        label(name, f"input {k}" if k < n_u else f"output {k - n_u}")
+        for k, name in enumerate(names)
+    ]
+    margin = 0.08 * max(len(line) for text in labels for line in text.split("\n"))
+    width = 2 * (5.5 + margin) if tested else 7.5 + margin
+    figure = Figure(figsize=(width, min(height, 60)), layout="constrained")
     words, colour = _VERDICTS[verdict]
     figure.suptitle(f"{title}: {words}", color=colour, weight="bold", parse_math=False)
     left = figure.subfigures(1, 2 if tested else 1, squeeze=False)[0, 0]
 
     axes = left.subplots(len(names), sharex=True, squeeze=False)[:, 0]
-    for k, (ax, name, signal) in enumerate(zip(axes, names, (*u.T, *y.T), strict=True)):
+    for k, (ax, text, signal) in enumerate(zip(axes, labels, (*u.T, *y.T), strict=True)):
         _draw_signal(ax, signal, breaks, is_input=k < n_u)
-        fallback = f"input {k}" if k < n_u else f"output {k - n_u}"
-        name_panel(ax, label(name, fallback))
+        name_panel(ax, text)
         if tested:
             ax.axvspan(held_out_from, len(u), color="C0", alpha=0.1, lw=0)
     shaded = "; the shaded part is held out" if tested else ""

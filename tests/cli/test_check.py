@@ -120,7 +120,7 @@ def test_gaps_become_a_finding(capsys, tmp_path):
     assert (status, result["verdict"], result["pieces"]) == (0, "usable", 2)
     assert "gap" in result["findings"][0]["message"]
     ignoring = report(capsys, "rig.csv", "--inputs", 1, "--outputs", 2, "--time", "none")
-    assert ignoring[1]["pieces"] == 1
+    assert "file" not in [finding["topic"] for finding in ignoring[1]["findings"]]
 
 
 def test_numbers_and_commas_are_names_where_nothing_else_fits(capsys):

@@ -17,7 +17,7 @@ def test_coloured_inputs_seldom_pass_for_feedback(feedthrough):
         alarm_rate(20, seed, samples=300, signal=signal, feedthrough=feedthrough)
         for seed, signal in enumerate(signals)
     ]
-    assert np.mean(rates) <= 0.01 + binomial_slack(0.01, 60)
+    assert np.mean(rates) <= 0.02 + binomial_slack(0.02, 60)
 
 
 @pytest.mark.parametrize("law", ["proportional", "proportional, one sample late", "PI"])

@@ -40,13 +40,14 @@ def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
         lines.append(f"data = ddmpc.diagnose(data{marked}).data  # without the damage")
     window = "".join(f", {k}={v}" for k in ("past", "horizon") if (v := getattr(args, k)) != "auto")
     confidence = f", confidence={args.confidence}" * (args.confidence != 0.95)
+    when = f"once in {diagnosis.every} rows of the file" if diagnosis.every > 1 else "each sample"
     lines += [
         f"u_bounds, y_bounds = {_range(np.delete(data.u, columns, axis=1))}, {_range(data.y)}"
         "  # the log's ranges: put your limits here",
         f"predictor = ddmpc.{type(diagnosis.predictor).__name__}(data{window})",
         "controller = StochasticMPC(predictor, u_bounds=u_bounds, y_bounds=y_bounds"
         f"{marked}{confidence})",
-        f"# at each sample: u = controller.act(y, reference{', disturbance=d' * bool(columns)})",
+        f"# {when}: u = controller.act(y, reference{', disturbance=d' * bool(columns)})",
     ]
     return "\n".join(lines)
 
