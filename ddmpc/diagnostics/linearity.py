@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 from scipy.special import chdtri
 
 from ddmpc.arguments import Array
@@ -140,6 +139,8 @@ def _hammerstein(terms: Array, y: Array) -> tuple[Array, float]:
 
 def _best_limit(loss: Callable[[float], float], inner: float, outer: float, none: float) -> float:
     """The limit between `inner` and `outer` with the least loss; `none` if no limit is better."""
+    from scipy.optimize import minimize_scalar  # slow to load
+
     grid = np.linspace(inner, outer, 11)
     best = 1 + int(np.argmin([loss(end) for end in grid[1:]]))
     bounds = sorted([grid[best - 1], grid[min(best + 1, 10)]])

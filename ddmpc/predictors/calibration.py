@@ -104,7 +104,7 @@ def _effective_count(scores: Array, lags: int, windows: float) -> float:
     centred = misses - misses.mean()
     variance = np.convolve(centred, np.ones(2 * lags + 1))[lags:-lags] @ centred / len(scores)
     independent = _TAIL * (1 - _TAIL)
-    return min(windows, len(scores)) * independent / max(variance, independent)
+    return min(windows, len(scores)) * independent / max(float(variance), independent)
 
 
 def _discounts(models: list[LinearModel]) -> list[Array]:

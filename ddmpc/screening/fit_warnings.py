@@ -1,6 +1,8 @@
 """What a predictor warns of when it is fitted: faults of the log that make its result wrong."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -15,10 +17,23 @@ from ddmpc.screening.findings import SPELT_OUT, as_exclude, quoted
 from ddmpc.screening.repair import repair
 
 _BIASED = 0.25  # of the largest step response; a gain margin of 1.3 would be used up
+_trusted = ContextVar("trusted", default=False)
+
+
+@contextmanager
+def unscreened() -> Iterator[None]:
+    """Fit without these checks, which can take ten times as long, on logs known to be sound."""
+    token = _trusted.set(True)
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
 
 
 def warn_about_log(data: Trajectory, window: Window, gain: Array) -> None:
     """Warn once for each cause that makes a predictor with this `gain`, fitted on `data`, wrong."""
+    if _trusted.get():
+        return
     with single_thread():
         for message in _causes(data, window, gain):
             warn(message)

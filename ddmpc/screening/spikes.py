@@ -38,7 +38,7 @@ def find_input_spikes(data: Trajectory) -> Mask:
     found = np.zeros(spikes.shape, dtype=bool)
     if not runs or len(runs) > _MOST_INPUT_SPIKES:
         return found
-    model = RobustARX(data, spikes.any(axis=1))
+    model = RobustARX(data, np.asarray(spikes.any(axis=1)))
     smoothed, outputs = model.samples.copy(), model.samples[:, data.n_inputs :]
     for k, run in runs:
         smoothed[run, k] = smoothed[run.start - 1 if run.start else run.stop, k]

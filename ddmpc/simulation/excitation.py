@@ -56,7 +56,7 @@ def excite(
         unit = rng.uniform(-1, 1, shape)
     else:
         # Shift-register sequences are shifted copies of each other; coin flips are independent.
-        unit = rng.choice([-1.0, 1.0], shape)
+        unit = rng.choice(np.array([-1.0, 1.0]), shape)
     return offset + scale * unit[np.arange(steps) // hold]
 
 

@@ -13,6 +13,7 @@ from ddmpc.predictors import (
     WassersteinPredictor,
     gamma_from_model,
 )
+from ddmpc.screening.fit_warnings import unscreened
 
 PAST = 8
 
@@ -30,6 +31,7 @@ def gammas(plant: Plant, horizon: int) -> dict[str, str | Array]:
     return {**_ESTIMATES, "MB": gamma_from_model(plant.A, plant.C, PAST, horizon)}
 
 
+@unscreened()
 def fit(
     data: Trajectory,
     horizon: int,

@@ -69,7 +69,7 @@ class StationaryNoise(ColumnNoise):
         length = matrix.window.length
         self._experiment = np.searchsorted(matrix.data.breaks, matrix.starts, side="right")
         reach = (length + len(self._lags) - 2) // matrix.stride
-        self._shifts = range(min(reach + 1, np.bincount(self._experiment).max()))
+        self._shifts = range(min(reach + 1, int(np.bincount(self._experiment).max())))
         self.single = lagged_covariance(self._lags, length)
         self.independent = len(self._shifts) == 1
 
