@@ -1,6 +1,5 @@
 """Receding-horizon controllers."""
 
-from ddmpc.controllers.adaptation import Adaptation
 from ddmpc.controllers.baselines import (
     DeePC,
     GammaDDPC,
@@ -9,6 +8,7 @@ from ddmpc.controllers.baselines import (
     SubspaceMPC,
     search_weights,
 )
+from ddmpc.controllers.estimation.adaptation import Adaptation
 from ddmpc.controllers.plan import Plan, Relaxation, Status
 from ddmpc.controllers.stochastic import StochasticMPC
 

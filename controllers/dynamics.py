@@ -1,86 +1,61 @@
 """The plant as a controller sees it. Controllers differ in this and in nothing else."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ddmpc.arguments import Array
+from ddmpc.data import Trajectory, Window
+from ddmpc.identification.kalman import KalmanFilter
+from ddmpc.predictors.base import Scales
 from ddmpc.predictors.model import LinearModel
 
 
-class Memory(Protocol):
-    """Sums up the past in a state vector, whose first entry is the constant 1."""
-
-    @property
-    def size(self) -> int: ...
-
-    def at_rest(self, u: Array, y: Array) -> Array:
-        """The state of a plant that has stood at the input `u` and the output `y`."""
-
-    def advance(self, state: Array, u: Array, y: Array) -> Array:
-        """The next state, after `u` was applied and then `y` measured."""
-
-
-@dataclass(frozen=True)
-class WindowMemory:
-    """The state at time k is (1, the last `past` inputs up to u_k−1, outputs up to y_k)."""
-
-    past: int
-    n_inputs: int
-    n_outputs: int
-
-    @property
-    def size(self) -> int:
-        return 1 + self.past * (self.n_inputs + self.n_outputs)
-
-    def at_rest(self, u: Array, y: Array) -> Array:
-        return np.concatenate([[1.0], np.tile(u, self.past), np.tile(y, self.past)])
-
-    def advance(self, state: Array, u: Array, y: Array) -> Array:
-        split = 1 + self.past * self.n_inputs
-        return np.concatenate([state[:1], state[1 + len(u) : split], u, state[split + len(y) :], y])
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """A predictor's model, and the matrix that turns the controller's w into its query z."""
-
-    model: LinearModel
-    query: Array
-
-
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Dynamics:
     """The outputs y_k+1 ... y_k+H as linear maps of w = (state, u_k ... u_k+H−1, latent).
 
-    The inputs include measured disturbances. Latent variables are further decisions, such as
-    DeePC's slack; they should be of order one, and zero should give a sensible prediction.
+    The state sums up the past, and its first entry is the constant 1. The inputs include measured
+    disturbances. Latent variables are further decisions, such as DeePC's slack; they should be of
+    order one, and zero should give a sensible prediction.
 
     Attributes:
+        transition: The map from (state, u_k, y_k+1) to the next state.
+        start_gains: What the innovation adds to that at each of the first samples.
+        rest: The map from (1, u, y) to the state of a plant that has stood there.
+        past: How many samples it takes until the state holds nothing made up.
         tracked: The outputs that the cost weighs.
         limited: The outputs that the limits apply to.
-        input_center, input_scale, output_center: The operating point and the usual size of a move.
+        scales: The operating point, and how far each channel usually moves.
         noise_std: The size of the measurement noise.
         penalty: Adds ‖penalty·w‖² to the cost.
         sparse_penalty: Adds ‖sparse_penalty·w‖₁.
-        uncertainty: Brings the expected cost, margins and the monitor.
+        n_separable: How many of the last latent variables enter nothing but a row each of that.
+        model: The predictor's model, which brings the expected cost, margins and the monitor.
+        fitted: That model as the predictor holds it, by which an update is noticed.
+        data: The log, if there is one.
     """
 
     horizon: int
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
-    memory: Memory
+    transition: Array
+    start_gains: Array
+    rest: Array
+    past: int = 0
     tracked: Array
     limited: Array
-    input_center: Array
-    input_scale: Array
-    output_center: Array
+    scales: Scales
     noise_std: Array
     n_latent: int = 0
     penalty: Array | None = None
     sparse_penalty: Array | None = None
-    uncertainty: Uncertainty | None = None
+    n_separable: int = 0
+    model: LinearModel | None = None
+    fitted: LinearModel | None = None
+    data: Trajectory | None = None
 
     @property
     def n_inputs(self) -> int:
@@ -90,22 +65,81 @@ class Dynamics:
     def n_outputs(self) -> int:
         return len(self.output_names)
 
+    @property
+    def n_state(self) -> int:
+        return len(self.rest)
+
+    @cached_property
+    def input_scale(self) -> Array:
+        """The size of a usual move of each input; 1 for one that never moved."""
+        return np.where(self.scales.input_std > 0, self.scales.input_std, 1.0)
+
+    @cached_property
+    def output_scale(self) -> Array:
+        """Likewise for the outputs."""
+        return np.where(self.scales.output_std > 0, self.scales.output_std, 1.0)
+
+    @cached_property
+    def query(self) -> Array:
+        """The map from w to the query of `model`."""
+        assert self.model is not None
+        return query_matrix(self.model.window)
+
+    @cached_property
+    def error_std(self) -> Array:
+        """The standard deviation of measured less predicted outputs, shaped (horizon, outputs)."""
+        if self.model is None:
+            return np.tile(self.noise_std, (self.horizon, 1))
+        errors = self.model.error_model
+        return np.sqrt(np.abs(np.diag(errors.fixed + errors.sensor))).reshape(self.horizon, -1)
+
+    @cached_property
+    def step_std(self) -> Array:
+        """How far each output usually moves in one sample; infinite if there is no log."""
+        if self.data is None:
+            return np.full(self.n_outputs, np.inf)
+        steps = np.delete(np.diff(self.data.y, axis=0), np.array(self.data.breaks, int) - 1, axis=0)
+        return np.sqrt(np.mean(steps**2, axis=0))
+
+    @cached_property
+    def equilibrium(self) -> Array:
+        """The map from (1, u, y) to the w that those values lead to if they last for ever."""
+        n, transition = self.n_state, self.transition
+        given = np.eye(1 + self.n_inputs + self.n_outputs)
+        driving = np.delete(transition[1:], np.s_[1:n], axis=1)
+        state = np.linalg.lstsq(np.eye(n - 1) - transition[1:, 1:n], driving, rcond=1e-14)[0]
+        return self.holding(np.vstack([given[:1], state]), given[1 : 1 + self.n_inputs])
+
     def holding(self, state: Array, u: Array) -> Array:
-        """w for an input that is held over the whole horizon."""
-        return np.concatenate([state, np.tile(u, self.horizon), np.zeros(self.n_latent)])
+        """w for an input that is held over the horizon. Both are maps of the same vector."""
+        return np.vstack([state, *[u] * self.horizon, np.zeros((self.n_latent, u.shape[1]))])
 
-    def resting_input(self, y: Array, guess: Array, chosen: list[int]) -> Array:
-        """The constant input that keeps the plant at `y`: `guess`, if noise explains the rest."""
 
-        def drift(u: Array) -> Array:
-            w = self.holding(self.memory.at_rest(u, y), u)
-            return (self.limited @ w).reshape(self.horizon, -1) - y
+def window_state(past: int, n_inputs: int, n_outputs: int) -> dict[str, Any]:
+    """The fields of `Dynamics` for the state (1, u_k−past ... u_k−1, y_k−past+1 ... y_k)."""
+    m, p = n_inputs, n_outputs
+    size = 1 + past * (m + p)
+    one, u_past, y_past, u, y = np.split(np.eye(size + m + p), [1, 1 + past * m, size, size + m])
+    shift = np.vstack([one, u_past[m:], u, y_past[p:], y])
+    one, u, y = np.split(np.eye(1 + m + p), [1, 1 + m])
+    rest = np.vstack([one, *[u] * past, *[y] * past])
+    return {"transition": shift, "start_gains": np.zeros((0, size, p)), "rest": rest, "past": past}
 
-        base = drift(guess)
-        if (np.sqrt(np.mean(base**2, axis=0)) <= 4 * self.noise_std).all():
-            return guess
-        moves = np.diag(self.input_scale)[chosen]
-        effects = np.stack([drift(guess + move) - base for move in moves], axis=-1)
-        scale = np.maximum(np.abs(effects).max(axis=(0, 2)), 100 * self.noise_std) + 1e-300
-        matrix = (effects / scale[:, None]).reshape(-1, len(moves))
-        return guess - np.linalg.lstsq(matrix, (base / scale).ravel(), rcond=1e-3)[0] @ moves
+
+def filter_state(kalman: KalmanFilter, horizon: int) -> dict[str, Any]:
+    """The fields of `Dynamics` for a state-space model with this filter."""
+    outputs = kalman.prediction_matrix(horizon)
+    fields = {name: getattr(kalman, name) for name in ("transition", "start_gains", "rest")}
+    return fields | {"horizon": horizon, "tracked": outputs, "limited": outputs}
+
+
+def query_matrix(window: Window) -> Array:
+    """The map from w, with the state of `window_state`, to a predictor's query z.
+
+    The predictor's past window ends at row k, so it uses the newest measurement, and its last input
+    is the first decision. Its last future input, which hardly matters, repeats the one before.
+    """
+    inputs, outputs, past = window.n_inputs, window.n_outputs, window.past
+    w = np.arange(window.query_size)
+    one, u_past, y_past, u = np.split(w, np.cumsum([1, past * inputs, past * outputs]))
+    return np.eye(len(w))[np.concatenate([one, u_past[inputs:], u, u[-inputs:], y_past])]

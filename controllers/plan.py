@@ -3,8 +3,10 @@
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.uncertainty import Prediction
@@ -14,9 +16,9 @@ class Status(StrEnum):
     """How a plan came about."""
 
     OPTIMAL = "optimal"
-    """Every limit is met, margins included."""
+    """Every limit is met, margins included, at each step that the inputs can still steer."""
     RELAXED = "relaxed"
-    """Some limit could not be met; `Plan.relaxations` says which."""
+    """A limit is giving way; `Plan.relaxations` says which."""
     FAILED = "failed"
     """The solver failed or ran out of time, and this is the rest of the last good plan."""
 
@@ -46,6 +48,13 @@ class Relaxation:
         )
 
 
+class Target(NamedTuple):
+    """The steady-state target: the chosen inputs and the outputs at the far end of a plan."""
+
+    u: Array
+    y: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """The inputs planned at time k, and the outputs expected of them.
@@ -56,10 +65,17 @@ class Plan:
         outputs: The predicted y_k+1, y_k+2, ..., shaped (horizon, outputs).
         prediction: The same with their uncertainty, or None for a controller that has none.
         radius: κ, the margins in standard deviations; zero without tightening.
-        relaxations: The limits that gave way.
-        dropped: Whether the measurement was missing, and the prediction stood in for it.
+        relaxations: The limits that gave way. One that gives way only beyond the horizon is listed
+            at the last step.
+        dropped: Whether a reading was missing or wild, and its prediction stood in for it.
         solver: "daqp" or "cvxpy".
         solve_time: Seconds spent in the solver.
+        target: Where the plan is heading, or None if it ends with the horizon.
+        set_aside: The names of the outputs whose reading was missing or wild.
+        intrusions: Steps that lie inside the limit but not inside its margin, and come too soon for
+            the inputs to steer. Noise does that to a healthy loop.
+        back_off: What feedback from violations adds to the margins of the lower and of the upper
+            bounds, shaped (2, outputs).
     """
 
     status: Status
@@ -71,11 +87,24 @@ class Plan:
     dropped: bool
     solver: str
     solve_time: float
+    target: Target | None = field(default=None, repr=False)
+    set_aside: tuple[str, ...] = field(default=(), repr=False)
+    intrusions: tuple[Relaxation, ...] = field(default=(), repr=False)
+    back_off: Array | None = field(default=None, repr=False)
+    _last_growth: NDArray[np.intp] | None = field(default=None, repr=False)
+    _blind_margins: Array | float = field(default=0.0, repr=False)
 
     @cached_property
     def margins(self) -> Array:
-        """How far inside its bounds each output is kept, κ·√Σᵢᵢ, shaped like `outputs`."""
+        """How far inside its bounds each output is kept, shaped like `outputs`.
+
+        That is κ·√Σᵢᵢ, and more while the output's readings are missing. In a long-run plan it
+        stops growing at the first step that feedback can steer. `back_off` comes on top.
+        """
         if self.prediction is None or self.radius == 0:
             return np.zeros_like(self.outputs)
-        deviation = np.sqrt(np.diag(self.prediction.covariance))
-        return self.radius * deviation.reshape(self.outputs.shape)
+        deviation = np.sqrt(np.diag(self.prediction.covariance)).reshape(self.outputs.shape)
+        if self._last_growth is not None:
+            steps = np.minimum(np.arange(len(deviation))[:, None], self._last_growth)
+            deviation = np.take_along_axis(deviation, steps, axis=0)
+        return self.radius * deviation + self._blind_margins

@@ -9,65 +9,101 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.tail import Tail
 
 
 class Signals:
-    """The layout of v, and the signals that are linear in it, each flattened time first.
+    """The layout of v, and the signals that are linear in it, shaped (steps, channels, len(v)).
 
-    The decisions x are the chosen inputs, centred and scaled to order one, then any latent
-    variables. The known values are, in order: the state, the disturbance forecast, the reference,
-    the previous input, the input reference and, if `corrected`, the offset-free corrections to the
-    tracked and the limited outputs and the value that w has settled at.
+    The decisions x are the chosen inputs at `times`, centred and scaled to order one, then any
+    latent variables. The known values are, in order: the observer's estimate (the state, the
+    operating point if there is a disturbance observer, and the last input), the disturbance
+    forecast and the reference at `times`, and the input reference.
 
     Attributes:
-        inputs: The chosen inputs, in the user's units.
-        moves: Their changes from step to step, the first from the previous input.
-        w: The vector that `Dynamics` acts on.
-        unsettled: w less its settled value, which is what penalties weigh.
+        times: The steps whose inputs are decisions.
+        length: Steps that the plan covers; more than the horizon if it has a tail.
+        interpolation: The map from values at `times` to values at every step.
+        inputs: The chosen inputs at `times`, in the user's units.
+        moves: Their changes, the first from the previous input.
+        settled_input: Where the chosen inputs have been of late.
+        tracked, limited, reference: At every step.
+        divergence: What unstable modes add to the outputs after the horizon, unless held in check.
+        w: The vector that `Dynamics` acts on, shaped (len(w), len(v)).
+        deviation: w less its value at the estimated operating point, which penalties weigh.
+        step_response: Of `limited` to a usual step of each input, shaped (length, outputs, inputs).
     """
 
-    def __init__(self, dynamics: Dynamics, chosen: list[int], corrected: bool) -> None:
-        horizon, n_chosen = dynamics.horizon, len(chosen)
-        n_predicted, n_w = dynamics.tracked.shape
+    def __init__(
+        self, dynamics: Dynamics, chosen: list[int], observed: bool, tail: Tail | None
+    ) -> None:
+        horizon, m, p = dynamics.horizon, dynamics.n_inputs, dynamics.n_outputs
+        self.horizon, self.length = horizon, tail.length if tail else horizon
+        self.times = times = tail.times if tail else np.arange(horizon)
+        count, measured = len(times), np.setdiff1d(np.arange(m), chosen)
         sizes = {
-            "inputs": horizon * n_chosen,
+            "inputs": count * len(chosen),
             "latent": dynamics.n_latent,
-            "state": dynamics.memory.size,
-            "forecast": horizon * (dynamics.n_inputs - n_chosen),
-            "reference": n_predicted,
-            "previous": n_chosen,
-            "u_reference": n_chosen,
-            "tracked_offset": n_predicted * corrected,
-            "limited_offset": n_predicted * corrected,
-            "settled": n_w * corrected,
+            "state": dynamics.n_state,
+            "operating point": (m + p) * observed,
+            "applied": m,
+            "forecast": count * len(measured),
+            "reference": count * p,
+            "u_reference": len(chosen),
         }
-        starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
-        total = sum(sizes.values())
+        starts = list(accumulate(sizes.values()))
+        pick = dict(zip(sizes, np.split(np.eye(starts[-1]), starts[:-1]), strict=True))
+        self.n_inputs, self.n_decisions, self.size = starts[0], starts[1], starts[-1]
+        self.n_applied, one = m, pick["state"][:1]
 
-        def pick(name: str) -> Array:
-            return np.eye(sizes[name], total, starts[name])
+        self.input_center = np.tile(dynamics.scales.input_mean[chosen], count)
+        self.input_scale = np.tile(dynamics.input_scale[chosen], count)
+        inputs = self.input_scale[:, None] * pick["inputs"] + self.input_center[:, None] * one
+        self.inputs = inputs.reshape(count, len(chosen), -1)
+        previous = pick["applied"][chosen]
+        self.moves = np.diff(self.inputs, axis=0, prepend=previous[None])
+        self.u_reference = pick["u_reference"]
+        steps = np.arange(self.length)
+        self.interpolation = np.column_stack([np.interp(steps, times, e) for e in np.eye(count)])
+        self.reference = self._each_step(pick["reference"].reshape(count, p, -1))
 
-        self.horizon = horizon
-        self.n_decisions = starts["state"]
-        self.input_center = np.tile(dynamics.input_center[chosen], horizon)
-        self.input_scale = np.tile(dynamics.input_scale[chosen], horizon)
-        self.inputs = self.input_scale[:, None] * pick("inputs")
-        self.inputs[:, starts["state"]] = self.input_center
-        self.moves = self.inputs - np.vstack([pick("previous"), self.inputs[:-n_chosen]])
-        self.u_reference = np.tile(pick("u_reference"), (horizon, 1))
-        self.reference = pick("reference")
+        all_inputs = np.empty((count, m, self.size))
+        all_inputs[:, chosen] = self.inputs
+        all_inputs[:, measured] = pick["forecast"].reshape(count, len(measured), self.size)
+        self.w = np.vstack([pick["state"], *all_inputs[:horizon], pick["latent"]])
+        point = pick["operating point"] if observed else np.zeros((m + p, self.size))
+        self.settled_input = point[chosen] if observed else previous
+        self.deviation = self.w - dynamics.equilibrium @ np.vstack([one * observed, point])
 
-        is_chosen = np.tile(np.isin(np.arange(dynamics.n_inputs), chosen), horizon)
-        all_inputs = np.empty((len(is_chosen), total))
-        all_inputs[is_chosen], all_inputs[~is_chosen] = self.inputs, pick("forecast")
-        self.w = self.unsettled = np.vstack([pick("state"), all_inputs, pick("latent")])
-        self.tracked, self.limited = dynamics.tracked @ self.w, dynamics.limited @ self.w
-        if corrected:
-            self.tracked += pick("tracked_offset")
-            self.limited += pick("limited_offset")
-            self.unsettled = self.w - pick("settled")
+        tracked, limited = dynamics.tracked @ self.deviation, dynamics.limited @ self.deviation
+        self.divergence = np.zeros((0, p, self.size))
+        if tail is not None:
+            n, later = dynamics.n_state, self._each_step(all_inputs - point[:m])[horizon:]
+            first = self.deviation[n : n + horizon * m]
+            state = tail.after_horizon(self.deviation[:n], first, tracked)
+            outputs, divergence = tail.outputs(state, np.concatenate(later))
+            tracked, limited = np.vstack([tracked, outputs]), np.vstack([limited, outputs])
+            self.divergence = divergence.reshape(horizon, p, -1)
+        self.tracked = tracked.reshape(self.length, p, -1) + point[m:]
+        self.limited = limited.reshape(self.length, p, -1) + point[m:]
+        on_inputs = self.limited[..., : self.n_inputs].reshape(self.length, p, count, -1)
+        self.step_response = on_inputs.sum(axis=2)
 
-    def each_step(self, matrix: Array, signal: Array) -> Array:
-        """`matrix` applied to every step of `signal`."""
-        stepwise = matrix @ signal.reshape(self.horizon, -1, signal.shape[1])
-        return stepwise.reshape(-1, signal.shape[1])
+    @property
+    def has_tail(self) -> bool:
+        return self.length > self.horizon
+
+    @property
+    def unstable(self) -> bool:
+        return bool(self.divergence.any())
+
+    def scaled(self, inputs: Array) -> Array:
+        """The decisions for these inputs at `times`."""
+        return (inputs.ravel() - self.input_center) / self.input_scale
+
+    def unscaled(self, x: Array) -> Array:
+        """The inverse of `scaled`."""
+        return (self.input_center + self.input_scale * x).reshape(len(self.times), -1)
+
+    def _each_step(self, at_times: Array) -> Array:
+        return np.tensordot(self.interpolation, at_times, 1)

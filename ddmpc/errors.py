@@ -25,6 +25,10 @@ class UnsupportedError(DDMPCError, TypeError):
     """An object is of a kind that ddmpc cannot work with."""
 
 
+class AssignmentError(DDMPCError, AttributeError):
+    """An attribute does not exist, or is fixed once the object is built."""
+
+
 class LogNotFoundError(DDMPCError, FileNotFoundError):
     """A log file does not exist."""
 

@@ -1,4 +1,4 @@
-"""A plant's gain rises by 30% in mid-run. The monitor warns, and updates restore the limit."""
+"""A plant's gain rises by 30% in mid-run. The limit is regained with a fixed model too."""
 
 import matplotlib.pyplot as plt
 
@@ -8,10 +8,15 @@ from ddmpc.envs import TASKS
 
 task, change = TASKS["FlexibleTransmission-v0"], 150
 figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
-for label, adapt in (("fixed model", None), ("with updates", Adaptation(every=20))):
+variants = {
+    "no observer, no margin feedback": {"disturbance_observer": False, "margin_feedback": False},
+    "default": {},
+    "with updates": {"adapt": Adaptation(every=20)},
+}
+for label, options in variants.items():
     predictor = ddmpc.CausalPredictor(task.collect(seed=0), task.past, task.horizon)
     controller = StochasticMPC(
-        predictor, task.Q, task.R, u_bounds=task.u_bounds, y_bounds=task.y_bounds, adapt=adapt
+        predictor, task.Q, task.R, u_bounds=task.u_bounds, y_bounds=task.y_bounds, **options
     )
     env, outputs = task.make_env(), []
     y, info = env.reset(seed=1)
@@ -26,5 +31,5 @@ for label, adapt in (("fixed model", None), ("with updates", Adaptation(every=20
 ax.axhline(task.y_bounds[1], color="C3", label="limit")
 ax.axvline(change, color="0.5", linestyle=":", label="gain × 1.3")
 ax.set(xlabel="step", ylabel="noise-free output")
-ax.legend(loc="lower right", ncols=4, frameon=False)
+ax.legend(loc="lower right", ncols=2, frameon=False)
 figure.savefig("changing_plant.png", dpi=110)

@@ -70,3 +70,9 @@ def measured_logs():
     if not LOGS.is_dir():
         pytest.skip(NO_LOGS)
     return LOGS
+
+
+@pytest.fixture
+def converged(monkeypatch):
+    """Have the fast solver iterate to convergence, for comparisons of single plans."""
+    monkeypatch.setattr("ddmpc.controllers.solvers.fast.TOLERANCE", 1e-7)

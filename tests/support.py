@@ -8,6 +8,10 @@ import scipy.signal
 
 from ddmpc import Trajectory
 
+# The controller of the paper's formulas alone: a finite horizon, and nothing estimated online.
+PLAIN = dict.fromkeys(["disturbance_observer", "margin_feedback", "reject_outliers"], False)
+PLAIN["terminal"] = None
+
 
 def stable_plant(rng, order=3, inputs=1, outputs=1, radius=0.8, feedthrough=False):
     """(A, B, C, D) with the given spectral radius and outputs of unit variance."""

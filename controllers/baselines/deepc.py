@@ -1,17 +1,18 @@
 """Regularised data-enabled predictive control."""
 
-from typing import Unpack
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, check_choice
-from ddmpc.controllers.base import Options, PredictiveController
+from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
-from ddmpc.controllers.baselines.sparse import SparseSolver
 from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.options import rival_options
 from ddmpc.errors import DataError
 from ddmpc.linalg import projector, pseudo_inverse, single_thread
 from ddmpc.predictors.base import Data
@@ -35,7 +36,8 @@ class DeePC(PredictiveController):
         data: One trajectory or several.
         past: Samples in the initial window.
         horizon: Steps planned ahead.
-        Q, R, options: As for `StochasticMPC`.
+        Q, R, options: As for `StochasticMPC`, but for `confidence`, `scope`, `margin_feedback`
+            and `adapt`. The defaults give the published form, with a finite horizon.
         lambda_g: The weight on g, for Hankel matrices of the data as they are, unscaled.
         lambda_y: The weight on the slack σ, which is in output units; `math.inf` for no slack.
         regularizer: "l2", "projection" or "l1".
@@ -54,7 +56,7 @@ class DeePC(PredictiveController):
         lambda_y: float,
         regularizer: str = "l2",
         affine: bool = True,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> None:
         check_choice(regularizer, ("l2", "projection", "l1"), "regularizer")
         weights = as_weight(lambda_g, "lambda_g"), as_weight(lambda_y, "lambda_y", infinite=True)
@@ -64,14 +66,7 @@ class DeePC(PredictiveController):
                 dynamics = _sparse(hankel, *weights)
             else:
                 dynamics = _quadratic(hankel, *weights, projected=regularizer == "projection")
-        super().__init__(dynamics, Q, R, **options)
-        fast = regularizer == "l1" and self._planner.choice == "auto" and not self._planner.extras
-        self._n_alone = hankel.n_columns - hankel.factor.shape[1] if fast else 0
-
-    def _before_observing(self, y: Array, dropped: bool) -> None:
-        planner = self._planner  # which makes a new solver whenever a new kind of limit is set
-        if self._n_alone and not isinstance(planner._solver, SparseSolver):
-            planner._solver = SparseSolver(planner._problem, self._n_alone, planner._solver)
+        super().__init__(dynamics, rival_options(Q, R, options))
 
 
 def _slack(hankel: Hankel, weight: float) -> tuple[np.ndarray, Array, Array]:
@@ -109,4 +104,5 @@ def _sparse(hankel: Hankel, lambda_g: float, lambda_y: float) -> Dynamics:
     g = np.vstack([basic, np.eye(others, basic.shape[1], gamma.shape[1])])
     gamma = np.pad(gamma, ((0, 0), (0, others)))
     slack = on_gamma @ gamma - np.pad(on_w, ((0, 0), (0, free.shape[1] + others)))
-    return hankel.dynamics(gamma, sparse_penalty=np.vstack([slack, lambda_g * g]))
+    dynamics = hankel.dynamics(gamma)
+    return replace(dynamics, sparse_penalty=np.vstack([slack, lambda_g * g]), n_separable=others)

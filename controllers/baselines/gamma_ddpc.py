@@ -1,14 +1,15 @@
 """γ-DDPC."""
 
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.controllers.base import Options, PredictiveController
+from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
 from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.options import rival_options
 from ddmpc.linalg import projector, single_thread
 from ddmpc.predictors.base import Data
 
@@ -26,7 +27,8 @@ class GammaDDPC(PredictiveController):
         data: One trajectory or several.
         past: Samples in the initial window.
         horizon: Steps planned ahead.
-        Q, R, options: As for `StochasticMPC`.
+        Q, R, options: As for `StochasticMPC`, but for `confidence`, `scope`, `margin_feedback`
+            and `adapt`. The defaults give the published form, with a finite horizon.
         beta2: Holds back inputs that are large beside those of the log. Zero is allowed.
         beta3: The price of departing from the least-squares prediction; `math.inf` forbids it.
         affine: Allow for an operating point, by a row of ones in the data matrix.
@@ -43,13 +45,13 @@ class GammaDDPC(PredictiveController):
         beta2: float,
         beta3: float,
         affine: bool = True,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> None:
         beta2 = as_weight(beta2, "beta2", zero=True)
         beta3 = as_weight(beta3, "beta3", infinite=True)
         with single_thread():
             dynamics = _dynamics(Hankel(data, past, horizon, affine), beta2, beta3)
-        super().__init__(dynamics, Q, R, **options)
+        super().__init__(dynamics, rival_options(Q, R, options))
 
 
 def _dynamics(hankel: Hankel, beta2: float, beta3: float) -> Dynamics:

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.dynamics import Dynamics, WindowMemory
+from ddmpc.controllers.dynamics import Dynamics, window_state
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import check_excitation
 from ddmpc.identification.noise_level import estimate_noise_std
 from ddmpc.linalg import row_space
-from ddmpc.predictors.base import Data
+from ddmpc.predictors.base import Data, Scales
 
 
 class Hankel:
@@ -77,15 +77,12 @@ class Hankel:
         return {
             "input_names": data.input_names,
             "output_names": data.output_names,
-            "input_center": data.u.mean(axis=0),
-            "input_scale": self.input_scale,
-            "output_center": data.y.mean(axis=0),
+            "scales": Scales(data.u.mean(0), data.u.std(0), data.y.mean(0), data.y.std(0)),
+            "data": data,
             "noise_std": estimate_noise_std(self.matrix) * self.output_scale,
         }
 
-    def dynamics(
-        self, gamma: Array, penalty: Array | None = None, sparse_penalty: Array | None = None
-    ) -> Dynamics:
+    def dynamics(self, gamma: Array, penalty: Array | None = None) -> Dynamics:
         """The dynamics y = Y_f·γ, where γ = gamma·w and w ends with any latent variables."""
         window = self.window
         scale = np.tile(self.output_scale, window.horizon)
@@ -93,12 +90,11 @@ class Hankel:
         outputs[:, 0] += np.tile(self.output_center, window.horizon)
         return Dynamics(
             horizon=window.horizon,
-            memory=WindowMemory(window.past, window.n_inputs, window.n_outputs),
             tracked=outputs,
             limited=outputs,
             n_latent=gamma.shape[1] - window.query_size,
             penalty=penalty,
-            sparse_penalty=sparse_penalty,
+            **window_state(window.past, window.n_inputs, window.n_outputs),
             **self.description(),
         )
 

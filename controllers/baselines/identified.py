@@ -1,14 +1,15 @@
 """MPC on an identified state-space model."""
 
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc.arguments import as_count
-from ddmpc.controllers.base import Options, PredictiveController
+from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
-from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.dynamics import Dynamics, filter_state
+from ddmpc.controllers.options import rival_options
 from ddmpc.errors import SettingError
 from ddmpc.identification.kalman import KalmanFilter
 from ddmpc.identification.n4sid import N4SID
@@ -26,13 +27,16 @@ class IdentifiedMPC(PredictiveController):
         data: One trajectory or several.
         past: Past samples that the identification looks at.
         horizon: Steps planned ahead.
-        Q, R, options: As for `StochasticMPC`.
+        Q, R, options: As for `StochasticMPC`, but for `confidence`, `scope`, `margin_feedback`
+            and `adapt`. The defaults give the published form, with a finite horizon.
         order: Number of states. By default the one with the best information criterion (BIC).
         affine: Allow for an operating point, by constant terms in the model.
 
     Attributes:
         order: The number of states, as given or as chosen.
     """
+
+    order: int
 
     def __init__(
         self,
@@ -44,7 +48,7 @@ class IdentifiedMPC(PredictiveController):
         *,
         order: int | None = None,
         affine: bool = True,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> None:
         past, horizon = as_count(past, "past"), as_count(horizon, "horizon")
         with single_thread():
@@ -56,17 +60,10 @@ class IdentifiedMPC(PredictiveController):
                     f"{method.max_order} state(s). Lower order, leave it out, or lengthen past."
                 )
             model = method.identify(order)
-            memory = KalmanFilter(_in_user_units(model, hankel), _INITIAL_ERROR)
-            outputs = memory.prediction_matrix(horizon)
-            dynamics = Dynamics(
-                horizon=horizon,
-                memory=memory,
-                tracked=outputs,
-                limited=outputs,
-                **hankel.description(),
-            )
-        self.order = len(model.A)
-        super().__init__(dynamics, Q, R, **options)
+            kalman = KalmanFilter(_in_user_units(model, hankel), _INITIAL_ERROR)
+            dynamics = Dynamics(**filter_state(kalman, horizon), **hankel.description())
+        vars(self)["order"] = len(model.A)  # to be read, not assigned
+        super().__init__(dynamics, rival_options(Q, R, options))
 
 
 def _in_user_units(model: StateSpace, hankel: Hankel) -> StateSpace:

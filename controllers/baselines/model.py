@@ -1,17 +1,19 @@
 """MPC on a given state-space model."""
 
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, as_count, as_finite, as_std, per_channel
-from ddmpc.controllers.base import Options, PredictiveController
-from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.base import PredictiveController
+from ddmpc.controllers.dynamics import Dynamics, filter_state
+from ddmpc.controllers.options import rival_options
 from ddmpc.errors import SettingError, UnsupportedError
 from ddmpc.identification.kalman import KalmanFilter
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import single_thread
+from ddmpc.predictors.base import Scales
 
 
 class ModelMPC(PredictiveController):
@@ -24,7 +26,8 @@ class ModelMPC(PredictiveController):
     Args:
         model: (A, B, C) or (A, B, C, D), in discrete time. Inputs are named "u0", "u1", ...
         horizon: Steps planned ahead.
-        Q, R, options: As for `StochasticMPC`.
+        Q, R, options: As for `StochasticMPC`, but for `confidence`, `scope`, `margin_feedback`
+            and `adapt`. The defaults give the published form, with a finite horizon.
         noise_std: Standard deviation of the sensor noise, a scalar or one per output.
         process_noise_std: Standard deviation of the noise added to each state at each step.
         initial_state: The state at the first measurement of a run, if known; with a history,
@@ -42,7 +45,7 @@ class ModelMPC(PredictiveController):
         noise_std: ArrayLike = 0.0,
         process_noise_std: ArrayLike = 0.0,
         initial_state: ArrayLike | None = None,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> None:
         A, B, C, D = _as_matrices(model)
         (n, m), p, horizon = B.shape, len(C), as_count(horizon, "horizon")
@@ -60,21 +63,14 @@ class ModelMPC(PredictiveController):
                 shocks @ shocks.T,
                 _state_covariance(A, B, process),
             )
-            memory = KalmanFilter(paired, float(start is None), start)
-            outputs = memory.prediction_matrix(horizon)
             dynamics = Dynamics(
-                horizon=horizon,
-                memory=memory,
-                tracked=outputs,
-                limited=outputs,
+                **filter_state(KalmanFilter(paired, float(start is None), start), horizon),
                 input_names=tuple(f"u{channel}" for channel in range(m)),
                 output_names=tuple(f"y{channel}" for channel in range(p)),
-                input_center=np.zeros(m),
-                input_scale=np.ones(m),
-                output_center=np.zeros(p),
+                scales=Scales(np.zeros(m), np.ones(m), np.zeros(p), np.ones(p)),
                 noise_std=sensor,
             )
-        super().__init__(dynamics, Q, R, **options)
+        super().__init__(dynamics, rival_options(Q, R, options))
 
 
 def _state_covariance(A: Array, B: Array, process: Array) -> Array:

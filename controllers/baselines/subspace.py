@@ -1,11 +1,12 @@
 """Subspace predictive control."""
 
-from typing import Unpack
+from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ddmpc.controllers.base import Options, PredictiveController
+from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
+from ddmpc.controllers.options import rival_options
 from ddmpc.linalg import pseudo_inverse, single_thread
 from ddmpc.predictors.base import Data
 
@@ -20,7 +21,8 @@ class SubspaceMPC(PredictiveController):
         data: One trajectory or several.
         past: Samples in the initial window.
         horizon: Steps planned ahead.
-        Q, R, options: As for `StochasticMPC`.
+        Q, R, options: As for `StochasticMPC`, but for `confidence`, `scope`, `margin_feedback`
+            and `adapt`. The defaults give the published form, with a finite horizon.
         affine: Allow for an operating point, by a row of ones in the data matrix.
     """
 
@@ -33,9 +35,9 @@ class SubspaceMPC(PredictiveController):
         R: ArrayLike,
         *,
         affine: bool = True,
-        **options: Unpack[Options],
+        **options: Any,
     ) -> None:
         with single_thread():
             hankel = Hankel(data, past, horizon, affine)
             dynamics = hankel.dynamics(pseudo_inverse(hankel.known) @ hankel.query)
-        super().__init__(dynamics, Q, R, **options)
+        super().__init__(dynamics, rival_options(Q, R, options))

@@ -8,13 +8,15 @@ import cvxpy as cp
 import numpy as np
 
 from ddmpc.arguments import Array
+from ddmpc.controllers.options import Term
 from ddmpc.controllers.problem import Instance, Problem
-from ddmpc.controllers.solvers.extras import Extras
-from ddmpc.controllers.solvers.qp import SolverFailure
+from ddmpc.controllers.solvers.extras import user_terms
+from ddmpc.controllers.solvers.qp import Solution, SolverFailure
 from ddmpc.errors import SettingError
 
 # Slack is dear and R often tiny, so the inputs are accurate only if the gap is very small.
 _TOLERANCES = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-12, "tol_feas": 1e-10}
+_UNBOUNDED = 1e9  # of a scaled bound; a larger one would swamp the interior-point method's steps
 
 
 class _AtMost:
@@ -27,7 +29,7 @@ class _AtMost:
         self.set(np.zeros(expression.size))
 
     def set(self, bound: Array) -> None:
-        finite = bound < np.inf
+        finite = bound < _UNBOUNDED
         self._finite.value, self._bound.value = finite.astype(float), np.where(finite, bound, 1.0)
 
 
@@ -36,14 +38,16 @@ class ConicSolver:
 
     name = "cvxpy"
 
-    def __init__(self, problem: Problem, extras: Extras) -> None:
-        self.problem, self.extras = problem, extras
+    def __init__(
+        self, problem: Problem, extra_cost: Term | None, extra_constraints: Term | None
+    ) -> None:
+        self.problem, self._terms = problem, (extra_cost, extra_constraints)
         n = len(problem.hessian)
         self._x = x = cp.Variable(n)
         self._gradient = cp.Parameter(n, value=np.zeros(n))
         self._known = cp.Parameter(problem.signals.w.shape[1] - n)
         self._known.value = np.zeros(self._known.size)
-        self._cone_offset = self._price = self._room = None
+        self._cone_offset = self._price = self._headroom = None
 
         cost = cp.quad_form(x, cp.psd_wrap(problem.hessian)) / 2 + self._gradient @ x
         if problem.sparse is not None:
@@ -51,9 +55,10 @@ class ConicSolver:
         bounded = cp.hstack([x, problem.moves @ x]) if len(problem.moves) else x
         self._lower, self._upper = _AtMost(-bounded), _AtMost(bounded)
         constraints = [self._lower.constraint, self._upper.constraint]
-        if extras:
-            inputs, outputs = self._variables(constraints)
-            user_cost, user_constraints = extras.build(inputs, outputs)
+        self._parameters: list[cp.Parameter] = []
+        if extra_cost or extra_constraints:
+            user_cost, user_constraints = user_terms(*self._terms, *self._variables(constraints))
+            self._parameters = cp.Problem(cp.Minimize(user_cost), user_constraints).parameters()
             cost += user_cost / problem.cost_scale
             constraints += user_constraints
 
@@ -61,39 +66,59 @@ class ConicSolver:
         if len(problem.rows):
             slack = cp.Variable(len(problem.rows), nonneg=True)
             self._price = cp.Parameter(nonneg=True, value=1.0)
-            self._room = _AtMost(problem.rows @ x + self._margins(constraints) - slack)
-            constraints.append(self._room.constraint)
-            penalty = self._price * (cp.sum(slack) + cp.sum_squares(slack) / 2)
-            # The price knows nothing of the user's cost, which must not be able to outbid it.
-            strict = [(cost, [*constraints, slack == 0])] if extras.cost else []
-            attempts = [*strict, (cost + penalty, constraints)]
+            self._headroom = _AtMost(problem.rows @ x + self._margins(constraints) - slack)
+            constraints.append(self._headroom.constraint)
+            weights = problem.tightening.weights
+            penalty = self._price * (
+                weights @ slack + cp.sum_squares(cp.multiply(weights**0.5, slack)) / 2
+            )
+            # Where the limits can be met, a program with no price in it is far more accurate.
+            attempts = [(cost, [*constraints, slack == 0]), (cost + penalty, constraints)]
         self._programs = [_compile(*attempt) for attempt in attempts]
-        self.reset()
 
-    def reset(self) -> None:
-        """Nothing carries over from one solve to the next."""
-
-    def solve(self, instance: Instance, deadline: float) -> Array:
-        """The decisions x."""
-        if not np.isfinite(instance.gradient).all() or np.isnan(instance.room).any():
+    def solve(self, instance: Instance, warm: None, deadline: float) -> Solution:
+        """The solution. Nothing carries over from one solve to the next."""
+        if unset := [p.name() for p in self._parameters if p.value is None]:
+            raise SettingError(
+                f"The cvxpy parameter {unset[0]} of extra_cost or extra_constraints has no value. "
+                "Set its .value before act()."
+            )
+        if not np.isfinite(instance.gradient).all() or np.isnan(instance.headroom).any():
             raise SolverFailure("the problem's data are not finite")
-        self._gradient.value, self._known.value = instance.gradient, instance.known
+        problem = self.problem
+        self._gradient.value, self._known.value = instance.gradient, problem.known(instance)
         self._lower.set(-instance.lower)
         self._upper.set(instance.upper)
-        if self._room is not None and self._price is not None:
-            self._room.set(instance.room)
+        if self._headroom is not None and self._price is not None:
+            self._headroom.set(instance.headroom + problem.tightening.live * instance.margins)
             self._price.value = instance.price
         if self._cone_offset is not None:
-            self._cone_offset.value = instance.cone_offset.ravel()
+            offsets = instance.cones - problem.cones @ problem.start(instance)
+            self._cone_offset.value = offsets[self._live_cones].ravel()
         for program in self._programs:
             for tolerances in (_TOLERANCES, {}):
                 outcome = _run(program, tolerances, deadline)
                 if outcome in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                    return np.array(self._x.value)
+                    multipliers = self._multipliers(instance)
+                    # The price knows nothing of the user's cost, which must not outbid a limit.
+                    if multipliers is not None or self._terms[0] or program is self._programs[-1]:
+                        return np.array(self._x.value), multipliers, None
+                if outcome in (cp.OPTIMAL, cp.INFEASIBLE):
+                    break
         raise SolverFailure(f"Clarabel ended with {outcome!r}")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ConicSolver, (self.problem, self.extras)  # a solved program cannot be pickled
+        return ConicSolver, (self.problem, *self._terms)  # a solved program cannot be pickled
+
+    def _multipliers(self, instance: Instance) -> Array | None:
+        if self._headroom is None:
+            return np.zeros(0)
+        values = np.ravel(self._headroom.constraint.dual_value)
+        return (
+            None
+            if (values > 0.99 * instance.price * self.problem.tightening.weights).any()
+            else values
+        )
 
     def _signal(self, matrix: Array) -> cp.Expression:
         n = self._x.size
@@ -103,21 +128,32 @@ class ConicSolver:
         """u and y as variables of their own, which the user may multiply by parameters."""
         signals, variables = self.problem.signals, []
         for matrix in (signals.inputs, signals.tracked):
-            variables.append(cp.Variable((signals.horizon, len(matrix) // signals.horizon)))
-            constraints.append(cp.vec(variables[-1], order="C") == self._signal(matrix))
+            variables.append(cp.Variable((signals.horizon, matrix.shape[1])))
+            signal = self._signal(np.concatenate(matrix[: signals.horizon]))
+            constraints.append(cp.vec(variables[-1], order="C") == signal)
         return variables
 
     def _margins(self, constraints: list[cp.Constraint]) -> cp.Expression | float:
-        problem = self.problem
-        if not len(problem.cones):
+        """The margins of the live rows, and zero for the others."""
+        problem, tightening, live = (
+            self.problem,
+            self.problem.tightening,
+            self.problem.tightening.live,
+        )
+        if not live.any():
             return 0.0
-        count, size, n = problem.cones.shape
+        self._live_cones = live if len(problem.cones) > 1 else [0]
+        cones = problem.cones[self._live_cones]
+        count, size, n = cones.shape
         self._cone_offset = cp.Parameter(count * size, value=np.zeros(count * size))
-        values = problem.cones.reshape(-1, n) @ self._x + self._cone_offset
+        values = cones.reshape(-1, n) @ self._x + self._cone_offset
         norms = cp.Variable(count)
         constraints.append(cp.SOC(norms, cp.reshape(values, (count, size), order="C"), axis=1))
-        growing = cp.multiply(np.sqrt(problem.growth), norms)
-        return cp.norm(cp.vstack([np.sqrt(problem.floor), growing]), axis=0)
+        parts = (
+            np.sqrt(tightening.floor[live]),
+            cp.multiply(np.sqrt(tightening.growth[live]), norms),
+        )
+        return np.eye(len(live))[:, live] @ cp.norm(cp.vstack(parts), axis=0)
 
 
 def _compile(cost: cp.Expression, constraints: list[cp.Constraint]) -> cp.Problem:

@@ -1,4 +1,4 @@
-"""The fast path: the cone program as a short sequence of warm-started QPs."""
+"""The fast path: the cone program as a short sequence of warm-started QPs, mostly just one."""
 
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -7,156 +7,164 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.problem import Instance, Problem
-from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
+from ddmpc.controllers.solvers.qp import Solution, SolverFailure, WarmQP
 
-_TOLERANCE = 2e-4  # on the error left in x, relative to the inputs' range
-_MARGIN_TOLERANCE = 5e-6
-_STALE = 0.3  # refactorise once a pass no longer shrinks the error to this share
-_QUICK_PASSES = 12
+TOLERANCE = 0.01  # of a margin, which is a statistical estimate and no more accurate than that
+_STALE = 3.0  # the factor by which the margins' curvature may differ from that in the QP
+_QUICK_PASSES = 3  # after these the matrices are refreshed at every pass
+_PLAIN_PASSES = 12  # and after these the steps are also searched along
 _MAX_PASSES = 60
 
 
-class _Point(NamedTuple):
-    """The margins at x. That of row i has the gradient sensitivity[i]·direction[cone of i]."""
+class Linearisation(NamedTuple):
+    """What the QP's matrices hold beyond the problem's own.
 
-    x: Array
-    margins: Array
-    sensitivity: Array
-    direction: Array
+    Attributes:
+        slopes: The Jacobian of the margins, added to the rows.
+        curvature: Their Hessian, weighed by the multipliers and added to that of the cost.
+        loads: For each cone, the derivative of the weighed margins by half its squared norm.
+    """
+
+    slopes: Array
+    curvature: Array
+    loads: Array
+
+
+Warm = tuple[Array, Linearisation]  # with the multipliers of the output limits
 
 
 class FastSolver:
     """Sequential quadratic programming that seldom refactorises.
 
-    Each pass solves a QP with the margins linearised. Its matrices date from some earlier pass,
-    often an earlier step, and what has changed since is moved into the gradient and the bounds,
-    which DAQP updates cheaply. Stale matrices therefore change how fast the passes converge, never
-    what they converge to. They are refreshed when progress slows, and in hard cases the method
-    becomes plain SQP with a line search.
+    Each pass solves a QP with the margins linearised about the last plan. Its matrices date from
+    some earlier pass, often an earlier step, and what has changed since is moved into the gradient
+    and the bounds, which DAQP updates cheaply. Stale matrices therefore change how fast the passes
+    converge, never what they converge to. A pass is the last if it foresaw every margin to within
+    `TOLERANCE`. In hard cases the method becomes plain SQP with a line search.
     """
 
     name = "daqp"
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        # How much a unit multiplier on each cone adds to the Hessian, relative to the Hessian.
-        whitened = problem.cones @ np.linalg.inv(np.linalg.cholesky(problem.hessian)).T
-        self._stiffness = (
-            np.linalg.norm(whitened, 2, axis=(1, 2)) ** 2 if len(whitened) else whitened
-        )
-        self.reset()
-
-    def reset(self) -> None:
-        """Forget the warm start."""
-        problem = self.problem
-        n, m = len(problem.hessian), len(problem.rows)
-        self._qp = WarmQP(problem.hessian, np.vstack([problem.moves, problem.rows]), m)
-        self._x, self._multipliers = np.zeros(n), np.zeros(m)
-        # What the QP's matrices hold beyond the problem's own.
-        self._slopes, self._curvature = np.zeros((m, n)), np.zeros((n, n))
-        self._pull = np.zeros(len(problem.cones))
+        self.problem, tightening = problem, problem.tightening
+        (m, n), cones = problem.rows.shape, problem.cones
+        self._live, self._curved = tightening.live.astype(float), bool(tightening.live.any())
+        self._growth, self._flat = tightening.growth * self._live, cones.reshape(-1, n)
+        # How much a unit load on each cone adds to the Hessian, relative to the Hessian.
+        self.stiffness = np.zeros(len(cones))
+        if self._curved:
+            whitened = cones @ np.linalg.inv(np.linalg.cholesky(problem.hessian)).T
+            self.stiffness = np.linalg.norm(whitened, 2, axis=(1, 2)) ** 2
+        size = n * self._curved
+        none = Linearisation(np.zeros((m, size)), np.zeros((size, size)), np.zeros(len(cones)))
+        self._cold: Warm = np.zeros(m), none
         self._unbounded = np.full(m, -np.inf)
-
-    def solve(self, instance: Instance, deadline: float) -> Array:
-        """The decisions x. A warm start that leads nowhere is retried cold."""
-        try:
-            return self._iterate(instance, deadline)
-        except SolverFailure:
-            self.reset()
-        try:
-            return self._iterate(instance, deadline)
-        except SolverFailure:
-            self.reset()
-            raise
+        self._workspace: tuple[WarmQP, Linearisation] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FastSolver, (self.problem,)  # DAQP's workspace cannot be pickled
 
-    def _iterate(self, instance: Instance, deadline: float) -> Array:
-        qp, hard = self._qp, len(instance.lower)
+    def solve(self, instance: Instance, warm: Warm | None, deadline: float) -> Solution:
+        """The solution. A warm start that leads nowhere is retried cold."""
+        if warm is not None:
+            try:
+                return self._iterate(instance, warm, deadline)
+            except SolverFailure:
+                pass
+        self._workspace = None
+        return self._iterate(instance, self._cold, deadline)
+
+    def _iterate(self, instance: Instance, warm: Warm, deadline: float) -> Solution:
+        multipliers, linear = warm
+        workspace, self._workspace = self._workspace, None  # it is kept only after a success
+        if workspace is None or workspace[1] is not linear:
+            workspace = WarmQP(*self._matrices(linear), self.problem.tightening.weights), linear
+        qp, hard = workspace[0], len(instance.lower)
         qp.set_price(instance.price)
-        lower = np.concatenate([instance.lower, self._unbounded])
-        upper = np.concatenate([instance.upper, instance.room])
+        lower = np.concatenate((instance.lower, self._unbounded))
+        headroom, cones, margins = instance.headroom, instance.cones, instance.margins
         if deadline < np.inf:
             qp.set_time_limit(max(deadline - perf_counter(), 1e-9))
-        if not len(self.problem.cones):
-            return qp.solve(instance.gradient, lower, upper)[0]
+        if not self._curved:
+            x, duals = qp.solve(
+                instance.gradient, lower, np.concatenate((instance.upper, headroom))
+            )
+            self._workspace = workspace
+            return x, None if qp.relaxed else duals[hard:], warm
 
-        point, multipliers = self._at(self._x, instance), self._multipliers
-        last_step, slow, tolerance = np.inf, False, _TOLERANCE * self.problem.input_range
+        x, stale = self.problem.start(instance), False
         for count in range(_MAX_PASSES):
+            if stale or count >= _QUICK_PASSES:
+                linear = self._linearise(cones, margins, multipliers)
+                qp.set_matrices(*self._matrices(linear))
+            loads = self._per_cone(multipliers, margins)
+            gradient = instance.gradient + (loads[:, None] * cones).ravel().dot(self._flat)
+            gradient -= multipliers.dot(linear.slopes) + linear.curvature.dot(x)
+            upper = np.concatenate((instance.upper, headroom + linear.slopes.dot(x)))
+            new, duals = qp.solve(gradient, lower, upper)
+
+            step, multipliers = new - x, duals[hard:]
+            moved = self._flat.dot(step).reshape(cones.shape)
+            reached = self.problem.tightening.margins(cones + moved)
+            rise = (reached - margins) * self._live
+            missed = np.abs(rise - linear.slopes.dot(step)) > TOLERANCE * reached
+            stale = self._is_stale(self._per_cone(multipliers, reached), linear.loads)
+            if not stale and not np.count_nonzero(missed):
+                self._workspace = qp, linear
+                return new, None if qp.relaxed else multipliers, (multipliers, linear)
             if perf_counter() > deadline:
                 raise SolverFailure("the time limit was reached")
-            pull = self._per_cone(multipliers * point.sensitivity)
-            careful = count >= _QUICK_PASSES
-            if careful or slow or (count and self._is_stale(pull)):
-                self._refresh(point, multipliers, pull)
-                last_step = np.inf
-            gradient = instance.gradient + pull @ point.direction
-            gradient -= multipliers @ self._slopes + self._curvature @ point.x
-            intercepts = point.margins - self._slopes @ point.x
-            upper[hard:] = instance.room - intercepts
-            x, duals = qp.solve(gradient, lower, upper)
-
-            previous, point, multipliers = point, self._at(x, instance), duals[hard:]
-            step = np.abs(x - previous.x).max()
-            # Steps shrink geometrically, which tells how much of the way is left.
-            rate = min(step / last_step, 0.9) if 0 < last_step < np.inf else 0.9
-            left = step * max(rate / (1 - rate), 0.15)
-            if left < tolerance and self._has_converged(point, multipliers, intercepts):
-                self._x, self._multipliers = x, multipliers
-                return x
-            slow, last_step = step > _STALE * last_step, step
-            if careful:
-                point = self._line_search(previous, point, instance)
+            if count >= _PLAIN_PASSES:
+                share = self._line_search(instance, x, step, cones, moved)
+                step, moved = share * step, share * moved
+                reached = self.problem.tightening.margins(cones + moved)
+            headroom = headroom - (reached - margins) * self._live
+            x, cones, margins = x + step, cones + moved, reached
         raise SolverFailure(f"no convergence in {_MAX_PASSES} passes")
 
-    def _at(self, x: Array, instance: Instance) -> _Point:
+    def _per_cone(self, multipliers: Array, margins: Array) -> Array:
+        """The loads of `Linearisation`."""
+        sensitivity = self._growth / (margins + 1e-150)
+        if len(self.stiffness) > 1:
+            return multipliers * sensitivity
+        return multipliers[None].dot(sensitivity)
+
+    def _is_stale(self, loads: Array, held: Array) -> bool:
+        """Whether the multipliers have moved enough to matter to the Hessian."""
+        now, then = 1 + loads.dot(self.stiffness), 1 + held.dot(self.stiffness)
+        return bool(now > _STALE * then or then > _STALE * now)
+
+    def _matrices(self, linear: Linearisation) -> tuple[Array, Array]:
         problem = self.problem
-        values = problem.cones @ x + instance.cone_offset
-        margins = np.sqrt(problem.floor + problem.growth * np.vecdot(values, values)) + 1e-150
-        return _Point(x, margins, problem.growth / margins, np.vecmat(values, problem.cones))
+        if not self._curved:
+            return problem.hessian, np.concatenate([problem.moves, problem.rows])
+        rows = np.concatenate([problem.moves, problem.rows + linear.slopes])
+        return problem.hessian + linear.curvature, rows
 
-    def _per_cone(self, per_row: Array) -> Array:
-        return per_row.sum(keepdims=True) if len(self._pull) == 1 else per_row
+    def _linearise(self, cones: Array, margins: Array, multipliers: Array) -> Linearisation:
+        """The exact Jacobian of the margins, and their exact share of the Lagrangian's Hessian."""
+        sensitivity = self._growth / (margins + 1e-150)
+        loads = self._per_cone(multipliers, margins)
+        directions, active = np.vecmat(cones, self.problem.cones), loads > 0
+        roots = self.problem.cones[active] * np.sqrt(loads[active])[:, None, None]
+        roots = roots.reshape(-1, directions.shape[1])
+        flattening = self._per_cone(multipliers * sensitivity / (margins + 1e-150), margins)
+        curvature = roots.T @ roots - (directions.T * flattening) @ directions
+        return Linearisation(sensitivity[:, None] * directions, curvature, loads)
 
-    def _is_stale(self, pull: Array) -> bool:
-        """Whether the cones' multipliers have moved enough to matter to the Hessian."""
-        change = np.abs(pull - self._pull) @ self._stiffness
-        return bool(change > _STALE * (1 + self._pull @ self._stiffness))
+    def _line_search(
+        self, instance: Instance, x: Array, step: Array, cones: Array, moved: Array
+    ) -> float:
+        """The share of the step, halved until the objective, slack included, no longer grows."""
+        problem, tightening = self.problem, self.problem.tightening
 
-    def _has_converged(self, point: _Point, multipliers: Array, intercepts: Array) -> bool:
-        """A short step proves little if a stale Hessian held it back, or margins were missed."""
-        error = np.abs(point.margins - intercepts - self._slopes @ point.x).max()
-        pull = self._per_cone(multipliers * point.sensitivity)
-        return bool(error < _MARGIN_TOLERANCE) and not self._is_stale(pull)
+        def objective(share: float) -> float:
+            point = x + share * step
+            rise = (tightening.margins(cones + share * moved) - instance.margins) * self._live
+            slack = np.maximum(problem.rows @ point + rise - instance.headroom, 0)
+            cost = point @ (problem.hessian @ point / 2 + instance.gradient)
+            return float(cost + instance.price * tightening.weights @ (slack + slack**2 / 2))
 
-    def _refresh(self, point: _Point, multipliers: Array, pull: Array) -> None:
-        """Give the QP the exact Jacobian and the exact Hessian of the Lagrangian."""
-        problem = self.problem
-        active = pull > 0
-        roots = problem.cones[active] * np.sqrt(pull[active])[:, None, None]
-        roots = roots.reshape(-1, len(point.x))
-        flattening = self._per_cone(multipliers * point.sensitivity**2 / point.margins)
-        self._curvature = roots.T @ roots - (point.direction.T * flattening) @ point.direction
-        self._slopes, self._pull = point.sensitivity[:, None] * point.direction, pull
-        self._qp.set_matrices(
-            problem.hessian + self._curvature,
-            np.concatenate([problem.moves, problem.rows + self._slopes]),
-        )
-
-    def _line_search(self, start: _Point, end: _Point, instance: Instance) -> _Point:
-        """Halve the step until the objective, slack included, no longer grows."""
-        problem = self.problem
-
-        def objective(point: _Point) -> float:
-            slack = np.maximum(problem.rows @ point.x + point.margins - instance.room, 0)
-            cost = point.x @ (problem.hessian @ point.x / 2 + instance.gradient)
-            return float(cost + instance.price * (slack.sum() + slack @ slack / 2))
-
-        ceiling, trial = objective(start), end
-        for _ in range(10):
-            if objective(trial) <= ceiling:
-                return trial
-            trial = self._at((start.x + trial.x) / 2, instance)
-        return end  # the objective is flat to rounding, or the step merely left a curved limit
+        ceiling = objective(0)
+        # If none does, the objective is flat to rounding, or the step merely left a curved limit.
+        return next((0.5**k for k in range(10) if objective(0.5**k) <= ceiling), 1.0)

@@ -1,11 +1,16 @@
 """DAQP, with its silent failures made loud."""
 
+from typing import Any, TypeAlias
+
 import daqp
 import numpy as np
 
 from ddmpc.arguments import Array
 
-_SOFT = 8
+_SOFT, _SLACK_USED = 8, 2  # DAQP's codes
+
+# The decisions x; the multipliers of the output limits, or None if one gave way; a warm start.
+Solution: TypeAlias = tuple[Array, Array | None, Any]
 
 
 class SolverFailure(Exception):
@@ -15,17 +20,18 @@ class SolverFailure(Exception):
 class WarmQP:
     """min ½xᵀHx + fᵀx subject to lower ≤ (x, Ax) ≤ upper, each solve starting from the last.
 
-    The last `n_soft` rows may exceed their upper bound by s at a cost of price·(s + ½s²). After a
-    `SolverFailure` the workspace is not to be trusted: make a new one.
+    The last rows, one for each of `weights`, may exceed their upper bound by s at a cost of
+    price·weight·(s + ½s²). After a `SolverFailure` the workspace is not to be trusted.
     """
 
-    def __init__(self, hessian: Array, rows: Array, n_soft: int) -> None:
+    def __init__(self, hessian: Array, rows: Array, weights: Array) -> None:
         self._size, self._count = len(hessian), len(hessian) + len(rows)
         self._matrices: dict[str, Array] = {}
-        self._price = 0.0
+        self._price, self.relaxed = 0.0, False
+        self._weights = np.concatenate([np.ones(self._count - len(weights)), weights])
         self._model = daqp.Model()
         sense = np.zeros(self._count, dtype=np.intc)  # no other integer type is accepted
-        sense[self._count - n_soft :] = _SOFT
+        sense[self._count - len(weights) :] = _SOFT
         unbounded = np.full(self._count, np.inf)
         # DAQP keeps pointers into what it is given, and wants it writable.
         self._held = [
@@ -52,7 +58,7 @@ class WarmQP:
         """Set the cost of exceeding a soft row."""
         if price != self._price:
             # Unlike the setting rho_soft, these weights are in the problem's own units.
-            weights = np.full(self._count, price)
+            weights = price * self._weights
             self._model.soft_weights(w_u=weights, rho_u=1 / weights)
             self._price = price
 
@@ -65,13 +71,14 @@ class WarmQP:
         # DAQP would ignore a vector of the wrong length, and a NaN bound.
         if not len(lower) == len(upper) == self._count or len(gradient) != self._size:
             raise SolverFailure("the vectors changed their size")
-        if not (lower <= upper).all():
+        if np.count_nonzero(lower <= upper) < self._count:
             raise SolverFailure("the bounds are crossed or NaN")
         flag = self._model.update(f=gradient, bupper=upper, blower=lower, **self._matrices)
         self._matrices = {}
         if flag < 0:  # a solve would now hand back the previous solution as a success
             raise SolverFailure(f"DAQP refused the update (flag {flag})")
         x, _, flag, info = self._model.solve()
-        if flag < 1 or not abs(x.sum()) < np.inf:  # NaN in gives NaN out, flagged as a success
+        if flag < 1 or not x.dot(x) < np.inf:  # NaN in gives NaN out, flagged as a success
             raise SolverFailure(f"DAQP found no solution (flag {flag})")
+        self.relaxed = flag == _SLACK_USED
         return x, info["lam"]

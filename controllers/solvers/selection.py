@@ -1,68 +1,78 @@
 """Which solver takes a problem."""
 
 import logging
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
-from ddmpc.arguments import Array, check_choice
+from ddmpc.controllers.options import Options
 from ddmpc.controllers.problem import Instance, Problem
-from ddmpc.controllers.solvers.extras import Extras
 from ddmpc.controllers.solvers.fast import FastSolver
-from ddmpc.controllers.solvers.qp import SolverFailure
+from ddmpc.controllers.solvers.qp import Solution, SolverFailure
+from ddmpc.controllers.solvers.sparse import SparseSolver
 from ddmpc.errors import SettingError
 
 logger = logging.getLogger(__name__)
 
 
 class Solver(Protocol):
-    """Solves instances of one `Problem`."""
+    """Solves instances of one `Problem`. Its result depends on its arguments alone."""
 
     name: str
 
-    def reset(self) -> None:
-        """Forget any warm start."""
+    def solve(self, instance: Instance, warm: Any, deadline: float) -> Solution:
+        """The solution, by the `perf_counter` time `deadline`.
 
-    def solve(self, instance: Instance, deadline: float) -> Array:
-        """The decisions x, by the `perf_counter` time `deadline`, or a `SolverFailure`."""
+        Args:
+            warm: The warm start from the last solve, or None.
 
-
-def make_solver(choice: str, problem: Problem, extras: Extras) -> Solver:
-    """The solver that the argument `solver` asks for."""
-    check_choice(choice, ("auto", "daqp", "cvxpy"), "solver")
-    general = bool(extras) or problem.sparse is not None
-    if choice == "daqp" and general:
-        raise SettingError('solver="daqp" takes no cvxpy terms and no 1-norm. Use solver="auto".')
-    if choice == "cvxpy" or general:
-        return _conic(problem, extras)
-    return FastSolver(problem) if choice == "daqp" else FastThenConic(problem)
+        Raises:
+            SolverFailure: If there is no solution by then.
+        """
 
 
-class FastThenConic:
-    """The fast path, with the conic solver behind it for instances that it cannot finish."""
+def make_solver(problem: Problem, options: Options) -> Solver:
+    """The solver that the option `solver` asks for."""
+    terms = options.extra_cost is not None or options.extra_constraints is not None
+    if options.solver == "daqp":
+        if terms or problem.sparse is not None:
+            raise SettingError(
+                'solver="daqp" takes no cvxpy terms and no 1-norm. Use solver="auto".'
+            )
+        return FastSolver(problem)
+    if (
+        options.solver == "cvxpy"
+        or terms
+        or (problem.sparse is not None and not problem.n_separable)
+    ):
+        return _conic(problem, options)
+    return WithFallback(problem, options)
 
-    def __init__(self, problem: Problem) -> None:
-        self._fast = FastSolver(problem)
-        self._conic: Solver | None = None
+
+class WithFallback:
+    """A fast path, with the conic solver behind it for instances that it cannot finish."""
+
+    def __init__(self, problem: Problem, options: Options) -> None:
+        self._problem, self._options = problem, options
+        self._fast: Solver = SparseSolver(problem) if problem.n_separable else FastSolver(problem)
+        # The 1-norm's fast path gives up whenever a limit must give way.
+        self._conic = _conic(problem, options) if problem.n_separable else None
         self.name = self._fast.name
 
-    def reset(self) -> None:
-        self._fast.reset()
-
-    def solve(self, instance: Instance, deadline: float) -> Array:
+    def solve(self, instance: Instance, warm: Any, deadline: float) -> Solution:
         self.name = self._fast.name
         try:
-            return self._fast.solve(instance, deadline)
+            return self._fast.solve(instance, warm, deadline)
         except SolverFailure as failure:
-            if deadline < np.inf:  # loading and compiling cvxpy cannot be interrupted
+            if deadline < np.inf and self._conic is None:  # loading cvxpy cannot be interrupted
                 raise
             logger.info("Falling back on cvxpy: %s.", failure)
-        self._conic = self._conic or _conic(self._fast.problem, Extras())
+        self._conic = self._conic or _conic(self._problem, self._options)
         self.name = self._conic.name
-        return self._conic.solve(instance, deadline)
+        return self._conic.solve(instance, None, deadline)
 
 
-def _conic(problem: Problem, extras: Extras) -> Solver:
+def _conic(problem: Problem, options: Options) -> Solver:
     from ddmpc.controllers.solvers.conic import ConicSolver  # cvxpy takes a second to load
 
-    return ConicSolver(problem, extras)
+    return ConicSolver(problem, options.extra_cost, options.extra_constraints)

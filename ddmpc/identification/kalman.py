@@ -49,7 +49,7 @@ def _riccati_step(model: StateSpace, error: Array, noise: Array) -> tuple[Array,
 
 
 class KalmanFilter:
-    """The time-varying filter, as a map of the vector (1, the samples seen, x̂).
+    """The time-varying filter, as linear maps of the vector (1, x̂).
 
     The gain varies with time at first. Without process noise the steady gain of a stable plant is
     zero, and would never correct the first guess.
@@ -58,11 +58,17 @@ class KalmanFilter:
         initial_error: The standard deviation of the first state's error, as a share of that in
             the model's `state_covariance`.
         start: The first state; by default that of a plant at rest.
+
+    Attributes:
+        rest: The map from (1, u, y) to the first vector, if the plant has stood there.
+        transition: The steady filter: the map from (vector, u, y) to the next vector.
+        start_gains: What the innovation adds to that at each of the first samples.
     """
 
     def __init__(self, model: StateSpace, initial_error: float, start: Array | None = None) -> None:
-        self._model, self._start = model, start
-        self._transition = np.block([[model.A, model.B], [model.C, model.D]])
+        self._model, (n, m), p = model, model.B.shape, len(model.C)
+        self._system = np.block([[model.A, model.B], [model.C, model.D]])
+        self._system = np.column_stack([model.offset, self._system])
         try:
             steady = steady_gain(model)
         except np.linalg.LinAlgError:
@@ -71,49 +77,37 @@ class KalmanFilter:
                 "in the outputs: (A, C) must be detectable."
             ) from None
         noise, error = floored_noise(model), initial_error**2 * model.state_covariance
-        self._gains = []
+        extras = []
         for _ in range(_TRANSIENT):
             gain, error = _riccati_step(model, error, noise)
             if np.abs(gain - steady).max() <= 1e-6 * np.abs(steady).max():
                 break
-            self._gains.append(gain)
-        self._gains.append(steady)
-
-    @property
-    def size(self) -> int:
-        """The length of the filter's vector."""
-        return 2 + len(self._model.A)
-
-    def at_rest(self, u: Array, y: Array) -> Array:
-        """The vector of a plant that has stood at the input `u` and the output `y`."""
-        x = self._resting_state(u, y) if self._start is None else self._start
-        return np.concatenate([[1.0, 0.0], x])
-
-    def advance(self, state: Array, u: Array, y: Array) -> Array:
-        """The next vector, after one more sample (u, y)."""
-        seen, n = int(state[1]), len(state) - 2
-        expected = self._transition @ np.concatenate([state[2:], u]) + self._model.offset
-        x = expected[:n] + self._gains[seen] @ (y - expected[n:])
-        return np.concatenate([[1.0, min(seen + 1, len(self._gains) - 1)], x])
+            extras.append(np.vstack([np.zeros(p), gain - steady]))
+        self.start_gains = np.reshape(extras, (-1, 1 + n, p))
+        update = np.hstack([self._system[:n] - steady @ self._system[n:], steady])
+        self.transition = np.vstack([np.eye(1, 1 + n + m + p), update])
+        one = np.eye(1, 1 + m + p)
+        self.rest = np.vstack(
+            [one, self._resting_state() if start is None else start[:, None] * one]
+        )
 
     def prediction_matrix(self, horizon: int) -> Array:
         """The next `horizon` outputs, as a linear map of the filter's vector and their inputs."""
-        model, (n, m) = self._model, self._model.B.shape
-        w = np.eye(self.size + horizon * m)
-        x, rows = w[2 : self.size], []
-        for u in np.split(w[self.size :], horizon):
-            x, y = np.split(
-                self._transition @ np.vstack([x, u]) + np.outer(model.offset, w[0]), [n]
-            )
+        n, m = self._model.B.shape
+        one, x, inputs = np.split(np.eye(1 + n + horizon * m), [1, 1 + n])
+        rows = []
+        for u in np.split(inputs, horizon):
+            x, y = np.split(self._system @ np.vstack([one, x, u]), [n])
             rows.append(y)
         return np.vstack(rows)
 
-    def _resting_state(self, u: Array, y: Array) -> Array:
-        """The state that moves least under `u`, among those that give nearly `y`."""
-        model, n = self._model, len(self._model.A)
+    def _resting_state(self) -> Array:
+        """The map from (1, u, y) to the state that moves least, of those that give nearly y."""
+        model, n, p = self._model, len(self._model.A), len(self._model.C)
         rows = np.vstack([model.A - np.eye(n), model.C])
-        target = np.concatenate([np.zeros(n), y]) - self._transition[:, n:] @ u - model.offset
+        driven = np.delete(self._system, np.s_[1 : 1 + n], axis=1)
+        target = np.hstack([-driven, np.eye(n + p)[:, n:]])
         size = np.sqrt(np.diag(model.state_covariance))
-        scale = np.concatenate([size, np.linalg.norm(model.C * size, axis=1)])
+        scale = np.concatenate([size, np.linalg.norm(model.C * size, axis=1)])[:, None]
         scale[scale == 0] = 1
-        return size * np.linalg.lstsq(rows * size / scale[:, None], target / scale)[0]
+        return size[:, None] * np.linalg.lstsq(rows * size / scale, target / scale)[0]

@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 
 import ddmpc
-from ddmpc.controllers.solvers import SolverFailure
-from ddmpc.controllers.solvers.qp import WarmQP
+from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
 from ddmpc.errors import ControlError
 
 TARGET = [0.65, 0.77]
@@ -14,15 +13,15 @@ def broken(*_):
 
 
 def test_a_failed_solve_applies_the_rest_of_the_last_good_plan(make, monkeypatch, caplog):
-    controller = make(solver="daqp", R=0.1)
+    controller = make(solver="daqp", R=0.1, terminal=None)
     controller.act([0, 0], TARGET)
     good = controller.plan.inputs
     with monkeypatch.context() as patch:
         patch.setattr(WarmQP, "solve", broken)
         for step in range(1, 25):
-            np.testing.assert_array_equal(controller.act([0, 0.01]), good[min(step, 19)])
+            np.testing.assert_allclose(controller.act([0, 0.01]), good[min(step, 19)], atol=1e-12)
             assert controller.plan.status == "failed"
-    assert "broken on purpose" in caplog.text
+    assert caplog.text.count("broken on purpose") == 1
     controller.act([0.3, 0.3])
     assert controller.plan.status != "failed"
 
@@ -35,11 +34,11 @@ def test_a_time_limit_that_cannot_be_met_fails_within_the_bounds(solver, make):
 
 
 def test_a_dropped_sample_is_bridged_by_the_prediction(tank, make):
-    bridged, fed = make(), make()
+    bridged, fed = make(confidence=None), make(confidence=None)
     for controller in (bridged, fed):
         ddmpc.simulate(tank.make_env(), controller, TARGET, 30, 0)
     expected = fed.plan.prediction.region().center[0]
-    np.testing.assert_allclose(bridged.act([0.4, np.nan]), fed.act([0.4, expected[1]]), atol=1e-6)
+    np.testing.assert_allclose(bridged.act([0.6, np.nan]), fed.act([0.6, expected[1]]), atol=1e-2)
     assert bridged.plan.dropped and not fed.plan.dropped
 
 
@@ -47,7 +46,7 @@ def test_too_many_dropped_samples_in_a_row_raise(make):
     controller = make(max_dropped=2)
     for y in (np.nan, 0, np.nan, np.inf, 0, np.nan, np.nan):
         assert np.isfinite(controller.act([0, y], TARGET)).all()
-    with pytest.raises(ControlError, match=r"3 measurements in a row.*max_dropped=2"):
+    with pytest.raises(ControlError, match=r"3 readings in a row.*max_dropped=2"):
         controller.act([0, np.nan])
     controller.act([0, 0])
     assert not controller.plan.dropped

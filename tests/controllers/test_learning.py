@@ -8,7 +8,7 @@ import pytest
 import ddmpc
 from ddmpc.controllers import Adaptation, StochasticMPC
 from ddmpc.envs import TASKS
-from tests.support import binomial_slack
+from tests.support import PLAIN, binomial_slack
 
 MISMATCH = "no longer matches"
 
@@ -39,7 +39,7 @@ def run(task, controller, steps, gain=1.0, change=100):
 @pytest.mark.parametrize("gain", [0.7, 1.3])
 @pytest.mark.parametrize("name", ["FourTank-v0", "FlexibleTransmission-v0"])
 def test_the_monitor_warns_once_after_a_change_of_gain(method, name, gain):
-    controller = controller_for(TASKS[name], method)
+    controller = controller_for(TASKS[name], method, disturbance_observer=False)
     with pytest.warns(ddmpc.DDMPCWarning, match=MISMATCH) as caught:
         run(TASKS[name], controller, 200, gain)
     assert len(caught) == 1 and controller.monitor.alarm
@@ -70,8 +70,11 @@ def test_the_monitor_counts_noise_that_has_grown(make, tank):
 @pytest.mark.parametrize(("name", "harm"), [("FlexibleTransmission-v0", 0.2), ("G1-v0", 0.1)])
 def test_updates_restore_tracking_and_limits(method, name, harm, gain):
     task = TASKS[name]
-    limit, learner = task.y_bounds[1], controller_for(task, method, adapt=Adaptation(every=50))
-    stale = run(task, controller_for(task, method), 300, gain)
+    limit, learner = (
+        task.y_bounds[1],
+        controller_for(task, method, adapt=Adaptation(every=50), **PLAIN),
+    )
+    stale = run(task, controller_for(task, method, **PLAIN), 300, gain)
     updated = run(task, learner, 800, gain)[-200:]
     gap_before = limit - stale[50:100].mean()
     assert abs(limit - stale[-100:].mean() - gap_before) > harm
@@ -82,12 +85,14 @@ def test_updates_restore_tracking_and_limits(method, name, harm, gain):
 
 def test_a_running_controller_picks_up_an_update(make, tank):
     predictor = ddmpc.MinMSEPredictor(tank.collect(0), tank.past, tank.horizon)
-    controller, history = make(predictor), tank.collect(2)[:20]
+    controller, history = make(predictor, disturbance_observer=False), tank.collect(2)[:20]
     controller.reset(history)
     stale = controller.act([0, 0], 0.01)
     predictor.update(tank.collect(1))
     controller.reset(history)
-    fresh = make(ddmpc.MinMSEPredictor(tank.collect(1), tank.past, tank.horizon))
+    fresh = make(
+        ddmpc.MinMSEPredictor(tank.collect(1), tank.past, tank.horizon), disturbance_observer=False
+    )
     fresh.reset(history)
     expected = fresh.act([0, 0], 0.01)
     np.testing.assert_allclose(controller.act([0, 0], 0.01), expected, atol=2e-3)

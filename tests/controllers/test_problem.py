@@ -7,12 +7,14 @@ from scipy.stats import chi2, norm
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
-from tests.support import respond, signal_blocks, stable_plant, white_log
+from tests.support import PLAIN, respond, signal_blocks, stable_plant, white_log
 
 PAST, HORIZON, NOISE = 4, 6, 0.05
 RADII = {
     "horizon": chi2.ppf(0.9, 12) ** 0.5,
-    "step": chi2.ppf(0.9, 2) ** 0.5,
+    "step": norm.ppf(
+        1 - 0.1 / 3
+    ),  # Boole's bound for three limits, which is below the ellipse's radius
     "constraint": norm.ppf(0.9),
 }
 
@@ -49,7 +51,7 @@ def by_hand(data, predictor, recent, u):
 
 @pytest.mark.parametrize("solver", ["daqp", "cvxpy"])
 @pytest.mark.parametrize("scope", RADII)
-def test_solves_the_stated_problem(case, scope, solver):
+def test_solves_the_stated_problem(case, scope, solver, converged):
     data, predictor, recent = case
     Q, Q_end, R, R_move = (
         np.array([[2, 0.5], [0.5, 1]]),
@@ -83,7 +85,7 @@ def test_solves_the_stated_problem(case, scope, solver):
     controller = StochasticMPC(
         predictor, Q, R, u_bounds=(-1.5, 1.5), y_bounds=(None, high), confidence=0.9, scope=scope,
         solver=solver, du_bounds=(-0.6, 0.6), y_polytope=polytope, u_reference=u_reference,
-        R_move=R_move, Q_terminal=Q_end,
+        R_move=R_move, Q_terminal=Q_end, **PLAIN,
     )  # fmt: skip
     controller.reset(recent[:-1])
     controller.act(recent.y[-1], reference)
@@ -106,7 +108,13 @@ def test_relaxes_as_little_as_possible_and_says_where(case):
     assert least.solve(cp.CLARABEL) > 0.1
 
     controller = StochasticMPC(
-        predictor, 1, 0.1, u_bounds=(-0.2, 0.2), y_bounds=(None, [9, -0.5]), confidence=None
+        predictor,
+        1,
+        0.1,
+        u_bounds=(-0.2, 0.2),
+        y_bounds=(None, [9, -0.5]),
+        confidence=None,
+        **PLAIN,
     )
     controller.reset(recent[:-1])
     controller.act(recent.y[-1], 1e4)

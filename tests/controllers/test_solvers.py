@@ -3,10 +3,13 @@ import pytest
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
-from ddmpc.controllers.solvers import SolverFailure, fast
-from ddmpc.controllers.solvers.qp import WarmQP
+from ddmpc.controllers.solvers import fast
+from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
 from ddmpc.envs import LTIEnv
 from tests.support import stable_plant
+
+# Random weights and horizons make unsound designs, which must be solved like any other.
+pytestmark = pytest.mark.filterwarnings("ignore::ddmpc.DDMPCWarning")
 
 
 def random_case(seed):
@@ -33,6 +36,8 @@ def random_case(seed):
         "R_move": 0.1,
         "Q_terminal": 20,
         "offset_free": True,
+        "terminal": None,
+        "y_priority": rng.integers(2, size=outputs),
     }
     options |= {name: value for name, value in optional.items() if rng.random() < 0.3}
     return env, predictor, options, rng.normal(size=(2, horizon, outputs)) * 1.5, 2 * size
@@ -51,7 +56,7 @@ def disagreements(seed, steps=8):
         y = env.step(u)[0]
 
 
-def test_both_paths_give_the_same_input_and_status():
+def test_both_paths_give_the_same_input_and_status(converged):
     seen = set()
     for seed in range(40):
         for difference, quick, reference in disagreements(seed):
@@ -61,7 +66,7 @@ def test_both_paths_give_the_same_input_and_status():
     assert seen == {("optimal", "daqp", "cvxpy"), ("relaxed", "daqp", "cvxpy")}
 
 
-def test_auto_falls_back_on_cvxpy_when_the_passes_do_not_converge(monkeypatch):
+def test_auto_falls_back_on_cvxpy_when_the_passes_do_not_converge(monkeypatch, converged):
     env, predictor, options, references, _ = random_case(0)
     options["confidence"] = 0.95
     y, _ = env.reset(seed=0)
@@ -79,7 +84,7 @@ class TestDAQPTraps:
     def qp(self):
         hessian = np.eye(2)
         hessian.flags.writeable = False
-        qp = WarmQP(hessian, np.ones((1, 2)), n_soft=1)
+        qp = WarmQP(hessian, np.ones((1, 2)), np.ones(1))
         qp.set_price(100.0)
         np.testing.assert_allclose(qp.solve(-np.ones(2), self.lower, self.upper)[0], 0.25)
         return qp
@@ -103,7 +108,7 @@ class TestDAQPTraps:
             qp.set_matrices(np.eye(3), np.ones((1, 3)))
 
     def test_the_price_of_slack_is_in_the_problems_units(self):
-        qp = WarmQP(np.array([[4.0]]), np.array([[3.0]]), n_soft=1)
+        qp = WarmQP(np.array([[4.0]]), np.array([[3.0]]), np.ones(1))
         qp.set_price(2.0)
         x, _ = qp.solve(np.array([-20.0]), np.full(2, -np.inf), np.array([np.inf, 1]))
         assert x[0] == pytest.approx(20 / 22)  # 4x − 20 + 3·2·(1 + (3x − 1)) = 0

@@ -9,7 +9,9 @@ from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import TASKS
 
 
-@pytest.mark.parametrize("noise", ["process", "coloured sensor", "heavy-tailed"])
+@pytest.mark.parametrize(
+    "noise", ["process", "coloured sensor, declared", "coloured disturbance", "heavy-tailed"]
+)
 def test_limits_hold_whatever_the_noise(noise):
     tight, loose = np.array([simulated(noise, seed)[2:] for seed in range(8)]).T
     assert tight.mean() <= 0.05 + 2 * tight.std() / np.sqrt(len(tight))

@@ -38,11 +38,11 @@ def test_the_filter_of_an_identified_model_is_as_good_as_the_true_one(identify):
     model = identify(SignalMatrix(data, 10, 11))
 
     kalman = KalmanFilter(model, initial_error=1.0)
-    state, ahead = kalman.at_rest(data.u[0], data.y[0]), kalman.prediction_matrix(1)
+    state, ahead = kalman.rest @ np.r_[1, data.u[0], data.y[0]], kalman.prediction_matrix(1)
     innovations = []
     for now, measured in zip(data.u, data.y, strict=True):
-        innovations.append(measured - ahead @ np.concatenate([state, now]))
-        state = kalman.advance(state, now, measured)
+        innovations.append(measured - ahead @ np.r_[state, now])
+        state = kalman.transition @ np.r_[state, now, measured]
 
     error = scipy.linalg.solve_discrete_are(A.T, C[:, None], PROCESS**2 * np.eye(2), SENSOR**2)
     best = np.sqrt(C @ error @ C + SENSOR**2)

@@ -10,6 +10,7 @@ import ddmpc
 from ddmpc import CausalPredictor, MinMSEPredictor, Trajectory
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import TASKS
+from tests.support import binomial_slack
 
 REACTOR = TASKS["BatchReactor-v0"]
 
@@ -112,7 +113,8 @@ def test_the_unstable_reactor_is_regulated_within_its_limits(seed):
     np.testing.assert_allclose(inside.y_true[-20:].mean(axis=0), (0.8, -0.5), atol=0.05)
     # With the reference beyond the limit it rides the limit, at the chosen risk.
     beyond = ddmpc.simulate(REACTOR.make_env(), controller, REACTOR.reference, REACTOR.steps, seed)
-    assert beyond.violation_rate <= 0.05 and beyond.y_true[-20:, 0].mean() > 0.9
+    assert beyond.violation_rate <= 0.05 + binomial_slack(0.05, REACTOR.steps)
+    assert beyond.y_true[-20:, 0].mean() > 0.9
 
 
 def test_the_reactor_is_exact_without_noise():

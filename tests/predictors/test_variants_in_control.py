@@ -11,10 +11,10 @@ import ddmpc
 from ddmpc import NoiseModel
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv
-from tests.support import respond
+from tests.support import PLAIN, respond
 
 PAST, HORIZON, SAMPLES, LIMIT = 4, 6, 200, 0.5
-RADIUS = np.sqrt(scipy.stats.chi2.ppf(0.95, 2))
+RADIUS = scipy.stats.norm.ppf(1 - 0.05 / 2)  # two limits share the risk
 CORRELATED = 1e-3 * np.array([[1.0, 1.2], [1.2, 4.0]])
 # Not drawn at random: the tests need inputs that can bring both outputs to the limit at once.
 PLANT = (
@@ -50,12 +50,14 @@ def fit(form):
 @pytest.mark.parametrize(
     "form", ["correlated", "coloured", "hankel", "coloured hankel online", "full"]
 )
-def test_margins_are_those_of_the_covariance_that_the_predictor_reports(form):
+def test_margins_are_those_of_the_covariance_that_the_predictor_reports(form, converged):
     predictor, first_inputs = fit(form), []
     history = 0.1 * np.random.default_rng(2).normal(size=(PAST + 1, 2))
     outputs = respond(PLANT, history)
     for solver in ("daqp", "cvxpy"):
-        controller = StochasticMPC(predictor, 1, 1e-3, y_bounds=(None, LIMIT), solver=solver)
+        controller = StochasticMPC(
+            predictor, 1, 1e-3, y_bounds=(None, LIMIT), solver=solver, **PLAIN
+        )
         controller.reset(ddmpc.Trajectory(history[:-1], outputs[:-1]))
         first_inputs.append(controller.act(outputs[-1], reference=[2, 2]))
         plan = controller.plan
@@ -73,13 +75,13 @@ def test_margins_are_those_of_the_covariance_that_the_predictor_reports(form):
     np.testing.assert_allclose(*first_inputs, atol=1e-3)
 
 
-def test_a_polytope_is_tightened_by_the_correlation_between_outputs():
+def test_a_polytope_is_tightened_by_the_correlation_between_outputs(converged):
     predictor, row = fit("coloured hankel"), np.array([1.0, -0.5])
-    controller = StochasticMPC(predictor, 1, 1e-3, y_polytope=([row], [LIMIT]))
+    controller = StochasticMPC(predictor, 1, 1e-3, y_polytope=([row], [LIMIT]), **PLAIN)
     controller.reset(ddmpc.Trajectory(np.zeros((PAST, 2)), np.zeros((PAST, 2))))
     controller.act([0, 0], reference=[1, -1])
     prediction, rows = controller.plan.prediction, np.kron(np.eye(HORIZON), row)
-    margins = RADIUS * np.sqrt(np.diag(rows @ prediction.covariance @ rows.T))
+    margins = scipy.stats.norm.ppf(0.95) * np.sqrt(np.diag(rows @ prediction.covariance @ rows.T))
     assert np.max(prediction.region().center @ row + margins) == pytest.approx(LIMIT, abs=2e-5)
 
 

@@ -16,7 +16,9 @@ from ddmpc.envs import TASKS
 
 RECORD = Path(__file__).with_name("loops.json")
 STEPS = 30
-AS_RELEASED = {}  # the keywords that undo every default changed since
+# The keywords that undo every default changed since.
+AS_RELEASED = dict.fromkeys(["disturbance_observer", "margin_feedback", "reject_outliers"], False)
+AS_RELEASED["terminal"] = None
 
 
 def ours(method="MinMSE", known_noise=False, fit=(), **options):

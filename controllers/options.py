@@ -1,0 +1,190 @@
+"""The options of a controller, declared and checked once for all controllers."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from ddmpc.arguments import (
+    Array,
+    as_array,
+    as_bounds,
+    as_confidence,
+    as_count,
+    as_finite,
+    as_positive,
+    as_psd,
+    check_choice,
+    frozen,
+    per_channel,
+)
+from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.labels import by_name
+from ddmpc.errors import SettingError, UnsupportedError
+from ddmpc.uncertainty.radius import SCOPES
+
+Term: TypeAlias = Callable[[Any, Any], Any]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options:
+    """The checked options. `StochasticMPC` documents them; the defaults here are the rivals'.
+
+    A weight that is None is chosen from the data.
+    """
+
+    disturbances: tuple[int, ...] = ()
+    Q: Array | None = None
+    R: Array | None = None
+    R_move: Array | None = None
+    Q_terminal: Array | None = None
+    u_reference: Array | None = None
+    u_bounds: Any = None
+    du_bounds: Any = None
+    y_bounds: Any = None
+    y_polytope: tuple[Array, ...] | None = None
+    y_priority: Array | None = None
+    confidence: float | None = None
+    scope: str = "step"
+    terminal: str | None = None
+    offset_free: bool = False
+    disturbance_observer: bool = False
+    margin_feedback: bool = False
+    reject_outliers: bool = False
+    extra_cost: Term | None = None
+    extra_constraints: Term | None = None
+    solver: str = "auto"
+    time_limit: float | None = None
+    max_dropped: int = 10
+
+    @classmethod
+    def parse(cls, dynamics: Dynamics, given: dict[str, Any]) -> Self:
+        """Check the options that are `given`, and fill in the others."""
+        defaults = {field.name: field.default for field in fields(cls)}
+        if unknown := sorted(set(given) - set(defaults)):
+            raise UnsupportedError(f"A controller takes no option {unknown[0]!r}.")
+        options = cls(disturbances=_columns(given.get("disturbances", ()), dynamics.input_names))
+        options = options.changed(dynamics, **defaults | given)
+        return replace(
+            options, disturbance_observer=options.disturbance_observer or options.offset_free
+        )
+
+    def changed(self, dynamics: Dynamics, **values: Any) -> Self:
+        """These options with some new values, which are checked."""
+        return replace(self, **{k: self._checked(k, v, dynamics) for k, v in values.items()})
+
+    def with_u_reference(self, dynamics: Dynamics) -> Self:
+        """These options, with the default of `u_reference` if it was left out."""
+        if self.u_reference is not None:
+            return self
+        mean = dynamics.scales.input_mean[self.chosen(dynamics)]
+        return replace(self, u_reference=frozen(mean if self.R is None else np.zeros_like(mean)))
+
+    def chosen(self, dynamics: Dynamics) -> list[int]:
+        """The input columns that the controller chooses."""
+        return [i for i in range(dynamics.n_inputs) if i not in self.disturbances]
+
+    @property
+    def long_run(self) -> bool:
+        """Whether the plan has a tail."""
+        return self.terminal is not None and self.Q_terminal is None
+
+    def _checked(self, name: str, value: Any, dynamics: Dynamics) -> Any:
+        names, horizon = dynamics.output_names, dynamics.horizon
+        if name.startswith(("R", "u_", "du_")):
+            names = tuple(dynamics.input_names[i] for i in self.chosen(dynamics))
+        match name:
+            case "disturbances":
+                return _columns(value, dynamics.input_names)
+            case "u_bounds" | "du_bounds" | "y_bounds":
+                return _bounds(value, names, name, horizon)
+            case "scope":
+                check_choice(value, SCOPES, name)
+            case "solver":
+                check_choice(value, ("auto", "daqp", "cvxpy"), name)
+            case "max_dropped":
+                return as_count(value, name, 0)
+            case "offset_free" | "disturbance_observer" | "margin_feedback" | "reject_outliers":
+                return bool(value)
+            case _ if value is None:
+                pass
+            case "Q" | "R" | "R_move" | "Q_terminal":
+                return frozen(as_psd(_weight(value, names, name), len(names), name))
+            case "u_reference" | "y_priority":
+                return frozen(per_channel(by_name(value, names, name), len(names), name))
+            case "y_polytope":
+                return _polytope(value, names, horizon)
+            case "confidence":
+                return as_confidence(value)
+            case "terminal":
+                check_choice(value, ("auto",), "terminal, unless None,")
+            case "time_limit":
+                return as_positive(value, name)
+            case "extra_cost" | "extra_constraints" if not callable(value):
+                raise SettingError(f"{name} must be a function of (u, y), not {value!r}.")
+        return value
+
+
+def rival_options(Q: Any, R: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """The options of a controller with no model of its own errors, which needs its weights."""
+    if refused := sorted(options.keys() & {"confidence", "scope", "margin_feedback"}):
+        raise UnsupportedError(f"Only StochasticMPC has margins, and takes {refused[0]!r}.")
+    return options | {"Q": Q, "R": R}
+
+
+def _columns(disturbances: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:
+    """The indices of the measured disturbances among the inputs."""
+    given = [disturbances] if isinstance(disturbances, int | str) else list(disturbances)
+    lookup: dict[int | str, int] = {}
+    for index, name in enumerate(names):
+        lookup |= {index: index, index - len(names): index, name: index}
+    if unknown := [item for item in given if item not in lookup]:
+        raise SettingError(f"disturbances {unknown} are not among the inputs {list(names)}.")
+    columns = [lookup[item] for item in given]
+    if columns != sorted(set(columns)):
+        raise SettingError(f"List each of the disturbances once, in the order of {list(names)}.")
+    if len(columns) == len(names):
+        raise SettingError("Every input is listed in disturbances, which leaves none to choose.")
+    return tuple(columns)
+
+
+def _weight(value: Any, names: tuple[str, ...], name: str) -> Any:
+    if hasattr(value, "columns"):  # a matrix that is labelled along both axes
+        value = value.T if np.array_equal(value.index, value.columns) else value
+        value = value.loc[list(names)] if set(names) <= set(value.index) else value
+    return by_name(value, names, name)
+
+
+def _bounds(bounds: Any, names: tuple[str, ...], name: str, horizon: int) -> tuple[Array, Array]:
+    if isinstance(bounds, tuple | list):
+        bounds = tuple(by_name(side, names, name) for side in bounds)
+    elif hasattr(bounds, "keys"):
+        raise SettingError(f"{name} must be a pair (low, high); each side may be labelled.")
+    low, high = as_bounds(bounds, len(names), name, horizon)
+    if name == "du_bounds" and ((low > 0).any() or (high < 0).any()):
+        raise SettingError(
+            "du_bounds must allow the input to stay where it is: low <= 0 <= high, as in "
+            "(-0.1, 0.1)."
+        )
+    return low, high
+
+
+def _polytope(polytope: Any, names: tuple[str, ...], horizon: int) -> tuple[Array, ...]:
+    if not isinstance(polytope, tuple | list) or len(polytope) not in (2, 3):
+        raise SettingError(
+            "y_polytope must be a pair (A, b), meaning A y <= b, or (A, b, priority)."
+        )
+    what = "A of y_polytope"
+    matrix = np.atleast_2d(as_finite(by_name(polytope[0], names, what), what))
+    levels = np.atleast_1d(as_array(polytope[1], "b of y_polytope"))
+    rows, outputs = len(matrix), len(names)
+    if matrix.shape != (rows, outputs) or levels.shape not in ((rows,), (horizon, rows)):
+        raise SettingError(
+            f"y_polytope needs A shaped (rows, {outputs}) and b shaped (rows,) or "
+            f"({horizon}, rows), but they have shapes {matrix.shape} and {levels.shape}."
+        )
+    if not (levels > -np.inf).all() or not matrix.any(axis=1).all():
+        raise SettingError("y_polytope has a row of zeros in A, or NaN or -inf in b.")
+    ranks = [per_channel(rank, rows, "The priority of y_polytope") for rank in polytope[2:]]
+    return tuple(map(frozen, (matrix, levels, *ranks)))

@@ -1,0 +1,56 @@
+"""Signals that are known ahead: references and disturbance forecasts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddmpc.arguments import Array, as_finite
+from ddmpc.controllers.labels import by_name
+from ddmpc.errors import SettingError
+
+
+class Schedule(NamedTuple):
+    """A signal from now on.
+
+    Attributes:
+        rows: One for each step to come. The last is held.
+        preview: Its values at the `times` that the plan looks at, flattened.
+        key: The bytes of a constant as it was given, by which it is recognised when given again.
+    """
+
+    rows: Array
+    preview: Array
+    key: bytes | None = None
+
+
+def schedule(rows: Array, times: NDArray[np.intp], key: bytes | None = None) -> Schedule:
+    """The schedule of these rows."""
+    return Schedule(rows, rows.take(times, axis=0, mode="clip").ravel(), key)
+
+
+def following(
+    last: Schedule, given: Any, times: NDArray[np.intp], names: tuple[str, ...], what: str
+) -> Schedule:
+    """The schedule for this step: the one `given`, or if that is None the rest of the `last`.
+
+    `given` is a scalar, one value per channel, or rows of those.
+    """
+    if given is None:
+        return last if len(last.rows) == 1 else schedule(last.rows[1:], times)
+    plain = type(given) is np.ndarray and given.shape == (len(names),) and given.dtype == float
+    if plain and given.tobytes() == last.key:
+        return last
+    channels = len(names)
+    rows = as_finite(by_name(given, names, what), what)
+    if rows.ndim == 0:
+        rows = np.full((1, channels), rows)
+    elif rows.ndim == 1:
+        rows = rows[:, None] if channels == 1 else rows[None]
+    if rows.ndim != 2 or rows.shape[1] != channels or not rows.size:
+        raise SettingError(
+            f"{what} must be a scalar, {channels} value(s), or shaped (steps, {channels}) to look "
+            f"ahead, but has shape {np.shape(given)}."
+        )
+    key = rows.tobytes() if len(rows) == 1 else None
+    return last if key is not None and key == last.key else schedule(rows, times, key)

@@ -1,0 +1,120 @@
+"""One step's result as the solver left it, and the `Plan` that is made of it on demand."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc.arguments import Array, frozen
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimation.back_off import BackOff
+from ddmpc.controllers.plan import Plan, Relaxation, Status, Target
+from ddmpc.controllers.problem import Instance
+from ddmpc.controllers.solvers.fast import TOLERANCE
+from ddmpc.controllers.terms.limits import relaxations
+from ddmpc.uncertainty import Prediction
+
+ROUNDING = 1e-5  # of a scaled limit: an excess below this is the solver's tolerance
+
+
+class Step(NamedTuple):
+    """What one call of `act` came to. It never changes, so it can be kept and read later.
+
+    Attributes:
+        x: The scaled decisions.
+        u: The input that `act` returned.
+        previous: The chosen inputs before it.
+        set_aside: The outputs whose reading was missing or wild.
+        blind_std: The error that this adds to each output's prediction, if any.
+        back_off: For each limit, what margin feedback adds, and what it needs to go on.
+        widened_rates: The rate limits that gave way.
+    """
+
+    design: Design
+    instance: Instance
+    x: Array
+    u: Array
+    previous: Array
+    failed: bool
+    set_aside: list[int]
+    blind_std: Array | None
+    back_off: list[BackOff]
+    widened_rates: tuple[Relaxation, ...]
+    solver: str
+    solve_time: float
+
+    @property
+    def dropped(self) -> bool:
+        """As in `Plan`."""
+        return bool(self.set_aside)
+
+    @property
+    def status(self) -> Status:
+        """As in `Plan`."""
+        if self.failed:
+            return Status.FAILED
+        relaxed = self.widened_rates or np.count_nonzero(self._beyond()[0])
+        return Status.RELAXED if relaxed else Status.OPTIMAL
+
+    def plan(self) -> Plan:
+        """The plan in the user's units."""
+        design, dynamics = self.design, self.design.dynamics
+        signals, tightening = design.signals, design.problem.tightening
+        horizon, v = signals.horizon, np.concatenate([self.x, design.problem.known(self.instance)])
+        inputs, outputs = (
+            np.clip(signals.inputs @ v, *design.inputs.box),
+            signals.tracked[:horizon] @ v,
+        )
+        inputs[0] = self.u
+        if design.inputs.has_rates:
+            inputs = design.inputs.clip(inputs, self.previous)
+        prediction = None
+        if dynamics.model is not None:
+            bias, query = outputs - signals.limited[:horizon] @ v, dynamics.query @ (signals.w @ v)
+            prediction = Prediction(
+                outputs.ravel(),
+                bias.ravel(),
+                dynamics.model.error_model,
+                query,
+                dynamics.output_names,
+            )
+        back_off = np.zeros(len(tightening.used))
+        back_off[tightening.used] = [limit[0] for limit in self.back_off]
+        last_growth = np.full(len(tightening.used), horizon)
+        last_growth[tightening.used] = horizon if tightening.open_loop else tightening.first
+        relaxed, intruded, excess = self._beyond()
+        return Plan(
+            status=self.status,
+            inputs=frozen(inputs[:horizon]),
+            outputs=outputs,
+            prediction=prediction,
+            radius=design.radius,
+            relaxations=self.widened_rates + self._records(excess, relaxed),
+            dropped=self.dropped,
+            solver=self.solver,
+            solve_time=self.solve_time,
+            target=Target(inputs[-1], signals.tracked[-1] @ v) if signals.has_tail else None,
+            set_aside=tuple(dynamics.output_names[channel] for channel in self.set_aside),
+            intrusions=self._records(excess, intruded & ~relaxed),
+            back_off=back_off[: 2 * dynamics.n_outputs].reshape(2, -1)[::-1],
+            _last_growth=last_growth[: 2 * dynamics.n_outputs].reshape(2, -1).min(axis=0),
+            _blind_margins=0.0 if self.blind_std is None else design.radius * self.blind_std,
+        )
+
+    def _beyond(self) -> tuple[np.ndarray, np.ndarray, Array]:
+        """The rows at which a limit gives way, those beyond their margin, and by how much."""
+        problem = self.design.problem
+        excess, margins = problem.excess(self.instance, self.x)
+        intruded = excess + (1 - 2 * TOLERANCE) * margins > ROUNDING
+        return (
+            np.where(problem.tightening.early, excess > ROUNDING, intruded),
+            intruded,
+            excess + margins,
+        )
+
+    def _records(self, excess: Array, rows: np.ndarray) -> tuple[Relaxation, ...]:
+        if not rows.any():
+            return ()
+        tightening = self.design.problem.tightening
+        table = excess.reshape(len(tightening.steps), -1) * tightening.scale
+        steps = tightening.steps.clip(max=self.design.dynamics.horizon - 1)
+        return relaxations(table, rows.reshape(table.shape), tightening.labels, steps)

@@ -1,0 +1,103 @@
+"""The long run: the predictor chained to itself beyond its horizon.
+
+The state after one horizon follows from the state before it, the inputs and the predicted outputs.
+So a horizon is one step of a lifted linear system, and nothing else needs identifying.
+"""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.dynamics import Dynamics
+
+_SHORTEST, _LONGEST = 100, 600  # steps; beyond that a slow plant acts as an integrator anyway
+_KNOTS = 7  # moves per input along the tail
+_HELD = 0.4  # the last share of the tail, with no move: time to show where the inputs lead
+_RUNAWAY = 20.0  # a mode that grows more than this along the tail is not simulated forward
+
+
+class Tail:
+    """The lifted system, and how far and with which moves a plan follows it.
+
+    Attributes:
+        length: Steps that the plan covers, the horizon included.
+        times: The steps whose inputs are decisions: each of the horizon, then knots with growing
+            gaps. Between knots the inputs change linearly (move blocking), and then are held.
+    """
+
+    def __init__(self, dynamics: Dynamics, chosen: list[int]) -> None:
+        n, horizon = dynamics.n_state, dynamics.horizon
+        self._dynamics, self._gain = (
+            dynamics,
+            dynamics.tracked[:, : n + horizon * dynamics.n_inputs],
+        )
+        w = np.eye(self._gain.shape[1])
+        self._lifted = self.after_horizon(w[:n], w[n:], self._gain)
+        chunks = -(-self._settling_length(chosen) // horizon)
+        self.length = chunks * horizon
+        reach = (1 - _HELD) * self.length - horizon
+        knots = np.unique(np.geomspace(2, reach + 2, _KNOTS + 1)[1:].round().astype(int) - 2)
+        self.times: NDArray[np.intp] = np.r_[np.arange(horizon), horizon + knots]
+        self._modes, self._coordinates = _unstable_modes(self._lifted[:, :n], chunks)
+
+    def after_horizon(self, state: Array, inputs: Array, outputs: Array) -> Array:
+        """The state after a horizon with these inputs and outputs, all maps of one vector."""
+        horizon, transition = self._dynamics.horizon, self._dynamics.transition
+        for u, y in zip(np.split(inputs, horizon), np.split(outputs, horizon), strict=True):
+            state = transition @ np.vstack([state, u, y])
+        return state
+
+    def outputs(self, state: Array, inputs: Array) -> tuple[Array, Array]:
+        """The outputs along the tail, from the state at its start and its inputs.
+
+        Unstable modes take the one course that stays bounded under these inputs, found backward
+        from the end. The second result is what the outputs of the first horizon would add because
+        `state` is off that course. A plan must bring it to zero, or it loses the plant.
+        """
+        n, modes, coordinates = len(state), self._modes, self._coordinates
+        chunks = np.split(inputs, self.length // self._dynamics.horizon - 1)
+        growth = coordinates @ self._lifted[:, :n] @ modes
+        driven = [coordinates @ self._lifted[:, n:] @ u for u in chunks]
+        course = [np.linalg.solve(np.eye(len(growth)) - growth, driven[-1])]
+        for push in driven[::-1]:
+            course.append(np.linalg.solve(growth, course[-1] - push))
+        divergence = self._gain[:, :n] @ modes @ (coordinates @ state - course[-1])
+        outputs = []
+        for u, bounded in zip(chunks, course[::-1], strict=False):
+            w = np.vstack([state + modes @ (bounded - coordinates @ state), u])
+            outputs.append(self._gain @ w)
+            state = self._lifted @ w
+        return np.vstack(outputs), divergence
+
+    def _settling_length(self, chosen: list[int]) -> int:
+        """Long enough that the held part spans the 90% rise time of the slowest output."""
+        dynamics, horizon = self._dynamics, self._dynamics.horizon
+        shortest = max(_SHORTEST, 5 * (dynamics.past + horizon))
+        steps = np.tile(np.diag(dynamics.input_scale)[:, chosen], (horizon, 1))
+        state, responses = np.zeros((dynamics.n_state, len(chosen))), []
+        for _ in range(-(-_LONGEST // horizon)):
+            w = np.vstack([state, steps])
+            responses.append(self._gain @ w)
+            state = self._lifted @ w
+            if np.abs(state).max() > 1e100:
+                return shortest
+        response = np.vstack(responses).reshape(-1, dynamics.n_outputs, len(chosen))
+        size = np.linalg.norm(response, axis=2)
+        if (size[-1] > _RUNAWAY * size[: len(size) // 4].max(axis=0)).any():
+            return shortest  # unstable: it settles as fast as the feedback makes it
+        moving = np.linalg.norm(response - response[-1], axis=2) > 0.1 * size.max(axis=0)
+        rise = np.flatnonzero(moving.any(axis=1)).max(initial=0)
+        return max(shortest, min(int(rise / _HELD), _LONGEST))
+
+
+def _unstable_modes(transition: Array, steps: int) -> tuple[Array, Array]:
+    """(V, L): a basis of the modes that run away within `steps`, and the coordinates in it."""
+    balanced, (scale, _) = scipy.linalg.matrix_balance(transition, permute=False, separate=True)
+    limit = _RUNAWAY ** (2 / steps)
+    bases = []
+    for matrix in (balanced, balanced.T):
+        _, basis, count = scipy.linalg.schur(matrix, sort=lambda re, im: re**2 + im**2 > limit)
+        bases.append(basis[:, :count])
+    right, left = bases
+    return scale[:, None] * right, np.linalg.solve(left.T @ right, left.T) / scale
