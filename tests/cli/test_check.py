@@ -87,6 +87,23 @@ def test_the_printed_remedy_reads_the_log_without_its_damage(capsys):
     assert main([*arguments, "--every", "3", "--exclude", "200"]) == 0
 
 
+def test_the_printed_program_builds_a_controller_that_reaches_its_target(capsys):
+    rng = np.random.default_rng(0)
+    heater = rng.uniform(0, 100, 200).repeat(4)
+    weather = lfilter([1], [1, -0.95], rng.normal(size=800))
+    room = lfilter([0, 0.1], [1, -0.9], 0.3 * heater + weather) + 0.05 * rng.normal(size=800)
+    room[500] = 85
+    table = np.column_stack([weather, heater, room])
+    np.savetxt("room.csv", table, delimiter=",", header="weather,heater,room", comments="")
+    columns = ["--inputs", "heater", "--disturbances", "weather", "--outputs", "room"]
+    names, y = {}, 15.0
+    exec(report(capsys, "room.csv", *columns)[1]["program"], names)
+    for _ in range(60):
+        (u,) = names["controller"].act(y, 18, disturbance=2.0)
+        y = 0.9 * y + 0.1 * (0.3 * u + 2.0)
+    assert y == pytest.approx(18, abs=0.1) and len(names["data"]) == 799
+
+
 def test_long_work_shows_its_stage_and_quick_work_does_not(capsys, monkeypatch):
     with progress():
         logging.getLogger("ddmpc.test").info("Fitting")
