@@ -10,6 +10,7 @@ from ddmpc.controllers.baselines import (
 )
 from ddmpc.controllers.estimation.adaptation import Adaptation
 from ddmpc.controllers.plan import Plan, Relaxation, Status
+from ddmpc.controllers.review import Review
 from ddmpc.controllers.stochastic import StochasticMPC
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "ModelMPC",
     "Plan",
     "Relaxation",
+    "Review",
     "Status",
     "StochasticMPC",
     "SubspaceMPC",

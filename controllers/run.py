@@ -96,7 +96,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     dynamics, problem, times = design.dynamics, design.problem, design.signals.times
     targets = following(targets, reference, times, dynamics.output_names, "reference")
     if design.measured:
-        if disturbance is None and not samples and run.step is None:
+        if disturbance is None and not samples and run.inputs is None:
             raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
         forecast = following(forecast, disturbance, times, design.measured_names, "disturbance")
         if not samples:
@@ -110,7 +110,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
         _require_sensors(design, channels)
         blind_std = design.sensors.added_std(channels)
         extra = (design.radius * np.abs(problem.tightening.directions) @ blind_std).tolist()
-    if design.feedback is not None and run.step is not None:
+    if design.feedback is not None and run.inputs is not None:
         errors = problem.tightening.directions.dot(error).tolist()
         back_off = design.feedback.update(back_off, _excesses(design, y, set_aside), errors)
         extra = [blind + limit[0] for blind, limit in zip(extra, back_off, strict=True)]

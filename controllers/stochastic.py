@@ -1,16 +1,20 @@
 """Chance-constrained predictive control on a data-driven predictor."""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import asdict
+from typing import Any, Self
 
 from numpy.typing import ArrayLike
 
+from ddmpc import storage
 from ddmpc.arguments import Array, Bounds
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.estimation.adaptation import Adaptation, learn
 from ddmpc.controllers.estimation.monitor import Evidence, Monitor
 from ddmpc.controllers.options import Options, Term
+from ddmpc.controllers.review import Review, review
 from ddmpc.controllers.run import Run, advance, with_design
+from ddmpc.controllers.saving import run_from, run_section, with_cache
 from ddmpc.controllers.soundness import design_fault, target_fault
 from ddmpc.controllers.window_model import dynamics_of
 from ddmpc.errors import UnsupportedError, warn
@@ -149,6 +153,47 @@ class StochasticMPC(PredictiveController):
         """How often measurements leave their one-step region."""
         return Monitor(self._evidence)
 
+    def review(self) -> Review:
+        """A report on the design, to print or plot before it runs. It takes five refits."""
+        with single_thread():
+            return review(self._refreshed(self._run).design, self._predictor)
+
+    def save(self, path: storage.FilePath) -> None:
+        """Write the controller, its predictor and its running state to one file.
+
+        Later releases can load it. It includes the log, and is written whole or not at all.
+
+        Raises:
+            UnsupportedError: The controller has cvxpy terms, which a file cannot hold.
+        """
+        run, adapt = self._refreshed(self._run), self._adapt and asdict(self._adapt)
+        section = {**run_section(run), "adapt": adapt}
+        storage.write(path, {"predictor": self._predictor.to_section(), "controller": section})
+        self._commit(with_cache(run, section["cache"]))  # so that both go on to the last digit
+
+    @classmethod
+    def load(cls, path: storage.FilePath) -> Self:
+        """The controller that `save` wrote, without a refit. It goes on where that one stood.
+
+        `plan` is None until the next `act`. After a pause, `reset` it with the samples since.
+
+        Raises:
+            DataError: The file is damaged, oversized, or from a newer release.
+        """
+        self = object.__new__(cls)
+        with storage.reading(path) as sections:
+            if "controller" not in sections:
+                raise UnsupportedError(
+                    f"{path} holds a predictor alone. Open it with ddmpc.Predictor.load."
+                )
+            self._predictor = Predictor.from_section(sections["predictor"])
+            self._adapt = None
+            if adapt := sections["controller"]["adapt"]:
+                self._adapt = Adaptation(adapt["every"], adapt["window"], adapt["forgetting"])
+                self._predictor.retention(adapt["window"], adapt["forgetting"])
+            self._commit(run_from(sections["controller"], dynamics_of(self._predictor)))
+        return self
+
     def __repr__(self) -> str:
         return (
             f"StochasticMPC({self._predictor}, confidence={self.confidence}, scope={self.scope!r})"
@@ -157,13 +202,16 @@ class StochasticMPC(PredictiveController):
     def _evidence(self) -> Evidence:
         return self._run.evidence
 
-    def _advanced(self, run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
-        """The next run, on the predictor as it is now."""
+    def _refreshed(self, run: Run) -> Run:
+        """The run on the predictor as it is now."""
         design = run.design
-        if design.source.fitted is not self._predictor.model:
-            run = with_design(run, design.rebuilt(dynamics_of(self._predictor), design.options))
-        new = advance(run, y, reference, disturbance)
-        if design.may_offset and not new.warned and new.step and not new.step.failed:
+        if design.source.fitted is self._predictor.model:
+            return run
+        return with_design(run, design.rebuilt(dynamics_of(self._predictor), design.options))
+
+    def _advanced(self, run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
+        new = advance(self._refreshed(run), y, reference, disturbance)
+        if new.design.may_offset and not new.warned and new.step and not new.step.failed:
             changed = new.reference.key not in (None, run.reference.key)
             if (changed or new.samples % _TARGET_CHECKS == 1) and (fault := target_fault(new.step)):
                 warn(fault)
