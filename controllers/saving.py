@@ -90,6 +90,9 @@ def _state(run: Run) -> Section:
     _, u, y, point, applied = np.split(
         run.estimate, [1, 1 + dynamics.past * m, dynamics.n_state, -m]
     )
+    signals, plan = run.design.signals, None
+    if run.inputs is not None:
+        plan = {"steps": signals.times, "inputs": signals.unscaled(run.inputs)}
     return {
         "samples": run.samples,
         "u_past": u.reshape(-1, m),
@@ -97,6 +100,7 @@ def _state(run: Run) -> Section:
         "last_input": applied,
         "last_input_known": run.informed,
         "operating_point": point if len(point) else None,
+        "plan": plan,
         "reference": run.reference.rows,
         "forecast": run.forecast.rows,
         "sensors": _columns(_SENSORS, run.channels),
@@ -132,7 +136,11 @@ def _with_state(run: Run, state: Section) -> Run:
     monitor, unlearnt = state["monitor"], state["unlearnt"]
     *follows_on, next_follows_on = map(bool, unlearnt["follows_on"])
     rows = array_in(unlearnt, "u", None, m), array_in(unlearnt, "y", None, p), follows_on
+    if (plan := state["plan"]) is not None:
+        steps, inputs = array_in(plan, "steps", None), array_in(plan, "inputs", None, None)
+        plan = design.signals.scaled(np.transpose([np.interp(times, steps, u) for u in inputs.T]))
     return run._replace(
+        inputs=plan,
         estimate=np.concatenate(estimate, axis=None),
         samples=as_count(state["samples"], "samples", 0),
         informed=bool(state["last_input_known"]),

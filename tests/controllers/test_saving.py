@@ -92,7 +92,7 @@ def test_the_documented_state_is_enough_without_the_cache(tank, make, path):
         del sections["controller"]["cache"]
     storage.write(path, sections)
     loaded = StochasticMPC.load(path)
-    assert (np.abs(loaded.act(y) - u) < 2 * controller.review().input_noise).all()
+    np.testing.assert_allclose(loaded.act(y), u, atol=0.02)
     np.testing.assert_allclose(loaded.plan.target.y, controller.plan.target.y, atol=0.005)
 
 
