@@ -1,12 +1,13 @@
 """Plants, logs and the paper's formulas written naively, independent of the library's code."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy.linalg
 import scipy.signal
 
-from ddmpc import Trajectory
+from ddmpc import MinMSEPredictor, Trajectory
 
 # The controller of the paper's formulas alone: a finite horizon, and nothing estimated online.
 PLAIN = dict.fromkeys(["disturbance_observer", "margin_feedback", "reject_outliers"], False)
@@ -32,6 +33,35 @@ def white_log(plant, samples, noise_std, rng):
     u = rng.normal(size=(samples, plant[1].shape[1]))
     y = respond(plant, u)
     return Trajectory(u, y + noise_std * rng.normal(size=y.shape))
+
+
+def lag_predictor(gain, noise_std=0.02):
+    """A predictor of y_k+1 = 0.8·y_k + 0.2·gain·u_k. It is shared, so do not update it."""
+    return _lag_predictor(tuple(map(tuple, np.atleast_2d(gain))), noise_std)
+
+
+@cache
+def _lag_predictor(gain, noise_std):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, (300, len(gain[0]))).repeat(3, axis=0)
+    y = scipy.signal.lfilter([0, 0.2], [1, -0.8], u @ np.transpose(gain), axis=0)
+    return MinMSEPredictor(Trajectory(u, y + noise_std * rng.normal(size=y.shape)), 6, 10)
+
+
+def lag_loop(controller, gain, reference, steps, loads=None, watch=None, sense=None):
+    """That plant's true outputs under control, from rest.
+
+    `loads` add to the inputs, `watch(controller)` follows each step, and `sense(k, y)` is read.
+    """
+    gain, rng = np.atleast_2d(gain), np.random.default_rng(1)
+    outputs = [np.zeros(len(gain))]
+    for k in range(steps):
+        y = outputs[-1] + 0.02 * rng.normal(size=len(gain))
+        u = controller.act(sense(k, y) if sense else y, reference)
+        outputs.append(0.8 * outputs[-1] + 0.2 * gain @ (u if loads is None else u + loads[k]))
+        if watch:
+            watch(controller)
+    return np.array(outputs[1:])
 
 
 @dataclass
