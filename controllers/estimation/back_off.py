@@ -17,6 +17,7 @@ CALM: BackOff = (0.0, 0.0, 0.0, 0.0)
 
 RATE = 0.1  # η. With the offset, a violation adds half the error's deviation and a tenth of q
 _OFFSET = 5.0
+GRACE = 2 * RATE  # of the offset: the first two violations may be chance, and add no back-off
 NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
 AVERAGING = 0.07  # the mean square spans 15 samples, so that it forgets a load step within 100
 _QUIET = 2.0  # a mean square below this multiple of the log's is calm; chance seldom exceeds it
@@ -28,9 +29,14 @@ class MarginFeedback:
 
         q + c ← (q + c)·exp(η·(violated − α)),
 
-    with c five times the one-step error. Summing the logarithms, the share of violations over any
-    N steps is at most α + log(1 + q_max/c)/(ηN), whatever the disturbance, as long as q stays below
-    its ceiling.
+    with c five times the one-step error. What the first two violations add is not applied, since
+    they may be chance. Summing the logarithms, the share of violations over any N steps is at most
+    α + log(1.2 + q_max/c)/(ηN), whatever the disturbance, as long as q stays below its ceiling.
+
+    The limit is on the true output, and sensor noise makes the readings cross it more often. So a
+    violation is a reading beyond the limit by more than that noise adds to the errors' quantile:
+    z·(√S − √(S − R)), for errors of mean square S and a sensor of variance R. With Gaussian errors
+    the true output then crosses the limit at the same rate α.
 
     That ceiling is the anti-windup. A margin is there for prediction errors, so the back-off goes
     no further than the level's normal quantile, plus one, times the size of the errors lately seen.
@@ -43,6 +49,7 @@ class MarginFeedback:
         memories, gains: A first-order filter from innovations to the error at the first step under
             control. It has the sum and the energy of the true response.
         quiet: The mean square below which the plant counts as calm.
+        sensor: R, for each limit.
         level: α. If it is `shared`, the limits that are backed off divide it between them.
         ceiling: The multiple of the errors' root mean square.
     """
@@ -61,6 +68,9 @@ class MarginFeedback:
         self.memories: list[float] = []
         self.gains: list[float] = []
         self.quiet: list[float] = []
+        assert dynamics.model is not None
+        sensor = dynamics.model.error_model.sensor[: dynamics.n_outputs, : dynamics.n_outputs]
+        self.sensor: list[float] = np.vecdot(directions @ sensor, directions).clip(0).tolist()
         responses = observer.innovation_response(tightening.first.max() + 1)
         for h, first in zip(directions, tightening.first, strict=True):
             along = h * dynamics.output_scale**2
@@ -85,9 +95,12 @@ class MarginFeedback:
                 c, error = self.offsets[i], errors[i]
                 square += AVERAGING * ((pending + error) ** 2 - square)
                 pending = self.memories[i] * pending + self.gains[i] * error
-                asked = max((asked + c) * exp(RATE * ((excess > NEGLIGIBLE * c) - level)) - c, 0.0)
-                ceiling = self.ceiling * sqrt(square)
-                asked = min(asked, ceiling if square < self.quiet[i] else OWED * ceiling)
-                q = min(asked, ceiling)
+                total = max(square, self.quiet[i] / _QUIET)  # never less than in the log
+                noise = (self.ceiling - 1) * (sqrt(total) - sqrt(max(total - self.sensor[i], 0.0)))
+                violated = excess > noise + NEGLIGIBLE * c
+                asked = max((asked + c) * exp(RATE * (violated - level)) - c, 0.0)
+                ceiling, grace = self.ceiling * sqrt(square), GRACE * c
+                asked = min(asked, grace + (ceiling if square < self.quiet[i] else OWED * ceiling))
+                q = min(max(asked - grace, 0.0), ceiling)
             after.append((q, asked, pending, square))
         return after
