@@ -41,6 +41,7 @@ def soak(steps, seed=0):
     )
     env, weights = task.make_env(), (controller.Q, controller.R_move)
     y, u = env.reset(seed=seed)[0], np.zeros(2)
+    controller.report_applied(u)
     for count in range(steps // ROUND):
         fault = FAULTS[count % len(FAULTS)] if count < len(FAULTS) else str(rng.choice(FAULTS))
         active = FAULTS if fault == "all at once" else [fault]

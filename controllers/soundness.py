@@ -66,15 +66,14 @@ def target_fault(step: Step) -> str | None:
         ]
         rise = tightening.directions @ change
         change *= np.clip(np.min(room[rise > 0] / rise[rise > 0], initial=1.0), 0, 1)
-    gained = np.linalg.norm(root @ (reference - y)) - np.linalg.norm(
-        root @ (reference - y - change)
-    )
+    gap = np.linalg.norm(root @ (reference - y))
+    gained = gap - np.linalg.norm(root @ (reference - y - change))
     # What R alone makes of a steady state, since an active limit can also bend the tail.
     stiffness = gain.T @ options.Q @ gain + options.R
     pulled = gain @ np.linalg.lstsq(stiffness, options.R @ (u + move - options.u_reference))[0]
-    if min(gained, np.linalg.norm(root @ pulled)) <= _FAR * np.linalg.norm(
-        root * design.dynamics.output_scale
-    ):
+    # Beside a reference that is far out of reach, what R costs is not the user's problem.
+    far = _FAR * max(np.linalg.norm(root * design.dynamics.output_scale), gap)
+    if min(gained, np.linalg.norm(root @ pulled)) <= far:
         return None
     worst = int(np.argmax(np.abs(change) * np.sqrt(np.diag(options.Q))))
     return (

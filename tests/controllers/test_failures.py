@@ -34,11 +34,11 @@ def test_a_time_limit_that_cannot_be_met_fails_within_the_bounds(solver, make):
 
 
 def test_a_dropped_sample_is_bridged_by_the_prediction(tank, make):
-    bridged, fed = make(confidence=None), make(confidence=None)
+    bridged, fed = make(confidence=None, R_move=0.1), make(confidence=None, R_move=0.1)
     for controller in (bridged, fed):
         ddmpc.simulate(tank.make_env(), controller, TARGET, 30, 0)
     expected = fed.plan.prediction.region().center[0]
-    np.testing.assert_allclose(bridged.act([0.6, np.nan]), fed.act([0.6, expected[1]]), atol=1e-2)
+    np.testing.assert_allclose(bridged.act([0.6, np.nan]), fed.act([0.6, expected[1]]), atol=3e-3)
     assert bridged.plan.dropped and not fed.plan.dropped
 
 

@@ -85,17 +85,17 @@ def test_updates_restore_tracking_and_limits(method, name, harm, gain):
 
 def test_a_running_controller_picks_up_an_update(make, tank):
     predictor = ddmpc.MinMSEPredictor(tank.collect(0), tank.past, tank.horizon)
-    controller, history = make(predictor, disturbance_observer=False), tank.collect(2)[:20]
+    options = {"disturbance_observer": False, "u_bounds": None}
+    controller, history = make(predictor, **options), tank.collect(2)[:20]
+    y = history.y[-1]
     controller.reset(history)
-    stale = controller.act([0, 0], 0.01)
+    stale = controller.act(y, 0.01)
     predictor.update(tank.collect(1))
     controller.reset(history)
-    fresh = make(
-        ddmpc.MinMSEPredictor(tank.collect(1), tank.past, tank.horizon), disturbance_observer=False
-    )
+    fresh = make(ddmpc.MinMSEPredictor(tank.collect(1), tank.past, tank.horizon), **options)
     fresh.reset(history)
-    expected = fresh.act([0, 0], 0.01)
-    np.testing.assert_allclose(controller.act([0, 0], 0.01), expected, atol=2e-3)
+    expected = fresh.act(y, 0.01)
+    np.testing.assert_allclose(controller.act(y, 0.01), expected, atol=2e-3)
     assert np.abs(stale - expected).max() > 0.02
 
 

@@ -7,14 +7,12 @@ from scipy.stats import chi2, norm
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
-from tests.support import PLAIN, respond, signal_blocks, stable_plant, white_log
+from tests.support import PLAIN, respond, signal_blocks, white_log
 
 PAST, HORIZON, NOISE = 4, 6, 0.05
 RADII = {
     "horizon": chi2.ppf(0.9, 12) ** 0.5,
-    "step": norm.ppf(
-        1 - 0.1 / 3
-    ),  # Boole's bound for three limits, which is below the ellipse's radius
+    "step": norm.ppf(1 - 0.1 / 3),  # Boole's bound for three limits; the ellipse's is larger
     "constraint": norm.ppf(0.9),
 }
 
@@ -22,7 +20,9 @@ RADII = {
 @pytest.fixture(scope="module")
 def case():
     rng = np.random.default_rng(0)
-    plant = stable_plant(rng, 3, 2, 2)
+    # Not drawn at random: the tests need inputs that can bring the outputs to their limits.
+    a, b = np.array([[0.7, 0.2, 0], [-0.2, 0.6, 0.1], [0, 0, 0.5]]), [[7, 1], [0, 3], [-1, 8]]
+    plant = a, np.array(b) / 10, np.array([[1, 0, 0.1], [0, 0.3, 1]]), np.zeros((2, 2))
     data = white_log(plant, 150, NOISE, rng)
     recent = ddmpc.Trajectory(u := 0.2 * rng.normal(size=(PAST, 2)), respond(plant, u))
     return data, ddmpc.MinMSEPredictor(data, PAST, HORIZON, noise_std=NOISE), recent

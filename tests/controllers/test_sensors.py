@@ -31,7 +31,7 @@ def test_a_masked_array_is_understood():
 
 def test_wild_readings_are_believed_on_request():
     controller = settled(reject_outliers=False)
-    assert controller.act([0.5, 85])[1] == -2 and not controller.plan.dropped
+    assert controller.act([0.5, 85])[1] == pytest.approx(-2) and not controller.plan.dropped
 
 
 def test_a_wild_first_reading_is_outvoted():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import ddmpc
+from benchmarks import accuracy
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.solvers import fast
 from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
@@ -64,6 +65,12 @@ def test_both_paths_give_the_same_input_and_status(converged):
             assert quick.status == reference.status, seed
             seen.add((quick.status, quick.solver, reference.solver))
     assert seen == {("optimal", "daqp", "cvxpy"), ("relaxed", "daqp", "cvxpy")}
+
+
+@pytest.mark.parametrize("family", ["lag", "coupled"])
+def test_the_working_tolerance_costs_no_margin_and_no_performance(family):
+    lost, cost = accuracy.trial(family, 0, steps=50)
+    assert lost <= 0.01 and abs(cost) <= 0.005
 
 
 def test_auto_falls_back_on_cvxpy_when_the_passes_do_not_converge(monkeypatch, converged):
