@@ -24,6 +24,7 @@ _STYLES: dict[str, dict[str, Any]] = {
     "violation": {"color": "red", "linestyle": "", "marker": "x", "markersize": 4, "zorder": 4},
     "relaxed": {"linestyle": "", "marker": "^", "markersize": 4},
     "failed": {"linestyle": "", "marker": "s", "markersize": 4},
+    "set aside": {"linestyle": "", "marker": "o", "markersize": 5, "fillstyle": "none"},
 }
 _NEUTRAL: dict[str, Any] = {"color": "0.3"}
 _SHADES = {"margin": 0.18, "back-off": 0.4}
@@ -33,6 +34,7 @@ def plot_rollout(
     *,
     y: Array,
     measured: Array,
+    set_aside: NDArray[np.bool_],
     reference: Array,
     y_bounds: tuple[Array, Array],
     margins: Array,
@@ -56,6 +58,7 @@ def plot_rollout(
     earlier = sum(line.get_gid() == _RUN for line in panels[0].lines)
     colour = _COLOURS[earlier % len(_COLOURS)]
     time, unit = _time_axis(len(y), sample_time)
+    flagged = {status: np.array(statuses) == status for status in ("relaxed", "failed")}
     for k, axis in enumerate(panels[:n_y]):
         axis.plot(time, y[:, k], color=colour, gid=_RUN, label=label or "output", zorder=3)
         if not np.array_equal(measured, y, equal_nan=True):
@@ -67,7 +70,11 @@ def plot_rollout(
             _shade(axis, "margin", time[1:], side[1:, k], margin, colour)
             _shade(axis, "back-off", time[1:], side[1:, k] + margin, inward * added[:-1, k], colour)
         _draw(axis, "violation", time[violated[:, k]], y[violated[:, k], k])
-        _mark_statuses(axis, statuses, time, colour, height=0.03 + 0.04 * earlier)
+        for kind, when in (flagged | {"set aside": set_aside[:, k]}).items():
+            heights = np.full(when.sum(), 0.03 + 0.04 * earlier)
+            _draw(
+                axis, kind, time[when], heights, color=colour, transform=axis.get_xaxis_transform()
+            )
     for k, axis in enumerate(panels[n_y:]):
         axis.step(time, u[:, k], where="post", color=colour, linewidth=1.1)
         for side in u_bounds:
@@ -112,15 +119,6 @@ def _shade(axis: Axes, kind: str, time: Array, limit: Array, width: Array, colou
         axis.fill_between(
             time, edge, edge + width, color=colour, alpha=_SHADES[kind], lw=0, gid=kind
         )
-
-
-def _mark_statuses(
-    axis: Axes, statuses: Sequence[str], time: Array, colour: str, height: float
-) -> None:
-    for status in ("relaxed", "failed"):
-        when = time[[entry == status for entry in statuses]]
-        heights = np.full(len(when), height)
-        _draw(axis, status, when, heights, color=colour, transform=axis.get_xaxis_transform())
 
 
 def _draw(axis: Axes, kind: str, time: Array, values: Array, **style: Any) -> None:

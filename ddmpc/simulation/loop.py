@@ -6,18 +6,16 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array, Bounds, Seed, as_count
+from ddmpc.arguments import Bounds, Seed, as_count
 from ddmpc.data import Trajectory
 from ddmpc.errors import warn
 from ddmpc.simulation.interface import Interface, as_seed
 from ddmpc.simulation.outputs import Outputs
+from ddmpc.simulation.plans import PlanRecord
 from ddmpc.simulation.policy import Controller, Driver
 from ddmpc.simulation.rollout import Rollout
 from ddmpc.simulation.schedule import Signal
 from ddmpc.simulation.scoring import Scoring, follow_bounds
-
-# Steps whose plans are built only on demand. Each holds about 3 kB until then.
-_PLANS_DEFERRED = 50_000
 
 
 def simulate(
@@ -63,18 +61,13 @@ def simulate(
     scoring = Scoring.of(controller, (steps, n_u, n_y), Q, R, y_bounds)
     driver.reset(history)
 
-    first, rows, tightening = reading, [], []
+    first, rows, plans = reading, [], PlanRecord(steps, n_y)
     u_limits = follow_bounds(controller, "u_bounds", n_u)
     y_limits = follow_bounds(controller if y_bounds is None else None, "y_bounds", n_y)
     for k in range(steps):
         u = driver.act(reading)
-        if (step := getattr(controller, "last_step", None)) is not None and k < _PLANS_DEFERRED:
-            tightening.append(step.plan)
-        else:
-            step = getattr(controller, "plan", None) if step is None else step.plan()
-            tightening.append(_tightening(step, n_y))
         sample = reading.y, reading.y_true, reading.disturbance, u, driver.step_time
-        status, limits = getattr(step, "status", ""), (next(u_limits), next(y_limits))
+        status, limits = plans.add(k, controller), (next(u_limits), next(y_limits))
         reading = plant.step(u)
         rows.append((*sample, status, *limits, reading.reward))
         if reading.ended:
@@ -102,22 +95,11 @@ def simulate(
         reference=driver.schedule.rows(0, done) if driver.schedule else np.zeros((done, n_y)),
         rewards=np.array(rewards),
         statuses=statuses,
+        set_aside=plans.set_aside[:done] | ~np.isfinite(y),
         step_times=np.array(times),
         ended_early=done < steps,
         u_bounds=(np.maximum(u_low, plant.low), np.minimum(u_high, plant.high)),
         scoring=scoring,
-        _tightening=lambda: np.array(
-            [_tightening(entry(), n_y) if callable(entry) else entry for entry in tightening]
-        ),
+        _tightening=plans.tightening,
         **labels,
     )
-
-
-def _tightening(plan: Any, outputs: int) -> Array:
-    """A plan's margins for the next sample, then its lower and upper back-off; zero if none."""
-    rows = np.zeros((3, outputs))
-    if (margins := getattr(plan, "margins", None)) is not None:
-        rows[0] = margins[0]
-    if (back_off := getattr(plan, "back_off", None)) is not None:
-        rows[1:] = back_off
-    return rows

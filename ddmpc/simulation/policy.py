@@ -28,7 +28,8 @@ class Controller(Protocol):
     - `u_bounds`, and `plan` with `status`, `margins` shaped (horizon, outputs) and `back_off`
       shaped (2, outputs): recorded in the `Rollout`.
     - `last_step`, with `status` and a method `plan()` that may be called after further steps:
-      read instead of `plan`, so that plans are built only if their margins are wanted.
+      read instead of `plan`, so that plans are built only if their margins are wanted. Its
+      `set_aside`, if any, lists the indices of the readings that were not used.
     """
 
     def reset(self, history: Trajectory | None = None) -> None:

@@ -30,6 +30,7 @@ class Rollout:
         reference: The target for each row of `y`.
         rewards: The environment's reward for each input.
         statuses: The status of each step's plan; "" for a controller without plans.
+        set_aside: Whether each reading was missing, or rejected as wild; shaped like `y`.
         step_times: Wall time of each call of `act`, in seconds.
         ended_early: Whether the episode ended before the steps asked for.
         u_bounds: (low, high), each shaped like `u`.
@@ -43,6 +44,7 @@ class Rollout:
     reference: Array
     rewards: Array
     statuses: tuple[str, ...]
+    set_aside: NDArray[np.bool_]
     step_times: Array
     ended_early: bool
     u_bounds: tuple[Array, Array]
@@ -111,7 +113,9 @@ class Rollout:
         )
 
     def plot(self, axes: Figure | Sequence[Axes] | None = None, label: str | None = None) -> Figure:
-        """Draw outputs, reference, limits, margins, violations, relaxed steps and inputs.
+        """Draw outputs, reference, limits, margins, back-off, violations and inputs.
+
+        Marks along the bottom show relaxed or failed plans, and readings that were set aside.
 
         Args:
             axes: The figure of an earlier call, to draw several runs together, or axes of your
@@ -123,9 +127,11 @@ class Rollout:
         beyond = self.scoring.bound_excess(self._scored) > 0
         polytope_only = (self.violations > 0) & ~beyond.any(axis=1)
         low, high = (side[: len(self)] for side in self.scoring.y_bounds)
+        measured = np.where(self.set_aside, np.nan, self.y)  # a wild one would flatten the rest
         return plot_rollout(
-            y=self._scored,
-            measured=self.y,
+            y=measured if self.y_true is None else self.y_true,
+            measured=measured,
+            set_aside=self.set_aside,
             reference=np.where(self.scoring.Q.any(axis=1), self.reference, np.nan),
             y_bounds=(low, high),
             margins=self.margins,

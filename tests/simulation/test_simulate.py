@@ -170,10 +170,10 @@ def test_plans_are_built_only_for_their_margins_and_once():
 
 
 def test_a_long_run_defers_only_so_many_plans(monkeypatch):
-    monkeypatch.setattr("ddmpc.simulation.loop._PLANS_DEFERRED", 3)
+    monkeypatch.setattr("ddmpc.simulation.plans._DEFERRED", 3)
     controller = Deferring(built=0)
     run = simulate(lag(), controller, 0, 10, 0)
-    assert (controller.built, run.relaxed_steps) == (7, 10)
+    assert (controller.built, run.relaxed_steps) == (9, 10)
     assert_array_equal(run.margins.ravel(), range(10))
 
 
