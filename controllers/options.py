@@ -1,6 +1,6 @@
 """The options of a controller, declared and checked once for all controllers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self, TypeAlias
 
@@ -12,6 +12,7 @@ from ddmpc.arguments import (
     as_bounds,
     as_confidence,
     as_count,
+    as_disturbances,
     as_finite,
     as_positive,
     as_psd,
@@ -64,7 +65,9 @@ class Options:
         defaults = {field.name: field.default for field in fields(cls)}
         if unknown := sorted(set(given) - set(defaults)):
             raise UnsupportedError(f"A controller takes no option {unknown[0]!r}.")
-        options = cls(disturbances=_columns(given.get("disturbances", ()), dynamics.input_names))
+        options = cls(
+            disturbances=as_disturbances(given.get("disturbances", ()), dynamics.input_names)
+        )
         options = options.changed(dynamics, **defaults | given)
         return replace(
             options, disturbance_observer=options.disturbance_observer or options.offset_free
@@ -96,7 +99,7 @@ class Options:
             names = tuple(dynamics.input_names[i] for i in self.chosen(dynamics))
         match name:
             case "disturbances":
-                return _columns(value, dynamics.input_names)
+                return as_disturbances(value, dynamics.input_names)
             case "u_bounds" | "du_bounds" | "y_bounds":
                 return _bounds(value, names, name, horizon)
             case "scope":
@@ -131,22 +134,6 @@ def rival_options(Q: Any, R: Any, options: dict[str, Any]) -> dict[str, Any]:
     if refused := sorted(options.keys() & {"confidence", "scope", "margin_feedback"}):
         raise UnsupportedError(f"Only StochasticMPC has margins, and takes {refused[0]!r}.")
     return options | {"Q": Q, "R": R}
-
-
-def _columns(disturbances: Sequence[int | str], names: tuple[str, ...]) -> tuple[int, ...]:
-    """The indices of the measured disturbances among the inputs."""
-    given = [disturbances] if isinstance(disturbances, int | str) else list(disturbances)
-    lookup: dict[int | str, int] = {}
-    for index, name in enumerate(names):
-        lookup |= {index: index, index - len(names): index, name: index}
-    if unknown := [item for item in given if item not in lookup]:
-        raise SettingError(f"disturbances {unknown} are not among the inputs {list(names)}.")
-    columns = [lookup[item] for item in given]
-    if columns != sorted(set(columns)):
-        raise SettingError(f"List each of the disturbances once, in the order of {list(names)}.")
-    if len(columns) == len(names):
-        raise SettingError("Every input is listed in disturbances, which leaves none to choose.")
-    return tuple(columns)
 
 
 def _weight(value: Any, names: tuple[str, ...], name: str) -> Any:

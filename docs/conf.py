@@ -14,9 +14,10 @@ import ddmpc
 HOW_TO = "How to"
 MENU = {
     "Start": "docs/tutorial docs/upgrading",
-    HOW_TO: "docs/your-log docs/log-formats docs/control docs/online docs/saving",
-    "Method": "docs/method docs/uncertainty docs/causal",
-    "Results": "docs/comparison docs/performance docs/reproduction",
+    HOW_TO: "docs/your-log docs/log-formats docs/control docs/online docs/saving docs/export",
+    "Method": "docs/method docs/uncertainty docs/control-method docs/causal",
+    "Results": "docs/closed-loop-results docs/other-plants docs/comparison docs/performance "
+    "docs/reproduction",
     "Examples": "examples/README examples/*",
     "Reference": "docs/api docs/reference/ddmpc docs/reference/*",
     "Development": "CONTRIBUTING docs/architecture",
