@@ -59,7 +59,7 @@ def flexible_transmission() -> dict[str, Any]:
 
 
 def g1() -> dict[str, Any]:
-    """The example of Yin, Iannelli and Smith, "Data-Driven Prediction with Stochastic Data".
+    """Equation (33) of Yin, Iannelli and Smith, "Data-Driven Prediction with Stochastic Data".
 
     G₁(z) = 0.1059 (0.1 z⁴ + z³ + 0.5 z²) / (z⁴ − 2.2 z³ + 2.42 z² − 1.87 z + 0.7225)
     """

@@ -44,6 +44,9 @@ class LTIEnv(gym.Env):
     It returns y_true + noise, the reward −‖y_true − reference‖²_Q − ‖action‖²_R, and y_true in
     `info["y_true"]`. The noise depends on the seed alone, never on the actions.
 
+    With sensor noise alone this is the plant (1) of Yin, Iannelli and Smith, except that D acts one
+    sample later: a measurement cannot depend on an action that is chosen after seeing it.
+
     The reference and the disturbances are each a scalar, one value per channel, a (time, channel)
     table whose last row is held, or a function of the step.
 

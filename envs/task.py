@@ -28,7 +28,7 @@ class Task:
         u_bounds: Input limits, which are also the action space.
         y_bounds: Output limits.
         reference: A target that the inputs could reach, but that lies beyond an output limit.
-        steps: Length of a closed-loop run.
+        steps: Length of a closed-loop run, long enough for the loop to settle.
         past: Length of the past window, at least the plant's lag.
         horizon: Length of the prediction.
         disturbances: The input columns of the data that are measured, not chosen.
