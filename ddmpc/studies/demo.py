@@ -15,24 +15,19 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 TASK = TASKS["FourTank-v0"]
-_STEPS = 80
 _LEVEL = 1  # the output whose target lies beyond its limit
 
 
 def run_demo(seed: int) -> dict[str, Rollout]:
-    """Both runs, from one log and under the same noise."""
-    predictor = MinMSEPredictor(TASK.collect(seed), TASK.past, TASK.horizon)
-    runs = {}
+    """Both runs, from one log and the limits alone, under the same noise."""
+    predictor, runs = MinMSEPredictor(TASK.collect(seed)), {}
     for name, confidence in (("No margin", None), ("95% chance constraint", 0.95)):
         controller = StochasticMPC(
-            predictor,
-            TASK.Q,
-            TASK.R,
-            u_bounds=TASK.u_bounds,
-            y_bounds=TASK.y_bounds,
-            confidence=confidence,
+            predictor, u_bounds=TASK.u_bounds, y_bounds=TASK.y_bounds, confidence=confidence
         )
-        runs[name] = simulate(TASK.make_env(), controller, TASK.reference, _STEPS, seed + 1)
+        runs[name] = simulate(
+            TASK.make_env(), controller, TASK.reference, TASK.steps, seed + 1, Q=TASK.Q, R=TASK.R
+        )
     return runs
 
 
