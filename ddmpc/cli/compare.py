@@ -1,7 +1,8 @@
 """Compare controllers on a benchmark plant, or on all of them.
 
 Every controller gets the same logs and the same noise. Those with weights first have them searched
-for, on other seeds.
+for, on other seeds. A rival named like "N4SID 2σ" is backed off by twice the sensor noise, and one
+named "long-run" has the long-run plan and the disturbance observer.
 """
 
 import argparse
@@ -69,7 +70,7 @@ def run(args: argparse.Namespace) -> int:
         title, header, rows = report.details(plant, results)
         short = [text.removeprefix("95% ").replace("step (ms)", "ms/step") for text in header]
         print_table(title, short, rows)
-        print(*report.weight_notes(results), *report.notes(results), "", sep="\n")
+        print(*report.findings(results), *report.notes(results), "", sep="\n")
     print(sizes)
     return 0
 

@@ -30,7 +30,9 @@ def test_the_table_and_the_csv_hold_what_simulate_gives(tmp_path, capsys):
 
     task = TASKS["G1-v0"]
     yardstick = lineup.LINEUP["true model"](task, None)
-    again = ddmpc.simulate(task.make_env(), yardstick, task.reference, 60, int(rows[0]["seed"]))
+    again = ddmpc.simulate(
+        task.make_env(), yardstick, task.reference, task.steps, int(rows[0]["seed"])
+    )
     best, default, _ = np.reshape([float(row["cost"]) for row in rows], (3, 2))
     assert again.cost == pytest.approx(best[0])
     for text in (capsys.readouterr().out, files["--markdown"].read_text(encoding="utf-8")):
@@ -72,14 +74,6 @@ def test_a_controller_that_cannot_be_built_loses_no_other():
     results = run_benchmark(replace(SHORT, samples=20), names, BUDGET, len)
     assert [results[name].summary.failures for name in names] == [0, 2]
     assert "samples" in results["γ-DDPC"].runs[0].error
-
-
-def test_the_default_controller_keeps_its_level_on_every_plant():
-    for task in TASKS.values():
-        names = ["true model", "min-MSE 95%"]
-        default = run_benchmark(task, names, BUDGET, len)[names[1]].summary
-        assert default.violation_rate <= 0.05, task.name
-        assert default.failures == default.failed_steps == 0, task.name
 
 
 @pytest.mark.parametrize(

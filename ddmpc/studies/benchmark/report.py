@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
+from scipy.special import ndtri
 
+from ddmpc.controllers.baselines import WeightSearch
 from ddmpc.simulation.tables import (
     HEADER,
     Table,
@@ -19,7 +22,7 @@ from ddmpc.simulation.tables import (
     table_row,
     write_records,
 )
-from ddmpc.studies.benchmark.lineup import CURVE, LINEUP, SLOW, YARDSTICK
+from ddmpc.studies.benchmark.lineup import CURVES, LINEUP, SLOW, YARDSTICK, family_of
 from ddmpc.studies.benchmark.runs import Budget, Result
 
 if TYPE_CHECKING:
@@ -27,6 +30,8 @@ if TYPE_CHECKING:
 
 Results: TypeAlias = dict[str, Result]  # of one plant, by controller
 
+_EQUAL_RATE = 0.05  # what the default confidence allows
+_EQUAL_TITLE = f"Relative cost at {_EQUAL_RATE:.0%} violations"
 _SYMBOLS = {"lambda_g": "λg", "lambda_y": "λy", "beta2": "β2", "beta3": "β3"}
 _BEGIN, _END = "<!-- begin ddmpc compare -->", "<!-- end ddmpc compare -->"
 
@@ -37,28 +42,52 @@ def sample_sizes(budget: Budget, with_slow: bool) -> str:
     return f"{budget.datasets} log(s), {budget.runs} run(s) on each, seed {budget.seed}.{slow}"
 
 
-def figure(plants: dict[str, Results]) -> Figure:
-    """Cost against violation rate, with the default controller's confidences as a curve."""
-    from ddmpc.plotting.benchmark import plot_benchmark
+def cost_at_rate(points: Sequence[tuple[float, float]], rate: float, steps: int) -> float:
+    """The cost at which a curve first reaches this violation rate; NaN if it does not pass it.
 
-    def family(name: str) -> str:
-        return "min-MSE" if name in CURVE else name
+    With Gaussian errors a rate's normal quantile is linear in the margin, so costs are interpolated
+    against that.
+
+    Args:
+        points: (cost, violation rate), from the widest margin to the narrowest.
+        steps: How many steps each rate rests on. No violation at all counts as half of one.
+    """
+    for (dear, low), (cheap, high) in pairwise(points):
+        if low <= rate < high:
+            ends = ndtri(np.clip([low, high], 0.5 / steps, 1 - 0.5 / steps))
+            return float(np.interp(ndtri(rate), ends, [dear, cheap]))
+    return math.nan
+
+
+def equal_rate_costs(results: Results) -> dict[str, float]:
+    """The relative cost at the same violation rate, for each curve of which two points were run."""
+    costs = {}
+    for family, curve in CURVES.items():
+        if len(own := [results[name] for name in curve if name in results]) > 1:
+            points = [(row.relative_cost, row.violation_rate) for row, _, _ in own]
+            steps = sum(len(run.rollout) for run in own[0].runs if run.rollout)
+            costs[family] = cost_at_rate(points, _EQUAL_RATE, max(steps, 1))
+    return costs
+
+
+def figure(plants: dict[str, Results]) -> Figure:
+    """Cost against violation rate, with each family as a curve."""
+    from ddmpc.plotting.benchmark import plot_benchmark
 
     panels: dict[str, dict[str, list]] = {}
     for plant, results in plants.items():
-        panels[plant] = {family(name): [] for name in LINEUP}
+        panels[plant] = {family_of(name): [] for name in LINEUP}
         for name, (row, _, _) in results.items():
-            level = CURVE.get(name) or np.nan
-            point = row.relative_cost, row.violation_rate, *row.violation_interval, level
-            panels[plant][family(name)].append(point)
-    return plot_benchmark(panels, YARDSTICK)
+            point = row.relative_cost, row.violation_rate, *row.violation_interval
+            panels[plant][family_of(name)].append(point)
+    return plot_benchmark(panels, list(CURVES), _EQUAL_RATE, YARDSTICK)
 
 
 def write_markdown(plants: dict[str, Results], sizes: str, path: Path) -> None:
     """One plant's table, or overviews of several. Text around earlier tables in `path` is kept."""
     if len(plants) == 1:
         ((plant, results),) = plants.items()
-        tables, lines = [details(plant, results)], [sizes, *weight_notes(results)]
+        tables, lines = [details(plant, results)], [sizes, *findings(results)]
     else:
         tables, lines = _overviews(plants), [sizes]
     lines += [f"{plant}: {note}" for plant, results in plants.items() for note in notes(results)]
@@ -98,42 +127,59 @@ def details(plant: str, results: Results) -> Table:
 
 
 def _overviews(plants: dict[str, Results]) -> list[Table]:
-    names, header = list(next(iter(plants.values()))), ["controller", *plants]
+    header, tables = ["controller", *plants], list(plants.values())
 
-    def across(cell: Callable[[Result], str]) -> list[list[str]]:
-        return [[name, *(cell(results[name]) for results in plants.values())] for name in names]
+    def across(columns: list[dict[str, str]]) -> list[list[str]]:
+        return [[name, *(column[name] for column in columns)] for name in columns[0]]
 
-    worst = across(lambda result: f"{result.summary.worst_violation:.2g}")
-    for name, row in zip(names, worst, strict=True):
-        times = [results[name].summary.step_time for results in plants.values()]
-        row.append(f"{1e3 * np.median(times):.2f}")
-    headline = across(lambda result: "{relative} / {violations}".format_map(_row("", result)))
+    def cells(results: Results) -> dict[str, str]:
+        form = "{relative} / {violations}"
+        return {name: form.format_map(_row(name, own)) for name, own in results.items()}
+
+    rows = across([*map(cells, tables)])
+    for row in rows:
+        row.append(
+            f"{1e3 * np.median([results[row[0]].summary.step_time for results in tables]):.2f}"
+        )
     return [
-        ("Relative cost / steps in violation", header, headline),
-        ("Worst violation in output units, and median step", [*header, "step (ms)"], worst),
-        ("Weights found", header, [row for row in across(_weights) if row[1]]),
+        (_EQUAL_TITLE, header, across([*map(_equal_rates, tables)])),
+        ("Relative cost / steps in violation", [*header, "step (ms)"], rows),
+        ("Weights found", header, across([*map(_weights, tables)])),
     ]
 
 
-def _weights(result: Result) -> str:
-    weights = result.search.weights if result.search else {}
-    return ", ".join(
-        f"{_SYMBOLS[key]}={'∞' if math.isinf(value) else format(value, 'g')}"
-        for key, value in weights.items()
-    )
+def _equal_rates(results: Results) -> dict[str, str]:
+    costs = equal_rate_costs(results).items()
+    return {family: "-" if math.isnan(cost) else f"{cost:.2f}" for family, cost in costs}
 
 
-def weight_notes(results: Results) -> list[str]:
-    """The weights that the search found."""
-    return [f"{name}: {_weights(own)}." for name, own in results.items() if own.search]
+def _searches(results: Results) -> dict[str, WeightSearch]:
+    return {family_of(name): own.search for name, own in results.items() if own.search}
+
+
+def _weights(results: Results) -> dict[str, str]:
+    return {
+        family: ", ".join(
+            f"{_SYMBOLS[key]}={'∞' if math.isinf(value) else format(value, 'g')}"
+            for key, value in search.weights.items()
+        )
+        for family, search in _searches(results).items()
+    }
+
+
+def findings(results: Results) -> list[str]:
+    """The costs at equal violation rates, and the weights that the search found."""
+    costs = ", ".join(map(" ".join, _equal_rates(results).items()))
+    lines = [f"{_EQUAL_TITLE}: {costs}."] if costs else []
+    return lines + [f"{family}: {weights}." for family, weights in _weights(results).items()]
 
 
 def notes(results: Results) -> list[str]:
-    """Failures, warnings, and searches that a wider grid might improve."""
+    """Searches that a wider grid might improve, failures and warnings."""
     lines = []
-    for name, (summary, runs, search) in results.items():
-        if search and search.at_edge:
-            edges = " and ".join(_SYMBOLS[key] for key in search.at_edge)
-            lines.append(f"{name} did best at the edge of the search for {edges}.")
+    for family, search in _searches(results).items():
+        if edges := " and ".join(_SYMBOLS[key] for key in search.at_edge):
+            lines.append(f"{family} did best at the edge of the search for {edges}.")
+    for name, (summary, runs, _) in results.items():
         lines += failure_notes(name, runs, summary)
     return lines

@@ -11,7 +11,7 @@ from ddmpc.errors import ControlError
 from ddmpc.simulation import compare
 from ddmpc.simulation.summary import Summary
 from ddmpc.simulation.trial import Run
-from ddmpc.studies.benchmark.lineup import GRIDS, LINEUP, SLOW, YARDSTICK
+from ddmpc.studies.benchmark.lineup import GRIDS, LINEUP, SLOW, YARDSTICK, family_of
 
 _SEARCH_OFFSET = 1_000_000  # from the comparison's seed to the search's
 
@@ -46,8 +46,10 @@ def run_benchmark(
     settings |= {"data": task.collect, "n_jobs": budget.jobs}
     searches, factories = {}, {}
     for name in names:
-        announce(f"{plant}: searching for {name}")
-        searches[name] = search = _search(task, name, budget, settings)
+        if (family := family_of(name)) not in searches:
+            announce(f"{plant}: searching for {family}")
+            searches[family] = _search(task, family, budget, settings)
+        search = searches[family]
         factories[name] = partial(LINEUP[name], task, **(search.weights if search else {}))
 
     rounds = [([name for name in names if name != SLOW], budget.datasets)]
@@ -67,7 +69,7 @@ def run_benchmark(
         )
         for name in group:
             summary = comparison.summary[name]
-            results[name] = Result(summary, comparison.runs_of(name), searches[name])
+            results[name] = Result(summary, comparison.runs_of(name), searches[family_of(name)])
     return {name: results[name] for name in names}
 
 
