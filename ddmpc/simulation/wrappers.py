@@ -22,6 +22,7 @@ _TRANSPARENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.Ti
 # A fit is clearly better if it halves the rms error, over this many rows at least. On white noise,
 # an offset and a slope do that less than once in 250 runs of ten rows, and 250 000 of twenty.
 _CLEARLY, _ROWS = 4.0, 10
+_BY_CHANCE = 14.0  # the deviance that two parameters gain on white noise, once in 1000 runs
 _LONGEST_DELAY = 100  # samples; it only keeps the search from growing with the square of the run
 
 
@@ -101,10 +102,16 @@ def _same(one: Any, other: Any) -> bool:
 def _other_units(y_true: Array, y: Array) -> bool:
     """Whether a slope and an offset explain `y` clearly better than `y_true` does, even delayed.
 
-    On a ramp, a delay looks like an offset.
+    On a ramp, a delay looks like an offset. So does coloured noise in a short run, and a loop that
+    holds `y` still against it makes the slope look like zero. So the fit must also be better once
+    the errors are whitened.
     """
     rescaled = _rescaled(y_true, y)
+    error = np.ma.masked_invalid(y - y_true).anom(axis=0).filled(0)
+    pole = np.sum(error[1:] * error[:-1], axis=0) / (np.sum(error**2, axis=0) + 1e-300)
+    white_y, white_new, white_old = (x[1:] - pole * x[:-1] for x in (y, rescaled, y_true))
     suspect = _explains(y, rescaled, y_true, _CLEARLY)
+    suspect &= _explains(white_y, white_new, white_old, np.exp(_BY_CHANCE / len(y)))
     for delay in range(1, min(len(y) // 4, _LONGEST_DELAY) + 1):
         if suspect.any():
             suspect &= _explains(y[delay:], rescaled[delay:], y_true[:-delay], 1.0)

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 from gymnasium.wrappers import DelayObservation, NormalizeObservation, TransformObservation
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 from ddmpc import DDMPCWarning, simulate
 from ddmpc.envs import TASKS
+from ddmpc.simulation.wrappers import in_observed_units
 from tests.simulation.doubles import Dropping, Scripted
 
 STEPS = 60
@@ -103,6 +105,13 @@ def test_a_sensors_fault_does_not(kind, fault):
         "spike": lambda k, y: y + 50 * (k == 30),
     }[fault]
     assert_array_equal(run(kind(plant(), change)).y_true, run(plant()).y_true)
+
+
+def test_nor_does_coloured_noise_that_a_loop_follows():
+    for noise in lfilter([0.04], [1, -0.9], np.random.default_rng(0).normal(size=(30, 100, 1)), 1):
+        y_true = 1 - 0.9 * np.roll(noise, 1)
+        env = Stepwise(plant(), None)
+        assert in_observed_units(env, list(y_true), y_true, y_true + noise, None) is y_true
 
 
 @pytest.mark.parametrize("noise_std", [0, 0.01])
