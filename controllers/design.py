@@ -21,9 +21,11 @@ from ddmpc.controllers.terms.costs import residuals
 from ddmpc.controllers.terms.limits import InputLimits, OutputLimits
 from ddmpc.controllers.terms.tightening import Tightening, chance_radius
 from ddmpc.controllers.tuning import with_weights
+from ddmpc.errors import SettingError
 from ddmpc.linalg import single_thread
 
 _LIMITS = {"u_bounds", "du_bounds", "y_bounds", "y_polytope"}
+_WEIGHTS = ("Q", "R", "R_move")
 
 
 class Design:
@@ -69,6 +71,7 @@ class Design:
         applied = np.arange(len(observer.transition))[-dynamics.n_inputs :]
         self.applied, self.forecast = applied[self.chosen], applied[self.measured]
         self.may_offset = signals.has_tail and not options.offset_free and bool(np.any(options.R))
+        self._needed = min(len(self.chosen), np.any(np.asarray(options.Q), axis=0).sum())
         self.feedback = None
         if options.margin_feedback and options.confidence is not None and len(tightening.scale):
             level, shared = 1 - options.confidence, options.scope != "constraint"
@@ -76,6 +79,8 @@ class Design:
 
     def changed(self, **values: Any) -> Self:
         """The design with these options. New values of the limits cost next to nothing."""
+        if any(values.get(weight, 0) is None for weight in _WEIGHTS):
+            raise SettingError("Assign a value. Weights are chosen only for a new controller.")
         options = self.options.changed(self.dynamics, **values)
         if values.keys() <= _LIMITS | {"u_reference"}:
             new = copy.copy(self)
@@ -98,6 +103,13 @@ class Design:
         return self.inputs.clip_first(
             signals.input_center[:m] + signals.input_scale[:m] * x[:m], previous
         )
+
+    def saturated(self, u: Array) -> bool:
+        """Whether inputs at their bounds leave fewer free ones than there are outputs to track."""
+        low, high = self.inputs.box[:, 0].tolist()
+        rounding = (1e-6 * self.signals.input_scale[: len(u)]).tolist()
+        each = zip(low, u.tolist(), high, rounding, strict=True)
+        return sum([a + gap < value < b - gap for a, value, b, gap in each]) < self._needed
 
     def _read_limits(self) -> None:
         options, model = self.options, self.dynamics.model

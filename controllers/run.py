@@ -22,11 +22,12 @@ from ddmpc.controllers.schedule import Schedule, following, schedule
 from ddmpc.controllers.solvers.qp import SolverFailure
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
-from ddmpc.errors import ControlError, SettingError
+from ddmpc.errors import ControlError, SettingError, warn
 
 logger = logging.getLogger(__name__)
 
 _OUTVOTED = 3  # a jump this soon after the start says that the first reading was the wrong one
+_FAR = 10.0  # of the log's standard deviations: nobody means to go there without saying so
 
 
 class Run(NamedTuple):
@@ -95,6 +96,8 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     design, estimate, samples, channels, back_off, targets, forecast = run[:7]
     dynamics, problem, times = design.dynamics, design.problem, design.signals.times
     targets = following(targets, reference, times, dynamics.output_names, "reference")
+    if reference is None and run.inputs is None:
+        _check_default_reference(design)
     if design.measured:
         if disturbance is None and not samples and run.inputs is None:
             raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
@@ -118,7 +121,8 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     if design.test is not None and samples >= dynamics.past and len(set_aside) < len(y):
         batch += ((estimate, error, set_aside),)
         if len(batch) == design.test.batch:
-            batch, evidence = (), design.test.weigh(evidence, batch)
+            saturated = design.saturated(estimate[design.applied])
+            batch, evidence = (), design.test.weigh(evidence, batch, saturated)
 
     if seen <= 1:  # the input at rest is a guess, and must not make the first move break a limit
         previous = (estimate if run.informed else new)[design.applied]
@@ -263,6 +267,16 @@ def _excesses(design: Design, y: Array, set_aside: list[int]) -> list[float]:
     return np.where(
         directions[:, set_aside].any(axis=1), nan, seen - design.problem.next_levels
     ).tolist()
+
+
+def _check_default_reference(design: Design) -> None:
+    scales, names = design.dynamics.scales, design.dynamics.output_names
+    far = (np.abs(scales.output_mean) > _FAR * scales.output_std) & (scales.output_std > 0)
+    if (far := far & np.any(np.asarray(design.options.Q), axis=0)).any():
+        warn(
+            f"No reference was given, so {names[far.argmax()]!r} is steered toward zero, though "
+            f"its log lies about {scales.output_mean[far.argmax()]:.4g}. Pass reference= to act()."
+        )
 
 
 def _require_sensors(design: Design, channels: list[Channel]) -> None:

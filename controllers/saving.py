@@ -21,7 +21,7 @@ from ddmpc.controllers.solvers.fast import Linearisation
 from ddmpc.errors import UnsupportedError
 from ddmpc.storage import Section, array_in
 
-_CACHE = 1  # raise this when anything in the cache changes its meaning
+_CACHE = 2  # raise this when anything in the cache changes its meaning
 _TERMS = ("extra_cost", "extra_constraints")
 _SETTINGS = [field.name for field in fields(Options) if field.name not in _TERMS]
 _SENSORS = ("missed", "recent_error", "wild_reading", "agreeing")
@@ -70,6 +70,7 @@ def with_cache(run: Run, cache: Section) -> Run:
     )
     width = run.design.dynamics.n_inputs + 2 * p
     evidence = run.evidence._replace(
+        overloaded=int(watched["overloaded"]),
         recent=tuple((int(misses), int(counted)) for misses, counted in watched["recent"]),
         shifts=tuple(array_in(watched, "shifts", None, 2 * p)),
         rows=None if watched["rows"] is None else array_in(watched, "rows", None, width),
@@ -172,6 +173,7 @@ def _cache(run: Run) -> Section:
         "monitor": {
             "batch": [{"estimate": z, "error": e, "set_aside": out} for z, e, out in run.batch],
             "recent": evidence.recent,
+            "overloaded": evidence.overloaded,
             "shifts": np.reshape(evidence.shifts, (-1, 2 * p)),
             "rows": evidence.rows,
         },

@@ -16,6 +16,11 @@ _WINDOW, _BATCH = 50, 10
 # One log's error repeats at every step, so even an unchanged plant may miss well over 5%.
 _MISSES = 20
 _SHIFT, _CHECKS = 4.5, 3  # standard deviations, on average over this many checks
+_OVERLOAD = (
+    f"The plant no longer matches the data: for {_WINDOW} steps the inputs have been at their "
+    "bounds, and the outputs are not where the log says they would be. Look for a frozen sensor, a "
+    "stuck or miswired actuator, or a load too large for the inputs."
+)
 
 # The estimate before a measurement, the innovation, and the channels that were set aside.
 Sample: TypeAlias = tuple[Array, Array, list[int]]
@@ -28,6 +33,7 @@ class Evidence(NamedTuple):
         recent: For each of the last batches, its misses, and those of them that count.
         shifts: The last results of the test for an offset.
         rows: The last window of (u, y, whether y was set aside), if that test is made.
+        overloaded: For how many samples the inputs have been unable to make up for the load.
     """
 
     alarm: bool = False
@@ -36,6 +42,7 @@ class Evidence(NamedTuple):
     recent: tuple[tuple[int, int], ...] = ()
     shifts: tuple[Array, ...] = ()
     rows: Array | None = None
+    overloaded: int = 0
 
 
 class Monitor:
@@ -43,9 +50,12 @@ class Monitor:
 
     It warns when 20 of the last 50 measurements left their 95% one-step region. Errors that stay
     the same from one step to the next do not count, since the disturbance observer absorbs them.
-    Without that observer they do. It then also warns when the errors over the last horizon share an
-    offset, or follow the inputs as after a change of gain, by 4.5 standard deviations on average
-    over three checks. It can warn again once the figures have halved.
+    But it warns if for 50 steps the inputs are at their bounds under a load that the log does not
+    explain, as with a frozen sensor or a stuck valve.
+
+    Without that observer, steady errors count. It then also warns when the errors over the last
+    horizon share an offset, or follow the inputs as after a change of gain, by 4.5 standard
+    deviations on average over three checks. It can warn again once the figures have halved.
     """
 
     def __init__(self, evidence: Callable[[], Evidence]) -> None:
@@ -98,11 +108,16 @@ class InnovationTest:
         self._floor = 1e-3 * dynamics.output_scale  # a smaller error harms no loop
         fixed = (errors.fixed + errors.sensor)[first] + np.diag(self._floor**2)
         self._basis, self._share = diagonalise(fixed, per_leverage)
+        self._load = _load(dynamics, expected) if absorbed else z[:0]
         self._radius = errors.radius(_CONFIDENCE, "step", quiet=True)
         self._inflation = self._radius / GaussianRadius(window)(_CONFIDENCE, "step")
 
-    def weigh(self, evidence: Evidence, samples: tuple[Sample, ...]) -> Evidence:
-        """The evidence after a batch of samples. It warns as the alarm goes on."""
+    def weigh(self, evidence: Evidence, samples: tuple[Sample, ...], saturated: bool) -> Evidence:
+        """The evidence after a batch of samples. It warns as the alarm goes on.
+
+        Args:
+            saturated: Whether bounds leave too few inputs free to steer the outputs.
+        """
         estimates, errors = np.array([s[0] for s in samples]), np.array([s[1] for s in samples])
         g = estimates @ self._norm.T
         weights = 1 / (self._radius**2 * (1 + (np.vecdot(g, g)[:, None] - 1) * self._share))
@@ -118,11 +133,14 @@ class InnovationTest:
         counted = sum([count for _, count in recent])
         shift = np.abs(sum(shifts)) / _CHECKS if shifts else None
         level = max(counted / _MISSES, 0 if shift is None else float(shift.max()) / _SHIFT)
-        alarm = level >= (0.5 if evidence.alarm else 1)
+        overloaded = 0
+        if saturated and self._absorbed and np.linalg.norm(self._load @ estimates[-1]) > 1:
+            overloaded = evidence.overloaded + _BATCH
+        alarm = level >= (0.5 if evidence.alarm else 1) or overloaded >= _WINDOW
         if alarm and not evidence.alarm:
-            self._warn(counted, len(recent) * _BATCH, shift)
+            warn(self._mismatch(counted, len(recent) * _BATCH, shift) if level >= 1 else _OVERLOAD)
         total = evidence.samples + _BATCH, evidence.misses + misses
-        return Evidence(alarm, *total, recent, shifts, rows)
+        return Evidence(alarm, *total, recent, shifts, rows, overloaded)
 
     def _with_shifts(
         self, evidence: Evidence, estimates: Array, errors: Array, samples: tuple[Sample, ...]
@@ -150,7 +168,7 @@ class InnovationTest:
         shifts *= np.tile(~rows[:, m + p :].any(axis=0), 2)
         return rows, (*evidence.shifts, shifts)[-_CHECKS:]
 
-    def _warn(self, misses: int, count: int, shift: Array | None) -> None:
+    def _mismatch(self, misses: int, count: int, shift: Array | None) -> str:
         finding = f"{misses} of the last {count} measurements left their {_CONFIDENCE:.0%} region"
         if misses < _MISSES and shift is not None:
             names = self._dynamics.output_names
@@ -158,7 +176,21 @@ class InnovationTest:
                 f"output {names[shift.argmax() % len(names)]!r} is {shift.max():.1f} standard "
                 "deviations from its prediction"
             )
-        warn(
+        return (
             f"The plant no longer matches the data: {finding}, so limits may not hold. "
             "Record new data, or let the controller learn with adapt=Adaptation()."
         )
+
+
+def _load(dynamics: Dynamics, expected: Array) -> Array:
+    """The map from the estimate to its operating point's distance from the model's steady states.
+
+    That is the least change of (u, y) that reaches one, in the log's standard deviations.
+    """
+    p, z = dynamics.n_outputs, np.eye(expected.shape[1])
+    drift = dynamics.limited[:p] @ dynamics.equilibrium
+    drift[:, -p:] -= np.eye(p)
+    drift /= dynamics.output_scale[:, None]
+    scale = np.concatenate([dynamics.input_scale, dynamics.output_scale])
+    point = np.vstack([z[:1], z[dynamics.n_state :][: len(scale)]])
+    return np.linalg.pinv(drift[:, 1:] * scale, 1e-6) @ drift @ point

@@ -154,3 +154,14 @@ def test_a_solver_that_keeps_failing_is_logged_once(make, caplog):
     for _ in range(5):
         controller.act([0, 0], 0.5)
     assert len(caplog.records) == 1
+
+
+def test_a_forgotten_reference_is_mentioned_where_zero_makes_no_sense():
+    data = lag_predictor(1).data
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(Trajectory(data.u, data.y + 300), 4, 10))
+    with pytest.warns(ddmpc.DDMPCWarning, match="No reference was given") as caught:
+        controller.act(300)
+        controller.act(300)
+    assert len(caught) == 1
+    with pytest.raises(SettingError, match="Assign a value"):
+        controller.R_move = None

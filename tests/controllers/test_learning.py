@@ -8,7 +8,7 @@ import pytest
 import ddmpc
 from ddmpc.controllers import Adaptation, StochasticMPC
 from ddmpc.envs import TASKS
-from tests.support import PLAIN, binomial_slack
+from tests.support import PLAIN, binomial_slack, lag_loop, lag_predictor
 
 MISMATCH = "no longer matches"
 
@@ -117,3 +117,28 @@ def test_dropped_samples_split_what_is_learnt_from(make, tank, monkeypatch):
 def test_bad_adaptation_is_refused_before_the_run(make, adapt):
     with pytest.raises(ddmpc.DDMPCError, match=r"adapt|window|forgetting"):
         make(adapt=adapt)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"gain": -1},
+        {"gain": 0},
+        {"gain": 1, "loads": np.full((600, 1), -3)},
+        {"gain": 1, "sense": lambda k, y: y if k < 50 else 0.4},
+    ],
+    ids=["miswired", "stuck", "overloaded", "frozen sensor"],
+)
+def test_a_loop_that_is_lost_at_a_stop_is_not_lost_in_silence(fault):
+    controller = StochasticMPC(lag_predictor(1), u_bounds=(-2, 2))
+    with pytest.warns(ddmpc.DDMPCWarning, match="no longer matches") as caught:
+        lag_loop(controller, reference=0.6, steps=600, **fault)
+    assert "at their bounds" in str(caught[-1].message) or len(caught) == 1
+    assert controller.monitor.alarm
+
+
+def test_a_stop_that_the_log_explains_or_a_spare_input_at_its_stop_is_no_alarm():
+    lag_loop(StochasticMPC(lag_predictor(1), u_bounds=(-2, 2)), 1, 5, 200)
+    spare = StochasticMPC(lag_predictor([[1, 1]]), u_bounds=(None, [0.1, None]))
+    lag_loop(spare, [[1, 1]], 1, 200, loads=np.linspace([0, 0], [0, -1.5], 200))
+    assert not spare.monitor.alarm and spare.plan.inputs[0, 0] == pytest.approx(0.1)
