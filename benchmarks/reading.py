@@ -30,6 +30,7 @@ FORMS = {
     "12-hour stamps": (4, "%m/%d/%Y %I:%M:%S %p", {}),
     "quoted": (4, None, {"quoting": 1}),
     "status words in 0.1% of rows": (4, None, {"na_rep": "I/O Timeout"}),
+    "one status word": (4, None, {"na_rep": "Err"}),
 }
 
 
@@ -39,7 +40,7 @@ def write(path, rows, decimals, stamp, options):
     values = rng.normal(20, 10, size=(rows, 4))
     values = values if decimals is None else values.round(decimals)
     if "na_rep" in options:
-        values[rng.choice(rows, rows // 1000), 3] = np.nan
+        values[rng.choice(rows, 1 if options["na_rep"] == "Err" else rows // 1000), 3] = np.nan
     times = np.arange(rows) / 10
     if stamp:
         times = pd.date_range("2024-03-10", periods=rows, freq="s").strftime(stamp)

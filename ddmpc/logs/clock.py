@@ -153,11 +153,13 @@ def _implied_unit(table: Table, index: int, ticks: Array, certain: bool) -> floa
                 "spreadsheet date, in days, or seconds. Pass time_unit='d' or time_unit='s'."
             )
     # Slow logs are taken every so many half minutes, up to a week. Any other long step suggests a
-    # finer clock, and so does a shorter one on a count that began long before the log did.
+    # finer clock. So do whole numbers that step as milliseconds do at 250 Hz or less, or that
+    # began long before the log did.
     step *= unix or 1.0
     halves = step / 30
     calendar = abs(halves - round(halves)) < 0.01 * min(halves, 5) and step % 1000 and step < 1e6
-    if not calendar and step >= (1000 if unix else 4 if ticks.min() >= 1000 else 31):
+    counts = not unix and not (ticks % 1).any() and (step >= 4 or ticks.min() >= 1000)
+    if not calendar and (counts or step > 30):
         table.notes.append(
             f"{name!r} has no unit and was read as {step:g} s between rows; pass time_unit='s' to "
             "confirm that, or 'ms', 'us' or 'ns' if the clock is finer"

@@ -4,13 +4,15 @@ import re
 from collections import Counter, defaultdict
 from contextlib import suppress
 from datetime import datetime
+from itertools import zip_longest
 
 from ddmpc.errors import DataError
 from ddmpc.logs.cells import CLOCK
 from ddmpc.logs.lines import find_delimiter, split
+from ddmpc.logs.table import fold
 
 _NUMBER = r"[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?"
-_MONITOR_STAMP = rf"(?m)^({CLOCK}) -> "
+_MONITOR_STAMP = rf'(?m)^"?({CLOCK}) -> '
 _LABELLED = re.compile(rf"(?<![\w.])([^\W\d][\w. ]*?) ?[:=] ?({_NUMBER}|nan|inf|ovf)(?![\w.:])")
 
 
@@ -19,26 +21,27 @@ def translate(data: bytes, source: str) -> tuple[bytes, int, float | None]:
     head = data[:8192].decode(errors="ignore")
     # Lines from the middle are samples, whatever details come before or after those.
     lines = data[len(data) // 2 : len(data) // 2 + 4096].decode(errors="ignore").splitlines()[1:-1]
-    if head.startswith("LabVIEW Measurement") and "***End_of_Header***" in head:
+    if re.search(r"(?is)LabVIEW.Measurement.*\*\*\*End_of_Header", head):
         return _labview(data.decode(), source).encode(), 0, None
-    if re.match(r"(?i)\W*%time\W+field", head):  # rostopic echo -p
+    if re.search(r"(?i)%time\b.*\bfield|\bfield.*%time\b", head):  # rostopic echo -p
         return re.sub(b"(?i)%time", b"time (ns)", data, count=1), 0, None
-    if re.match(r"(?i).*\bstart\W+increment\b.*\n.*\bsequence\b", head):  # Rigol
-        mark, (first, second, rest) = find_delimiter(lines), data.split(b"\n", 2)
-        names, units = (split(line.decode(), mark) for line in (first, second))
-        start = [name.strip().lower() for name in names].index("start")
-        header = "".join(mark.join(cells[:start]) + "\n" for cells in (names, units))
-        return header.encode() + rest, 0, sum(_numbers(units[start + 1 : start + 2])) or None
-    if rigol := re.match(rf".*\btInc ?= ?({_NUMBER})", head):
+    if rigol := re.search(r"(?im)^(.*\bincrement\b.*)\n(.*\bsequence\b.*)", head):
+        mark = find_delimiter(lines)
+        columns = list(zip_longest(*(split(line, mark) for line in rigol.groups()), fillvalue=""))
+        step = _numbers([below for name, below in columns if fold(name) == "increment"])
+        names = (("", "") if fold(x[0]) in ("start", "increment") else x for x in columns)
+        header = "\n".join(map(mark.join, zip(*names, strict=True)))
+        return data.replace(rigol[0].encode(), header.encode(), 1), 0, sum(step) or None
+    if rigol := re.search(rf"\btInc ?= ?({_NUMBER})", head):
         return data, 0, float(rigol[1]) or None
     if re.match(rf'"?Record Length"?,[^,\n]*,[^,\n]*, *{_NUMBER},', head):
         return _tektronix(data.decode()).encode(), 1, None
     if 2 * sum(map(_is_labelled, lines)) > len(lines):
         return _labelled(data.decode()).encode(), 1, None
     if 2 * sum(bool(re.match(_MONITOR_STAMP, line)) for line in lines) > len(lines):
-        mark = find_delimiter([re.sub(_MONITOR_STAMP, "", line) for line in lines])
+        mark = find_delimiter([re.sub(_MONITOR_STAMP, "", x).replace('"', "") for x in lines])
         text = re.sub(_MONITOR_STAMP + r"(?=[^\W\d])", f"time{mark}", data.decode())
-        return re.sub(_MONITOR_STAMP, rf"\1{mark}", text).encode(), 0, None
+        return re.sub(_MONITOR_STAMP, rf"\1{mark}", text).replace('"', "").encode(), 0, None
     return data, 0, None
 
 

@@ -15,7 +15,7 @@ from ddmpc.logs.cells import MISSING, STATUS, SWITCHES, UNIT, as_text, normalise
 from ddmpc.logs.table import Table, listing
 
 _OTHER = {".": ",", ",": "."}
-_BLOCK = 32  # Rows converted at once: few, as a single word sends them all the slow way.
+_BLOCK = 1024  # Rows converted at once; a thousands separator sends them all the slow way.
 
 
 def _lines(pattern: str) -> re.Pattern[str]:
@@ -109,16 +109,24 @@ def to_numbers(table: Table, column: int) -> Array:
 
 
 def _plain_numbers(cells: NDArray[Any], mark: str) -> tuple[Array, NDArray[np.intp]]:
-    """The values in the blocks of rows that `float` reads right, and the rows that are left."""
-    numbers, left = np.full(len(cells), np.nan), np.ones(len(cells), dtype=bool)
+    """The values of the cells that `float` reads right, and the rows that are left."""
+    numbers, left = np.full(len(cells), np.nan), []
     for start in range(0, len(cells), _BLOCK):
-        rows = slice(start, start + _BLOCK)
-        with suppress(ValueError, TypeError):
-            text = ";".join(block := cells[rows].tolist())
-            if _OTHER[mark] not in text and "_" not in text:
-                numbers[rows] = block if mark == "." else text.replace(",", ".").split(";")
-                left[rows] = False
-    return numbers, np.flatnonzero(left)
+        block = cells[start : start + _BLOCK].tolist()
+        # pandas reads in chunks, and gives floats for those without a word in them.
+        values = block if all(type(cell) is float for cell in block) else []
+        with suppress(TypeError):
+            if _OTHER[mark] not in (text := ";".join(block)) and "_" not in text:
+                texts = iter(block if mark == "." else [x.replace(",", ".") for x in block])
+                while len(values) < len(block):
+                    try:
+                        values.extend(map(float, texts))
+                    except ValueError:
+                        left.append(start + len(values))
+                        values.append(np.nan)
+        numbers[start : start + len(values)] = values
+        left += range(start + len(values), start + len(block))
+    return numbers, np.array(left, dtype=np.intp)
 
 
 def _decimal_mark(table: Table, column: int, cells: NDArray[Any]) -> str:

@@ -104,6 +104,23 @@ def test_a_rigol_file_saved_again_by_a_spreadsheet(write):
     assert_clean(read_log(write(text), "CH1", "CH2"))
 
 
+@pytest.mark.parametrize("title", ["", "Bench 3\n\n"])
+def test_an_instruments_columns_may_be_in_any_order_and_under_a_title(write, title):
+    def mirrored(text):
+        cells = [line.split(",") for line in text.splitlines()]
+        padded = [row + [""] * (len(cells[0]) - len(row)) for row in cells]
+        return write(title + "".join(",".join(row[::-1]) + "\n" for row in padded))
+
+    assert_clean(read_log(mirrored(SCOPES["Rigol"]), "CH1", "CH2"))
+    text = "%time,field.u,field.y\n" + rows("120{k:02}0000000,{u},{y}")
+    assert_clean(read_log(mirrored(text), "u", "y"))
+
+
+def test_a_monitor_log_may_be_quoted(write):
+    assert_clean(read_log(write(rows('"10:00:00.{k:02}0 -> {u}","{y}"')), 1, 2))
+    assert_clean(read_log(write(rows('"10:00:00.{k:02}0 -> u:{u}","y:{y}"')), "u", "y"))
+
+
 def test_rostopic_counts_nanoseconds(write):
     text = "%time,field.u,field.y\n" + rows("120{k:02}0000000,{u},{y}")
     assert_clean(read_log(write(text), "u", "field.y"))

@@ -235,6 +235,10 @@ def test_rows_lost_at_random_are_not_taken_for_rounding(read):
         (0, 1000, "ms", 1),
         (0, 60_000, "ms", 60),
         (5230, 10, "ms", 0.01),
+        (5230, 1, "ms", 0.001),
+        (0, 10, "ms", 0.01),
+        (0, 4, "ms", 0.004),
+        (1_500_000_000, 500, "us", 0.0005),
     ],
 )
 def test_a_fine_clock_is_not_silently_taken_for_seconds(read, start, step, unit, seconds):
@@ -243,7 +247,7 @@ def test_a_fine_clock_is_not_silently_taken_for_seconds(read, start, step, unit,
     assert read(start + step * K, "timestamp", time_unit=unit).sample_time == seconds
 
 
-@pytest.mark.parametrize("step", [1, 5, 10, 30, 60, 300, 900, 1800, 3600, 86400])
+@pytest.mark.parametrize("step", [1, 2, 7.5, 30, 60, 300, 900, 1800, 3600, 86400])
 def test_a_usual_step_in_seconds_raises_no_warning(read, step):
     assert read(step * K).sample_time == step
 
