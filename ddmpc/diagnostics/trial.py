@@ -16,6 +16,7 @@ _GOOD_FIT, _POOR_FIT = 70, 40
 _GOOD_SKILL, _POOR_SKILL = 40, 15
 _LEAST_AUTHORITY = 0.05  # the share of an output's change over the horizon that the inputs cause
 _NOISY, _TOO_NOISY = 0.25, 0.6  # of an output's standard deviation
+_PERSISTENT = 1.5  # times the one-step error; a finite past leaves less of white noise
 _ENOUGH = 5000  # samples for the error on the training part
 
 
@@ -29,7 +30,7 @@ def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -
     )
     yield graded(
         "noise",
-        f"Std: {by_channel(names, levels)}.",
+        f"Std: {by_channel(names, levels)}.{_colour(predictor, result)}",
         share.max() > _NOISY,
         share.max() > _TOO_NOISY,
         "Larger moves would lift the outputs out of it.",
@@ -50,6 +51,27 @@ def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -
         "Margins would be too small.",
     )
     yield from _change(predictor, result)
+
+
+def _colour(predictor: Predictor, result: Validation) -> str:
+    """What the margins make of errors that persist, which may be the plant's or the sensor's."""
+    errors, names = predictor.model.error_model, result.output_names
+    true, measured = (np.diag(x).reshape(-1, len(names)) for x in (errors.fixed, errors.sensor))
+    measured = measured + true
+    # Of a sensor's error, this much is foreseen one step ahead, and taken for the plant's doing.
+    foreseen = np.sqrt(np.maximum(measured[-1] - measured[0], 0))
+    allowed = true[0] > measured[0]
+    exposed = ~allowed & (foreseen > _PERSISTENT * np.sqrt(measured[0]))
+    text = ""
+    if allowed.any():
+        text += f" {quoted(np.compress(allowed, names))} may wander, which the margins allow for."
+    if exposed.any():
+        sizes = (f"{size:.2g}" for size in foreseen[exposed])
+        text += (
+            f" Errors that persist ({by_channel(np.compress(exposed, names), sizes)}) are taken "
+            "for the plant's. If a sensor wanders by that much, keep as much further from limits."
+        )
+    return text
 
 
 def drifting(result: Validation) -> Mask:

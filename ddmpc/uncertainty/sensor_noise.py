@@ -2,7 +2,7 @@
 
 The error in the measured outputs has the covariance C = D + I ⊗ R, where D is that of the true
 outputs and R that of the sensors. A log shows only C, and the two are told apart by persistence:
-an error in the state shows again in the following samples, and sensor noise does not.
+an error in the state shows again in the following samples, and white sensor noise does not.
 """
 
 from dataclasses import replace
@@ -15,6 +15,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.identification.noise_level import estimate_noise_std, noise_floor
 from ddmpc.linalg import triangular
+from ddmpc.uncertainty.coloured_sensor import wandering_errors
 from ddmpc.uncertainty.error_model import ErrorModel
 
 # Too large an estimate narrows the back-off, so a one-sided 95% lower bound is taken.
@@ -28,6 +29,8 @@ def split_sensor_noise(error_model: ErrorModel, matrix: SignalMatrix) -> ErrorMo
     becomes C_kk − R, though never less than the sampling error of C_kk. The correlations between
     steps stay those of C: subtracting I ⊗ R outright would flatten the ellipsoid in the directions
     where the difference of two estimates is mostly their error.
+
+    Where a sensor seems to wander, what the predictor foresees of that is added as an error.
     """
     window, measured = matrix.window, error_model.fixed
     white = np.diag(sensor_variance(matrix))
@@ -40,6 +43,9 @@ def split_sensor_noise(error_model: ErrorModel, matrix: SignalMatrix) -> ErrorMo
         shrink[step] = measured[step] @ basis * np.sqrt(kept) @ basis.T
     true = shrink @ measured @ shrink.T
     true = (true + true.T) / 2
+    for output, (variance, time) in wandering_errors(matrix).items():
+        decay = np.kron(np.exp(-np.arange(window.horizon) / time), np.eye(window.n_outputs)[output])
+        true += max(variance - true[output, output], 0) * np.outer(decay, decay)
     return replace(error_model, fixed=true, sensor=error_model.sensor + measured - true)
 
 

@@ -12,12 +12,13 @@ from tests.support import respond, stable_plant
 LAG = np.array([[0.9, 0.1], [0, 0.7]]), np.array([[0], [1.0]]), np.eye(1, 2), np.zeros((1, 1))
 
 
-def run(plant, samples, sensor, process, rng):
-    """A log, and its true outputs. Process noise enters every state."""
+def run(plant, samples, sensor, process, rng, at_input=False):
+    """A log, and its true outputs. Process noise enters every state, or with the input."""
     a, b, c, _ = plant
     u = rng.normal(size=(samples, b.shape[1]))
     entry = (a, np.eye(len(a)) * process / np.linalg.norm(c), c, np.zeros(c.shape))
-    truth = respond(plant, u) + respond(entry, rng.normal(size=(samples, len(a))))
+    entry = (a, b * process, c, np.zeros((len(c), b.shape[1]))) if at_input else entry
+    truth = respond(plant, u) + respond(entry, rng.normal(size=(samples, entry[1].shape[1])))
     return Trajectory(u, truth + sensor * rng.normal(size=truth.shape)), truth
 
 
@@ -59,7 +60,7 @@ def test_the_noise_free_region_and_margin_hold_the_true_outputs(sensor, process)
 def test_the_first_margin_is_near_what_the_true_output_needs():
     rng, ratios = np.random.default_rng(3), []
     for _ in range(6):
-        log, truth = run(LAG, 3000, 0.1, 0.05, rng)
+        log, truth = run(LAG, 3000, 0.1, 0.2, rng, at_input=True)
         predictor, errors, margins = MinMSEPredictor(log[:2000], 8, 10), [], []
         for k in range(2010, 2990, 4):
             prediction = predictor.predict(log.u[k - 8 : k], log.y[k - 8 : k], log.u[k : k + 10])
