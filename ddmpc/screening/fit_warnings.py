@@ -73,7 +73,10 @@ def _feedback(lags: Lags, window: Window, gain: Array) -> Iterator[str]:
         )
     elif feedback.found.any():
         bias = _bias(lags, window, gain, feedthrough=True) if feedback.feedthrough else bias
-        if bias >= _BIASED:
+        # On a noisy log any two fits differ, so a false alarm of the test would pass unchecked.
+        # It seldom shows again in half of the log, and real feedback nearly always does.
+        halves = (lags.at(rows) for rows in np.array_split(lags.rows, 2))
+        if bias >= _BIASED and any(detect_feedback(half).found.any() for half in halves):
             yield (
                 f"The log was taken under feedback: the outputs act back on "
                 f"{quoted(names[feedback.found])}. That biases this predictor, whose step response "
