@@ -36,15 +36,15 @@ NOISES = (
 )
 
 
-class Noisy(gym.Wrapper):
-    """Adds noise of standard deviation 0.1: white, first-order with pole 0.9, or Student's t(3).
+class Noisy(gym.Env):
+    """A plant with noise of deviation 0.1: white, first-order with pole 0.9, or Student's t(3).
 
     A disturbance is part of the true output, and the noise of a sensor is not.
     """
 
     def __init__(self, env, kind):
-        super().__init__(env)
-        self.kind, self.noise = kind, 0.0
+        self.env, self.kind, self.noise = env, kind, 0.0
+        self.action_space, self.observation_space = env.action_space, env.observation_space
 
     def reset(self, **options):
         self.noise = 0.0
@@ -56,7 +56,7 @@ class Noisy(gym.Wrapper):
         return y, *rest, info
 
     def _observe(self, y, info):
-        rng, pole = self.np_random, 0.9 * self.kind.startswith("coloured")
+        rng, pole = self.env.np_random, 0.9 * self.kind.startswith("coloured")
         heavy = self.kind == "heavy-tailed"
         shock = rng.standard_t(3, len(y)) / np.sqrt(3) if heavy else rng.standard_normal(len(y))
         self.noise = pole * self.noise + 0.1 * np.sqrt(1 - pole**2) * shock
@@ -86,7 +86,7 @@ def simulated(noise, seed):
     data = ddmpc.collect(env, 1000, seed)
     predictor, results = learnt_and_white(data)
     if noise.endswith("declared"):
-        model = ddmpc.NoiseModel(autocovariance=0.01 * 0.9 ** np.arange(60), overlap=False)
+        model = ddmpc.NoiseModel(autocovariance=0.01 * 0.9 ** np.arange(60))
         predictor = ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
         results[0] = ddmpc.validate(predictor, data[700:])
     target = c @ np.linalg.solve(np.eye(4) - a, b.sum(axis=1))

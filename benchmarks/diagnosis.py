@@ -7,54 +7,11 @@ import argparse
 import warnings
 
 import numpy as np
-import scipy.signal
 from scipy.signal import lfilter
 
 import ddmpc
+from benchmarks.plants import FAMILIES, NOISE_STD, draw_plant, open_loop_log, respond
 from ddmpc import Trajectory
-
-FAMILIES = ("lag", "slow", "dead time", "inverse response", "ringing", "integrator", "coupled")
-NOISE_STD = 0.02
-
-
-def draw_plant(family, rng):
-    """A matrix of discrete transfer functions, each as (numerator, denominator)."""
-
-    def sampled(numerator, denominator, delay=0):
-        b, a, _ = scipy.signal.cont2discrete((numerator, denominator), 1)
-        return np.r_[np.zeros(delay), b[0]], a
-
-    def lags(*ranges):
-        return np.polymul(*([rng.uniform(*ends), 1] for ends in ranges))
-
-    between = rng.uniform
-    match family:
-        case "lag":
-            return [[sampled([1], lags((5, 30), (1, 5)))]]
-        case "slow":
-            return [[sampled([1], lags((60, 150), (2, 10)))]]
-        case "dead time":
-            return [[sampled([1], [between(5, 20), 1], rng.integers(5, 16))]]
-        case "inverse response":
-            return [[sampled([-between(4, 15), 1], lags((8, 20), (3, 8)))]]
-        case "ringing":
-            w = between(0.1, 0.6)
-            return [[sampled([w**2], [1, 2 * between(0.03, 0.15) * w, w**2])]]
-        case "integrator":
-            return [[sampled([between(0.02, 0.1)], [between(1, 8), 1, 0])]]
-    own = [sampled([1], [between(4, 10), 1]) for _ in "ab"]
-    cross = [sampled([between(0.3, 0.8)], [between(12, 30), 1]) for _ in "ab"]
-    return [[own[0], cross[0]], [cross[1], own[1]]][:: rng.choice([1, -1])]
-
-
-def respond(plant, u):
-    return np.column_stack([sum(map(lambda g, x: lfilter(*g, x), row, u.T)) for row in plant])
-
-
-def open_loop_log(plant, rng, samples=1000, hold=5, noise_std=NOISE_STD):
-    """Inputs uniform within ±1.5."""
-    u = rng.uniform(-1.5, 1.5, (samples, len(plant))).repeat(hold, axis=0)[:samples]
-    return Trajectory(u, respond(plant, u) + noise_std * rng.normal(size=u.shape))
 
 
 def pi_log(plant, rng, samples=1000, late=False):

@@ -7,6 +7,7 @@ import pytest
 
 import ddmpc
 from benchmarks import diagnosis as bench
+from benchmarks.plants import FAMILIES, NOISE_STD, open_loop_log, respond
 from ddmpc import DDMPCWarning, Trajectory
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv
@@ -19,7 +20,7 @@ ROWS = np.arange(1500)
 
 @pytest.mark.parametrize("kind", bench.FAULTY)
 def test_a_fault_is_found_in_nearly_every_family(kind):
-    found = [found for _, found in bench.trials(kind, len(bench.FAMILIES))]
+    found = [found for _, found in bench.trials(kind, len(FAMILIES))]
     assert np.mean(found) >= 0.95 - binomial_slack(0.95, len(found))
 
 
@@ -31,7 +32,7 @@ def test_clean_logs_are_seldom_faulted_and_fit_in_silence():
 
 def damaged(kind):
     rng = np.random.default_rng(0)
-    log = bench.open_loop_log(PLANT, rng, len(ROWS), hold=8)
+    log = open_loop_log(PLANT, rng, len(ROWS), hold=8)
     u, y = log.u.copy(), log.y.copy()
     match kind:
         case "spikes":
@@ -47,7 +48,7 @@ def damaged(kind):
         case "interpolated":
             y = np.interp(ROWS, ROWS[::4], y[::4, 0])
         case "saturated":
-            y -= bench.respond(PLANT, u - u.clip(-1, 1))
+            y -= respond(PLANT, u - u.clip(-1, 1))
     return Trajectory(u, y)
 
 
@@ -78,7 +79,7 @@ def settled_output(data, every):
     """Against a limit of 0.8, with the controller running once in `every` samples."""
     predictor = ddmpc.MinMSEPredictor(data, 6, 15)
     controller = StochasticMPC(predictor, 1, 1e-3, u_bounds=(-1, 1), y_bounds=(None, 0.8))
-    env = LTIEnv(POLE**every, 1 - POLE**every, 1, noise_std=bench.NOISE_STD)
+    env = LTIEnv(POLE**every, 1 - POLE**every, 1, noise_std=NOISE_STD)
     with warnings.catch_warnings():  # The loop's own monitor is not on trial.
         warnings.simplefilter("ignore", DDMPCWarning)
         return ddmpc.simulate(env, controller, 1.0, 150, seed=0).y_true[-80:].mean()
@@ -90,5 +91,5 @@ def test_after_the_remedy_the_loop_behaves_as_on_a_clean_log(kind):
     assert result.verdict == "unusable" != result.verdict_after_remedy
     clean = ddmpc.diagnose(damaged(None), every=result.every).data
     assert settled_output(result.data, result.every) == pytest.approx(
-        settled_output(clean, result.every), abs=bench.NOISE_STD
+        settled_output(clean, result.every), abs=NOISE_STD
     )

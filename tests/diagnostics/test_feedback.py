@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from benchmarks.diagnosis import FAMILIES, draw_plant, open_loop_log, pi_log
+from benchmarks.diagnosis import pi_log
 from benchmarks.feedback import alarm_rate
+from benchmarks.plants import FAMILIES, draw_plant, open_loop_log
 from ddmpc import Trajectory
 from ddmpc.envs import TASKS
 from ddmpc.identification.feedback import detect_feedback
