@@ -14,10 +14,8 @@ variants = {
     "with updates": {"adapt": Adaptation(every=20)},
 }
 for label, options in variants.items():
-    predictor = ddmpc.CausalPredictor(task.collect(seed=0), task.past, task.horizon)
-    controller = StochasticMPC(
-        predictor, task.Q, task.R, u_bounds=task.u_bounds, y_bounds=task.y_bounds, **options
-    )
+    predictor = ddmpc.MinMSEPredictor(task.collect(seed=0))
+    controller = StochasticMPC(predictor, u_bounds=task.u_bounds, y_bounds=task.y_bounds, **options)
     env, outputs = task.make_env(), []
     y, info = env.reset(seed=1)
     for step in range(700):

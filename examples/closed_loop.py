@@ -1,4 +1,4 @@
-"""The whole job: log a plant, learn a predictor, control it within a limit, and plot the run."""
+"""The whole job: log a plant, build a controller, review it, run it within a limit, and save it."""
 
 import gymnasium as gym
 
@@ -7,8 +7,11 @@ from ddmpc.controllers import StochasticMPC
 
 env = gym.make("ddmpc.envs:FourTank-v0", noise_std=0.01)
 data = ddmpc.collect(env, steps=400, seed=0)
-predictor = ddmpc.MinMSEPredictor(data, past=8, horizon=30)
-controller = StochasticMPC(predictor, Q=3, R=1e-4, u_bounds=(-2, 2), y_bounds=(None, 0.7))
+controller = StochasticMPC(ddmpc.MinMSEPredictor(data), u_bounds=(-2, 2), y_bounds=(None, 0.7))
+print(controller.review())
+
 rollout = ddmpc.simulate(env, controller, reference=[0.65, 0.77], steps=120, seed=1)
 print(rollout)
+print("Heading for the levels", controller.plan.target.y.round(2))
 rollout.plot().savefig("closed_loop.png")
+controller.save("four_tank.ddmpc")

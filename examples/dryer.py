@@ -16,18 +16,12 @@ parser.add_argument("log", help="the path of dryer.dat")
 data = ddmpc.read_log(parser.parse_args().log, inputs=0, outputs=1)
 
 split = int(0.7 * len(data))
-predictor = ddmpc.MinMSEPredictor(data[:split], past=8, horizon=10)
+predictor = ddmpc.MinMSEPredictor(data[:split])
 print(ddmpc.validate(predictor, data[split:]))
 
 # Take over where the log ends, with the heater kept within the range that the log has seen.
-controller = StochasticMPC(
-    predictor,
-    Q=1,
-    R=1e-3,
-    u_reference=data.u.mean(),
-    u_bounds=(data.u.min(), data.u.max()),
-    y_bounds=(None, 5.8),
-)
+controller = StochasticMPC(predictor, u_bounds=(data.u.min(), data.u.max()), y_bounds=(None, 5.8))
+print(f"\n{controller.review()}")
 print(f"\nThe temperature is {data.y[-1, 0]:.2f} and must stay below 5.8.")
 for target in (4.0, 5.0, 6.0):
     controller.reset(history=data[:-1])
@@ -35,5 +29,5 @@ for target in (4.0, 5.0, 6.0):
     plan = controller.plan
     print(
         f"target {target:.1f}: next input {u[0]:.2f}, "
-        f"temperature in ten steps {plan.prediction.y[-1, 0]:.2f} ({plan.status})"
+        f"heading for {plan.target.y[0]:.2f} ({plan.status})"
     )

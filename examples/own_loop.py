@@ -1,4 +1,4 @@
-"""A loop of your own, as on a rig: measure, then act. A sample is lost, and a limit moves."""
+"""A loop of your own, as on a rig: measure, then act. Two readings fail, and a limit moves."""
 
 import numpy as np
 
@@ -30,22 +30,16 @@ for power in rng.choice([20.0, 80.0], 200).repeat(3):
 log = ddmpc.Trajectory(powers, temperatures, input_names=["power"], output_names=["temperature"])
 
 controller = StochasticMPC(
-    ddmpc.MinMSEPredictor(log, past="auto", horizon=15),
-    Q=1,
-    R=0,
-    R_move=0.01,
-    u_bounds=(0, 100),
-    du_bounds=(-20, 20),
-    y_bounds=(None, 80),
+    ddmpc.MinMSEPredictor(log), u_bounds=(0, 100), du_bounds=(-20, 20), y_bounds=(None, 80)
 )
 controller.reset(history=log)
 for step in range(90):
     if step == 50:
         controller.y_bounds = (None, 70)  # the oven cannot cool that fast, and the plan says so
-    y = np.nan if step == 30 else oven.measure()
+    y = {20: np.nan, 30: -9999}.get(step, oven.measure())
     (power,) = controller.act(y, reference=85)
     if step % 10 == 0:
         plan = controller.plan
-        notes = [*map(str, plan.relaxations), *["sample dropped"] * plan.dropped]
+        notes = [*map(str, plan.relaxations), *(f"{name} set aside" for name in plan.set_aside)]
         print(f"{step:3} {oven.air:5.1f} °C {power:4.0f}%  {plan.status}", *notes, sep="; ")
     oven.heat(power)

@@ -21,10 +21,10 @@ class RidgePredictor(ddmpc.Predictor):
 
 
 env = gym.make("ddmpc.envs:FourTank-v0", noise_std=0.01)
-predictor = RidgePredictor(ddmpc.collect(env, steps=400, seed=0), past=8, horizon=30)
+predictor = RidgePredictor(ddmpc.collect(env, steps=400, seed=0))
 print(ddmpc.validate(predictor, ddmpc.collect(env, steps=400, seed=1)))
 
-controller = StochasticMPC(predictor, Q=3, R=1e-4, u_bounds=(-2, 2), y_bounds=(None, 0.7))
+controller = StochasticMPC(predictor, u_bounds=(-2, 2), y_bounds=(None, 0.7))
 rollout = ddmpc.simulate(env, controller, reference=[0.65, 0.77], steps=120, seed=2)
 print(f"Levels {rollout.y_true[-1].round(2)}, over 0.7 in {rollout.violation_rate:.0%} of steps")
 

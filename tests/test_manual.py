@@ -62,13 +62,14 @@ def test_the_reference_has_every_public_name():
 
 def test_the_closed_loop_script():
     assert run_example("closed_loop.py")["rollout"].violation_rate <= 0.05
-    assert Path("closed_loop.png").is_file()
+    assert Path("closed_loop.png").is_file() and Path("four_tank.ddmpc").is_file()
 
 
 def test_the_own_loop_script(capsys):
     assert 68 < run_example("own_loop.py")["oven"].air < 70
     printed = capsys.readouterr().out
-    assert "sample dropped" in printed and "upper limit on temperature gave way" in printed
+    assert printed.count("temperature set aside") == 2
+    assert "upper limit on temperature gave way" in printed
 
 
 def test_the_changing_plant_script():
