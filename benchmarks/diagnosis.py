@@ -1,6 +1,6 @@
 """How often the diagnosis names what is wrong with a log, and how often it faults a clean one.
 
-Usage: python -m benchmarks.diagnosis [--plants 200]
+Usage: python -m benchmarks.diagnosis [--plants 200] [--damaged 70]
 """
 
 import argparse
@@ -172,12 +172,14 @@ def trials(kind, plants, seed=0):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plants", type=int, default=200, help="per row")
+    parser.add_argument("--plants", type=int, default=200, help="per row of undamaged logs")
+    parser.add_argument("--damaged", type=int, default=70, help="per row of damaged ones")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     print("| log | the diagnosis reports it | `MinMSEPredictor` warns |\n|---|---|---|")
     for kind in CLEAN | FAULTY:
-        results = [(found, fit_warns(log)) for log, found in trials(kind, args.plants, args.seed)]
+        plants = args.plants if kind in CLEAN or kind.startswith("PI") else args.damaged
+        results = [(found, fit_warns(log)) for log, found in trials(kind, plants, args.seed)]
         print(
             f"| {kind} | {' | '.join(f'{r:.1%}' for r in np.mean(results, axis=0))} |", flush=True
         )

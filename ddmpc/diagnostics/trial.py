@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import betainc
 
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.diagnostics.held_out import Validation, validate
-from ddmpc.identification.lags import Mask
+from ddmpc.identification.lags import EXACT, Mask
 from ddmpc.predictors import Predictor
 from ddmpc.screening.findings import Finding, by_channel, graded, quoted
 from ddmpc.uncertainty.radius import CalibratedRadius
@@ -17,6 +18,7 @@ _GOOD_SKILL, _POOR_SKILL = 40, 15
 _LEAST_AUTHORITY = 0.05  # the share of an output's change over the horizon that the inputs cause
 _NOISY, _TOO_NOISY = 0.25, 0.6  # of an output's standard deviation
 _PERSISTENT = 1.5  # times the one-step error; a finite past leaves less of white noise
+_SIGNIFICANCE = 0.01
 _ENOUGH = 5000  # samples for the error on the training part
 
 
@@ -40,14 +42,18 @@ def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -
     yield from _length(predictor, result, independent)
     yield _fit(predictor, result, data)
     miss = result.confidence - result.coverage
-    error = np.sqrt(result.confidence * (1 - result.confidence) / max(independent, 1))
+    # The binomial tail. A normal one would make too much of three misses in twenty.
+    count = max(independent, 1)
+    chance = betainc(
+        count * (1 - result.coverage) + 1e-9, count * result.coverage + 1, 1 - result.confidence
+    )
     widths = (f"+-{width:.2g}" for width in result.half_width[-1])
     yield graded(
         "coverage",
         f"The {100 * result.confidence:g}% region held {result.coverage:.0%} of {result.windows} "
         f"windows, and ends at {by_channel(names, widths)}.",
-        miss > max(0.1, 2 * error),
-        miss > max(0.25, 3 * error),
+        miss > 0.1 and chance < _SIGNIFICANCE,
+        miss > 0.25 and chance < _SIGNIFICANCE / 10,
         "Margins would be too small.",
     )
     yield from _change(predictor, result)
@@ -60,7 +66,7 @@ def _colour(predictor: Predictor, result: Validation) -> str:
     measured = measured + true
     # Of a sensor's error, this much is foreseen one step ahead, and taken for the plant's doing.
     foreseen = np.sqrt(np.maximum(measured[-1] - measured[0], 0))
-    allowed = true[0] > measured[0]
+    allowed = true[0] > (1 + EXACT) * measured[0]
     exposed = ~allowed & (foreseen > _PERSISTENT * np.sqrt(measured[0]))
     text = ""
     if allowed.any():

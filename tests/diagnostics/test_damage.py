@@ -1,7 +1,5 @@
 """Damage is named with its rows, fitting warns of it, and the remedy restores the loop."""
 
-import warnings
-
 import numpy as np
 import pytest
 
@@ -28,6 +26,13 @@ def test_clean_logs_are_seldom_faulted_and_fit_in_silence():
     logs, faulted = zip(*(t for kind in bench.CLEAN for t in bench.trials(kind, 7)), strict=True)
     assert np.mean(faulted) <= 0.02 + binomial_slack(0.02, len(logs))
     assert not any(map(bench.fit_warns, logs))
+
+
+def test_a_few_misses_by_chance_are_no_fault_of_the_region():
+    rng = np.random.default_rng(0)
+    results = [ddmpc.diagnose(open_loop_log(PLANT, rng, 500), 6, 30) for _ in range(40)]
+    faulted = [any(f.topic == "coverage" and f.status != "ok" for f in r.findings) for r in results]
+    assert np.mean(faulted) <= 0.02 + binomial_slack(0.02, len(results))
 
 
 def damaged(kind):
@@ -77,12 +82,9 @@ def test_fitting_warns_of_sines_that_only_noise_makes_exciting():
 
 def settled_output(data, every):
     """Against a limit of 0.8, with the controller running once in `every` samples."""
-    predictor = ddmpc.MinMSEPredictor(data, 6, 15)
-    controller = StochasticMPC(predictor, 1, 1e-3, u_bounds=(-1, 1), y_bounds=(None, 0.8))
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(data), u_bounds=(-1, 1), y_bounds=(None, 0.8))
     env = LTIEnv(POLE**every, 1 - POLE**every, 1, noise_std=NOISE_STD)
-    with warnings.catch_warnings():  # The loop's own monitor is not on trial.
-        warnings.simplefilter("ignore", DDMPCWarning)
-        return ddmpc.simulate(env, controller, 1.0, 150, seed=0).y_true[-80:].mean()
+    return ddmpc.simulate(env, controller, 1.0, 150, seed=0).y_true[-80:].mean()
 
 
 @pytest.mark.parametrize("kind", [*DAMAGE, "saturated"])
