@@ -46,7 +46,7 @@ class Observer:
             expected -= offsets[:p] @ np.vstack([state[:1], point])
             self._shift = shift = -_least_change(offsets[:p, 1:], dynamics)
             effect = -offsets[:, 1:] @ shift
-            self.rates = rates = _rates(effect[-p:], dynamics)
+            self.rates = rates = _rates(effect[-p:], dynamics) * _trust(offsets[:p], dynamics)
             self.covariance = effect * rates / (2 - rates) * dynamics.error_std[0] ** 2 @ effect.T
             along = np.eye(m + p) + shift @ offsets[:p, 1:]
             new_point = point + shift * rates @ error
@@ -124,6 +124,23 @@ def _rates(effect: Array, dynamics: Dynamics) -> Array:
     relative = effect**2 * (first + floor**2) / (last + effect**2 @ floor**2 + floor**2)[:, None]
     share = _ADDED_VARIANCE / (relative.sum(axis=0) + 1e-300)
     return np.clip(2 * share / (1 + share), _SLOWEST, _FASTEST)
+
+
+def _trust(offsets: Array, dynamics: Dynamics) -> Array:
+    """For each output, how far a shift of the operating point is known to move its next value.
+
+    Fitted to a log with a change of load, a one-step predictor can have integral action of its own.
+    Its `offsets` then vanish within their sampling error, and their inverse is noise without bound.
+    So below two standard errors the gain falls with their square, as a Wiener filter's does.
+    """
+    if dynamics.model is None:
+        return np.ones(len(offsets))
+    scale = np.concatenate([dynamics.input_scale, dynamics.output_scale])
+    shifts = dynamics.query @ dynamics.equilibrium[:, 1:] * scale
+    errors, rows = dynamics.model.error_model, np.eye(len(offsets), len(dynamics.limited))
+    noise = np.array([np.sum((errors.weighted_root(row[None]) @ shifts) ** 2) for row in rows])
+    signal = np.sum((offsets[:, 1:] * scale) ** 2, axis=1)
+    return signal / np.maximum(signal, 4 * noise + 1e-300)
 
 
 def _to_rest(effects: Array, dynamics: Dynamics, chosen: list[int]) -> Array:

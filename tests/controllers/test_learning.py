@@ -142,3 +142,18 @@ def test_a_stop_that_the_log_explains_or_a_spare_input_at_its_stop_is_no_alarm()
     spare = StochasticMPC(lag_predictor([[1, 1]]), u_bounds=(None, [0.1, None]))
     lag_loop(spare, [[1, 1]], 1, 200, loads=np.linspace([0, 0], [0, -1.5], 200))
     assert not spare.monitor.alarm and spare.plan.inputs[0, 0] == pytest.approx(0.1)
+
+
+@pytest.mark.fixed_seeds  # one update on this log leaves the one-step predictor an integrator
+def test_a_change_in_the_log_does_not_blow_up_the_disturbance_estimate():
+    task = TASKS["FlexibleTransmission-v0"]
+    limits = {"u_bounds": task.u_bounds, "y_bounds": task.y_bounds}
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(task.collect(0)), **limits, adapt=Adaptation())
+    env, outputs = task.make_env(), []
+    y, _ = env.reset(seed=1)
+    for step in range(260):
+        if step == 150:
+            env.B = 1.3 * env.B
+        y, *_, info = env.step(controller.act(y, task.reference))
+        outputs.append(info["y_true"][0])
+    assert min(outputs[180:]) > 0 and max(outputs[180:]) < 1.1
