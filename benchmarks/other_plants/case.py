@@ -29,7 +29,7 @@ class Case:
         samples, hold, amplitude: Of the log. `hold` does not apply to a multilevel input.
         feedback: If given, the log is taken under u = u0 − feedback·(y − y0), with dither.
         make_env: Another package's environment, which then is the plant. `advance` is the model
-            that the rivals are tuned on.
+            that the rivals are tuned on, and `start_std` the spread of its first state.
     """
 
     advance: Callable
@@ -49,6 +49,7 @@ class Case:
     resolution: float = 0.0
     feedback: tuple | None = None
     make_env: Callable | None = None
+    start_std: float = 0.0
 
     @cached_property
     def rest(self):

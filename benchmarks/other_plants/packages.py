@@ -1,8 +1,9 @@
 """Plants from other packages. Each function returns its `Case`, or raises `Missing`."""
 
-import importlib
 import sys
 import warnings
+from importlib import import_module
+from importlib.util import find_spec
 from unittest.mock import MagicMock
 
 import gymnasium as gym
@@ -21,13 +22,13 @@ class Missing(Exception):
 
 def _imported(name, install, unused=()):
     """The package, with stand-ins for `unused` dependencies, which take gigabytes to install."""
-    if importlib.util.find_spec(name) is None:
+    if find_spec(name) is None:
         raise Missing(f"pip install {install}")
     stand_ins = {module: MagicMock() for module in unused if module not in sys.modules}
     sys.modules.update(stand_ins)
     try:
         with warnings.catch_warnings():  # controlgym turns all warnings into errors
-            return importlib.import_module(name)
+            return import_module(name)
     finally:
         for module in stand_ins:
             del sys.modules[module]
@@ -96,6 +97,7 @@ def _controlgym(name, reference):
         hold=5,
         steps=600,
         make_env=lambda: package.make(name, n_steps=_ENDLESS),
+        start_std=np.sqrt(env.random_init_state_cov),
     )
 
 
@@ -135,4 +137,5 @@ def mujoco_pendulum():
         hold=1,
         samples=400,
         make_env=lambda: gym.make("InvertedPendulum-v5", max_episode_steps=_ENDLESS),
+        start_std=0.01 / np.sqrt(3),
     )

@@ -41,10 +41,13 @@ class LQG:
     """A Kalman filter with a load at each input, a steady-state target, and an LQR about it.
 
     The model is the plant's own, linearised at the target. A tuning is the weight on the inputs,
-    how fast the loads are taken to drift, and how much white noise is assumed at the inputs.
+    how fast the loads are taken to drift, and the white noise assumed at the inputs and
+    on exact sensors.
     """
 
-    tunings = tuple(product(np.geomspace(1e-4, 100, 10), (1e-5, 1e-3, 1e-2, 0.1), (1e-3, 0.1)))
+    tunings = tuple(
+        product(np.geomspace(1e-4, 100, 10), (1e-5, 1e-3, 1e-2, 0.1), (1e-3, 0.1), (1e-8, 1e-4))
+    )
 
     def __init__(self, case, tunings, back_offs):
         x, u, y = case.steady(case.target)
@@ -54,17 +57,18 @@ class LQG:
         self._a = np.block([[a, b], [np.zeros((m, n)), np.eye(m)]])
         self._b, self._c = np.vstack([b, np.zeros((m, m))]), np.pad(c, ((0, 0), (0, m)))
         variance = np.square(case.noise_std) + case.resolution**2 / 12
-        sensor = np.diag(np.full(len(y), np.where(variance > 0, variance, 1e-8)))
         steady = np.linalg.inv(np.block([[a - np.eye(n), b], [c[:m], np.zeros((m, m))]]))[:, n:]
         designs = {}
-        for effort, drift, white in set(tunings):
+        for tuning in set(tunings):
+            effort, drift, white, exact = tuning
+            sensor = np.diag(np.full(len(y), np.where(variance > 0, variance, exact)))
             r = np.diag(effort / usual**2)
             cost = solve_discrete_are(a, b, stepped.T @ stepped, r)
             k = np.linalg.solve(r + b.T @ cost @ b, b.T @ cost @ a)
             pushes = block_diag(np.hstack([g, white * b * usual]), np.diag(drift * usual))
             error = solve_discrete_are(self._a.T, self._c.T, pushes @ pushes.T, sensor)
             gain = np.linalg.solve(self._c @ error @ self._c.T + sensor, self._c @ error).T
-            designs[effort, drift, white] = gain, np.hstack([k, np.eye(m)]), k @ steady[:n]
+            designs[tuning] = gain, np.hstack([k, np.eye(m)]), k @ steady[:n]
         each = zip(*map(designs.get, tunings), strict=True)
         self._filter, self._law, forward = map(np.array, each)
         offsets = _set_points(case, back_offs) - case.target[:, None]
@@ -98,7 +102,8 @@ def tuned(case):
 
 def _simulated(case, kind, pairs, seed):
     rng, controller = np.random.default_rng(seed), kind(case, *zip(*pairs, strict=True))
-    x, outputs = case.rest[0][:, None].repeat(len(pairs), axis=1), []
+    x = rng.normal(case.rest[0], case.start_std)
+    x, outputs = x[:, None].repeat(len(pairs), axis=1), []
     for noise in case.sensor_noise(rng, case.steps):
         outputs.append(case.output(x))
         u = controller.act(case.quantised(outputs[-1] + noise[:, None]))
