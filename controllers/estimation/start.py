@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.estimation.noise_floor import scaled_windows, with_noise_floor
 
 _EXACT = 1e-4  # a combination that varies less than this, of its entries' deviations, is a law
 
@@ -18,13 +18,12 @@ def with_consistent_start(dynamics: Dynamics) -> Dynamics:
     """`dynamics`, with a made-up past that obeys the log's exact laws, if it has any.
 
     The first window is the nearest one that does. A Kalman filter then revises the made-up part
-    with each real sample, until none is left.
+    with each real sample, until none is left. A model that is given a noise floor needs neither.
     """
+    if (floored := with_noise_floor(dynamics)) is not dynamics:
+        return floored
     n, past, p = dynamics.n_state, dynamics.past, dynamics.n_outputs
-    scale = np.concatenate(
-        [np.tile(dynamics.input_scale, past), np.tile(dynamics.output_scale, past)]
-    )
-    windows = _windows(dynamics) / scale
+    windows, scale = scaled_windows(dynamics)
     if len(windows) < n:
         return dynamics
     mean = windows.mean(axis=0)
@@ -52,12 +51,3 @@ def with_consistent_start(dynamics: Dynamics) -> Dynamics:
         gain[-p:] = 0  # the transition already takes the measurement in
         gains.append(gain / size)
     return replace(dynamics, rest=rest, start_gains=np.array(gains))
-
-
-def _windows(dynamics: Dynamics) -> Array:
-    """The states of the log, less their constant 1; at most a few thousand, evenly spread."""
-    data, past = dynamics.data, dynamics.past
-    assert data is not None
-    ends = np.concatenate([np.arange(span.start + past, span.stop) for span in data.spans])
-    rows = ends[:: 1 + len(ends) // (10 * dynamics.n_state + 1000), None] + np.arange(-past, 0)
-    return np.hstack([data.u[rows].reshape(len(rows), -1), data.y[rows + 1].reshape(len(rows), -1)])
