@@ -28,13 +28,11 @@ class Tail:
 
     def __init__(self, dynamics: Dynamics, chosen: list[int]) -> None:
         n, horizon = dynamics.n_state, dynamics.horizon
-        self._dynamics, self._gain = (
-            dynamics,
-            dynamics.tracked[:, : n + horizon * dynamics.n_inputs],
-        )
+        self._dynamics, self._chosen = dynamics, chosen
+        self._gain = dynamics.tracked[:, : n + horizon * dynamics.n_inputs]
         w = np.eye(self._gain.shape[1])
         self._lifted = self.after_horizon(w[:n], w[n:], self._gain)
-        chunks = -(-self._settling_length(chosen) // horizon)
+        chunks = -(-self._settling_length() // horizon)
         self.length = chunks * horizon
         reach = (1 - _HELD) * self.length - horizon
         knots = np.unique(np.geomspace(2, reach + 2, _KNOTS + 1)[1:].round().astype(int) - 2)
@@ -52,27 +50,46 @@ class Tail:
         """The outputs along the tail, from the state at its start and its inputs.
 
         Unstable modes take the one course that stays bounded under these inputs, found backward
-        from the end. The second result is what the outputs of the first horizon would add because
-        `state` is off that course. A plan must bring it to zero, or it loses the plant.
+        from the end. If `state` is off that course, the outputs include the least change of the
+        inputs that recovers it. Otherwise a plan could keep a limit by letting the plant fall.
+
+        The second result is what the outputs of the first horizon would add without that change.
+        A plan must bring it to zero, since the change is not held to the inputs' limits.
         """
         n, modes, coordinates = len(state), self._modes, self._coordinates
+        off_course = coordinates @ state - self._course(inputs)[0]
+        divergence = self._gain[:, :n] @ modes @ off_course
+        if len(off_course):
+            inputs = inputs + self._recovery(len(inputs)) @ off_course
         chunks = np.split(inputs, self.length // self._dynamics.horizon - 1)
-        growth = coordinates @ self._lifted[:, :n] @ modes
-        driven = [coordinates @ self._lifted[:, n:] @ u for u in chunks]
-        course = [np.linalg.solve(np.eye(len(growth)) - growth, driven[-1])]
-        for push in driven[::-1]:
-            course.append(np.linalg.solve(growth, course[-1] - push))
-        divergence = self._gain[:, :n] @ modes @ (coordinates @ state - course[-1])
         outputs = []
-        for u, bounded in zip(chunks, course[::-1], strict=False):
+        for u, bounded in zip(chunks, self._course(inputs), strict=False):
             w = np.vstack([state + modes @ (bounded - coordinates @ state), u])
             outputs.append(self._gain @ w)
             state = self._lifted @ w
         return np.vstack(outputs), divergence
 
-    def _settling_length(self, chosen: list[int]) -> int:
+    def _course(self, inputs: Array) -> list[Array]:
+        """The bounded course of the unstable modes, at the start of each horizon of the tail."""
+        n, coordinates = self._dynamics.n_state, self._coordinates
+        chunks = np.split(inputs, self.length // self._dynamics.horizon - 1)
+        growth = coordinates @ self._lifted[:, :n] @ self._modes
+        driven = [coordinates @ self._lifted[:, n:] @ u for u in chunks]
+        course = [np.linalg.solve(np.eye(len(growth)) - growth, driven[-1])]
+        for push in driven[::-1]:
+            course.append(np.linalg.solve(growth, course[-1] - push))
+        return course[::-1]
+
+    def _recovery(self, size: int) -> Array:
+        """The change of the tail's inputs, of least energy, that moves the course by a unit."""
+        usual = np.zeros(self._dynamics.n_inputs)
+        usual[self._chosen] = self._dynamics.input_scale[self._chosen]
+        usual = np.resize(usual, size)
+        return usual[:, None] * np.linalg.pinv(self._course(np.diag(usual))[0])
+
+    def _settling_length(self) -> int:
         """Long enough that the held part spans the 90% rise time of the slowest output."""
-        dynamics, horizon = self._dynamics, self._dynamics.horizon
+        dynamics, horizon, chosen = self._dynamics, self._dynamics.horizon, self._chosen
         shortest = max(_SHORTEST, 5 * (dynamics.past + horizon))
         steps = np.tile(np.diag(dynamics.input_scale)[:, chosen], (horizon, 1))
         state, responses = np.zeros((dynamics.n_state, len(chosen))), []
