@@ -1,22 +1,25 @@
 """The weights that the user leaves out, chosen from the log."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ddmpc.arguments import Array, frozen
 from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.estimation.noise_floor import LEAST_NOISE
 from ddmpc.controllers.estimation.observer import Observer
 from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law, one_step_map
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.signals import Signals
 from ddmpc.controllers.terms.costs import residuals
 from ddmpc.errors import SettingError
+from ddmpc.linalg import psd_root
 
 _CANDIDATES = np.geomspace(1e-2, 1e4, 19)  # for the weight on a usual move, beside a usual error
 _NOISY_MOVES = 0.1  # noise may move an input by this share of its deviation in the log
-_GAIN_MARGIN = 1.7  # the least that process-control practice accepts
-_LEAST_NOISE = 0.05  # of an output's usual step: no real loop is cleaner, whatever its log was
+# Process-control practice asks for 1.7. The others are for a plant that makes that dear.
+_GAIN_MARGINS = {g: g / (g - 1) for g in (1.7, 1.5, 1.3, 1.15)}
 _EFFORT = 0.01  # R beside R_move: just enough to settle how spare inputs share the work
 
 
@@ -54,24 +57,47 @@ def with_weights(
 def _move_weight(
     options: Options, unit: Array, dynamics: Dynamics, signals: Signals, observer: Observer
 ) -> float:
-    """The multiple of `unit` that R_move is to be."""
+    """The multiple of `unit` that R_move is to be.
+
+    Of those that keep noise from shaking the inputs, it has the least product of a step response's
+    squared error and g/(g − 1), the peak of the sensitivity that a gain margin g implies. A margin
+    beyond what practice asks for earns nothing.
+    """
     chosen, n = options.chosen(dynamics), signals.n_decisions
     quadratics = []
     for moves in (0 * unit, unit):
         rows = residuals(replace(options, R=_EFFORT * moves, R_move=moves), signals, dynamics)
         quadratics.append(rows[:, :n].T @ rows)
     tracking, per_weight = quadratics[0], quadratics[1] - quadratics[0]
-    noise = np.maximum(dynamics.error_std[0], _LEAST_NOISE * dynamics.step_std)
-    plants = [one_step_map(dynamics, observer, chosen, gain) for gain in (1, _GAIN_MARGIN)]
+    noise = np.maximum(dynamics.error_std[0], LEAST_NOISE * dynamics.step_std)
+    plants = {gain: one_step_map(dynamics, observer, chosen, gain) for gain in (1, *_GAIN_MARGINS)}
 
-    shaking, loops = [], []
+    shaking, final, best, least = [], None, None, np.inf
     for weight in _CANDIDATES:
         law = control_law(tracking + weight * per_weight, signals)
-        nominal, stronger = (LinearLoop(law, plant, signals, observer, chosen) for plant in plants)
-        loops.append(stronger)
+        loop = partial(LinearLoop, law, signals=signals, observer=observer, chosen=chosen)
+        nominal = loop(plants[1])
         shaking.append(np.max(nominal.move_std(noise) / dynamics.input_scale[chosen]))
-        if shaking[-1] <= _NOISY_MOVES and stronger.spectral_radius < UNSTABLE:
-            return float(weight)
+        if shaking[-1] > _NOISY_MOVES or nominal.spectral_radius >= UNSTABLE:
+            continue
+        response = _step_response(nominal, options, dynamics)
+        if final is None:  # a sluggish loop may not get there in time
+            final = response[:, -1:]
+        error = np.sum((response - final) ** 2)
+        for margin, peak in _GAIN_MARGINS.items():
+            if error * peak < least and loop(plants[margin]).spectral_radius < UNSTABLE:
+                best, least = float(weight), error * peak
+        if best is not None and error * min(_GAIN_MARGINS.values()) >= least:
+            break
+    if best is not None:
+        return best
     # An unstable plant needs its moves, and may have no such margin. Go to where more suppression
     # stops paying.
     return float(_CANDIDATES[np.argmax(np.array(shaking) <= max(1.5 * min(shaking), _NOISY_MOVES))])
+
+
+def _step_response(loop: LinearLoop, options: Options, dynamics: Dynamics) -> Array:
+    """√Q·y after a usual step of each reference, shaped (outputs, time, references)."""
+    assert options.Q is not None
+    states = loop.impulse_response(loop.from_reference * dynamics.output_scale)
+    return np.tensordot(psd_root(options.Q) @ loop.outputs, states, 1).cumsum(axis=1)
