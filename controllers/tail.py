@@ -69,7 +69,7 @@ class Tail:
             state = self._lifted @ w
         return np.vstack(outputs), divergence
 
-    def _course(self, inputs: Array) -> list[Array]:
+    def _course(self, inputs: Array) -> Array:
         """The bounded course of the unstable modes, at the start of each horizon of the tail."""
         n, coordinates = self._dynamics.n_state, self._coordinates
         chunks = np.split(inputs, self.length // self._dynamics.horizon - 1)
@@ -78,7 +78,7 @@ class Tail:
         course = [np.linalg.solve(np.eye(len(growth)) - growth, driven[-1])]
         for push in driven[::-1]:
             course.append(np.linalg.solve(growth, course[-1] - push))
-        return course[::-1]
+        return np.array(course[::-1])
 
     def _recovery(self, size: int) -> Array:
         """The change of the tail's inputs, of least energy, that moves the course by a unit."""
