@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any, Self
 
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from ddmpc import storage
 from ddmpc.arguments import Array, Bounds
 from ddmpc.controllers.base import PredictiveController, Setting
+from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimation.adaptation import Adaptation, learn
 from ddmpc.controllers.estimation.monitor import Evidence, Monitor
+from ddmpc.controllers.export.compiled import CompiledController
+from ddmpc.controllers.export.sources import export
 from ddmpc.controllers.options import Options, Term
 from ddmpc.controllers.review import Review, review
 from ddmpc.controllers.run import Run, advance, with_design
@@ -194,6 +198,37 @@ class StochasticMPC(PredictiveController):
             self._commit(run_from(sections["controller"], dynamics_of(self._predictor)))
         return self
 
+    def export_c(
+        self,
+        folder: storage.FilePath,
+        *,
+        dtype: DTypeLike = "float64",
+        daqp: storage.FilePath | None = None,
+    ) -> Path:
+        """Write the controller as C99, with DAQP, a Makefile, an example and a replay test.
+
+        The C controller has this one's settings, and starts a new run.
+
+        Args:
+            folder: It is made if need be, and returned. An earlier export there is replaced.
+            dtype: "float64" or "float32".
+            daqp: DAQP's source distribution or a checkout. By default pip downloads it, once.
+
+        Raises:
+            UnsupportedError: The controller has cvxpy terms or `adapt`.
+        """
+        return export(self._fixed_design(), folder, dtype, daqp)
+
+    def compile(
+        self, *, dtype: DTypeLike = "float64", daqp: storage.FilePath | None = None
+    ) -> CompiledController:
+        """Build what `export_c` writes, and load it as a controller that starts a new run.
+
+        Raises:
+            MissingExtraError: There is no C compiler, or DAQP's sources cannot be had.
+        """
+        return CompiledController(self._fixed_design(), dtype, daqp)
+
     def __repr__(self) -> str:
         return (
             f"StochasticMPC({self._predictor}, confidence={self.confidence}, scope={self.scope!r})"
@@ -208,6 +243,14 @@ class StochasticMPC(PredictiveController):
         if design.source.fitted is self._predictor.model:
             return run
         return with_design(run, design.rebuilt(dynamics_of(self._predictor), design.options))
+
+    def _fixed_design(self) -> Design:
+        if self._adapt is not None:
+            raise UnsupportedError(
+                "Cannot export a controller with adapt=: the C step does not refit. Export "
+                "StochasticMPC(controller.predictor, ...) without it, which keeps what was learnt."
+            )
+        return self._refreshed(self._run).design
 
     def _advanced(self, run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
         new = advance(self._refreshed(run), y, reference, disturbance)

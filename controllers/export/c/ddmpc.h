@@ -1,0 +1,83 @@
+/* A chance-constrained predictive controller, exported by ddmpc.
+ *
+ * All values are in the units of the log, and tables are stored row by row. ddmpc_config.h has the
+ * sizes, the order of the channels and the type ddmpc_real. Controllers share no state, so each may
+ * run in a thread of its own.
+ */
+#ifndef DDMPC_H
+#define DDMPC_H
+
+#include "ddmpc_config.h"
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+typedef struct ddmpc ddmpc;
+
+/* A negative status means that the call left the controller as it was. */
+typedef enum {
+    DDMPC_OK = 0,            /* of a step: every limit is met, margins included */
+    DDMPC_RELAXED = 1,       /* a limit is giving way; the report says which */
+    DDMPC_FAILED = 2,        /* no solution; the input is the next one of the last good plan */
+    DDMPC_SENSOR_LOST = -1,  /* more than max_dropped readings in a row were missing or wild */
+    DDMPC_BAD_ARGUMENT = -2, /* NaN, a missing table, a wrong number of rows, or crossed limits */
+    DDMPC_EXPORT_AGAIN = -3  /* these limits need rows or margins that this export lacks */
+} ddmpc_status;
+
+typedef enum { DDMPC_U_BOUNDS, DDMPC_DU_BOUNDS, DDMPC_Y_BOUNDS, DDMPC_Y_POLYTOPE } ddmpc_limit;
+
+/* The output limits are numbered: the upper bounds, the lower bounds, then the polytope's rows. */
+#define DDMPC_LIMITS (2 * DDMPC_OUTPUTS + DDMPC_POLYTOPE_ROWS)
+
+/* How the last step went. */
+typedef struct {
+    ddmpc_status status;
+    int set_aside[DDMPC_OUTPUTS];         /* 1 if the reading was missing or wild */
+    ddmpc_real excess[DDMPC_LIMITS];      /* how far a limit gave way, margin included, or 0 */
+    ddmpc_real rate_excess[DDMPC_INPUTS]; /* likewise for a rate limit that clashed with a bound */
+    ddmpc_real back_off[DDMPC_LIMITS];    /* what feedback from violations adds to the margin */
+    int passes;                           /* QPs solved */
+    long iterations;                      /* of DAQP, in all of them */
+} ddmpc_report;
+
+/* A new controller, or NULL if memory is short. No other function allocates. */
+ddmpc *ddmpc_init(void);
+void ddmpc_free(ddmpc *c);
+
+/* Start a new run, with the limits as they are. With no rows of history, the plant is taken to be
+ * at rest. With 50 or more, up to the previous sample, it is taken over without a bump. A row of u
+ * has all of the log's inputs, measured disturbances included. */
+ddmpc_status ddmpc_reset(ddmpc *c, const ddmpc_real *u, const ddmpc_real *y, int rows);
+
+/* Take the newest measurement y, with NAN for a missing reading, and write the input to apply to u.
+ * That is always finite and within its bounds; with a negative status it is the last input, held.
+ *
+ * The reference has one row or more: the first is for the next sample, and the last is held. The
+ * measured disturbances likewise, the first row acting now; pass NULL and 0 if there are none. At
+ * most DDMPC_PREVIEW rows are read. */
+ddmpc_status ddmpc_step(ddmpc *c, const ddmpc_real *y, const ddmpc_real *reference,
+                        int reference_rows, const ddmpc_real *disturbance, int disturbance_rows,
+                        ddmpc_real *u);
+
+/* Say which input was really applied after the last step, in manual mode or saturation. */
+ddmpc_status ddmpc_report_applied(ddmpc *c, const ddmpc_real *u);
+
+/* Replace one kind of limit. Each side has 1 to DDMPC_HORIZON rows, of which the last is held.
+ * NULL or an infinite value is no limit. For the polytope A y <= b, high is b and low is NULL. */
+ddmpc_status ddmpc_set_limits(ddmpc *c, ddmpc_limit kind, const ddmpc_real *low,
+                              const ddmpc_real *high, int rows);
+
+/* Replace the input that the weight R pulls toward. */
+ddmpc_status ddmpc_set_u_reference(ddmpc *c, const ddmpc_real *u);
+
+/* Let a step fail once it has taken this many iterations; at first, DDMPC_MAX_ITERATIONS. */
+void ddmpc_set_max_iterations(ddmpc *c, long iterations);
+
+const ddmpc_report *ddmpc_last_step(const ddmpc *c);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,237 @@
+"""The exported C controller, behind the interface of the Python one."""
+
+import copy
+import ctypes
+import logging
+from dataclasses import replace
+from time import perf_counter
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc.arguments import Array, per_channel
+from ddmpc.controllers.base import PredictiveController, Setting
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.export import build, daqp_source
+from ddmpc.controllers.export.library import Handle
+from ddmpc.controllers.export.precision import as_precision
+from ddmpc.controllers.export.replay import STATUSES
+from ddmpc.controllers.export.sources import controller_files, exportable
+from ddmpc.controllers.labels import by_name, matched
+from ddmpc.controllers.plan import Plan, Status
+from ddmpc.controllers.run import begin
+from ddmpc.controllers.schedule import Schedule, following
+from ddmpc.controllers.step import Step
+from ddmpc.data import Trajectory
+from ddmpc.errors import ControlError, DataError, SettingError
+from ddmpc.linalg import single_thread
+from ddmpc.storage import FilePath
+
+logger = logging.getLogger(__name__)
+
+_KINDS = "u_bounds", "du_bounds", "y_bounds", "y_polytope"  # in the order of ddmpc_limit
+_SENSOR_LOST = -1
+
+
+class CompiledStep(NamedTuple):
+    """What one call of `act` came to, with the bytes of the `Record` in c/binding.c."""
+
+    design: Design
+    record: bytes
+    status: Status
+    solve_time: float
+
+    @property
+    def dropped(self) -> bool:
+        """As in `Plan`."""
+        return bool(self.parts()[4].any())
+
+    def parts(self) -> list[Array]:
+        """The input, the one before, x, `given`, the missed readings, and the back-offs."""
+        return np.split(np.frombuffer(self.record), np.cumsum(_record_sizes(self.design))[:-1])
+
+    def plan(self) -> Plan:
+        """The plan in the user's units."""
+        design, (u, previous, x, given, blind, back_off) = self.design, self.parts()
+        rates, widened = design.inputs.feasible_rates(previous)
+        channels = [(int(count), 0.0, 0.0, 0) for count in blind]
+        step = Step(
+            design=design,
+            instance=design.problem.instance(given, rates, previous),
+            x=x,
+            u=u,
+            previous=previous,
+            failed=self.status is Status.FAILED,
+            set_aside=np.flatnonzero(blind).tolist(),
+            blind_std=design.sensors.added_std(channels) if blind.any() else None,
+            back_off=[tuple(limit) for limit in back_off.reshape(-1, 4)],
+            widened_rates=widened,
+            solver="daqp",
+            solve_time=self.solve_time,
+        )
+        plan = step.plan()
+        # In float32 an excess that C takes for rounding can be above Python's threshold.
+        relaxations = () if self.status is Status.OPTIMAL else plan.relaxations
+        return replace(plan, status=self.status, relaxations=relaxations)
+
+
+class CompiledController(PredictiveController):
+    """What `StochasticMPC.compile` returns: its C export, built and loaded.
+
+    The levels of the limits and `u_reference` may be assigned between steps; the rest is fixed. It
+    has no monitor, and does not follow later updates of the predictor.
+    """
+
+    Q: Setting[Array] = Setting("The weight on the tracking error, as a matrix.", False)
+    R: Setting[Array] = Setting("The weight on the inputs, as a matrix.", False)
+    R_move: Setting[Array] = Setting("The weight on the moves of the inputs, as a matrix.", False)
+    y_priority: Setting[Array | None] = Setting("The rank of each output's bounds, or None.", False)
+    confidence: Setting[float | None] = Setting("The probability with which limits hold.", False)
+    scope: Setting[str] = Setting("What holds with that probability.", False)
+
+    def __init__(self, design: Design, dtype: Any, daqp: FilePath | None) -> None:
+        self._precision, design = as_precision(dtype), exportable(design)
+        build.compiler()  # before anything is downloaded
+        with single_thread():
+            sources = controller_files(design, self._precision)
+        self._handle = Handle(build.library(sources, daqp_source.files(daqp), self._precision))
+        self._record = ctypes.create_string_buffer(8 * sum(_record_sizes(design)))
+        self._run = begin(design, None)  # of which only the design is kept up
+        self.reset()
+
+    def reset(self, history: Trajectory | None = None) -> None:
+        run = self._begun(history)
+        u = y = np.zeros(0)
+        if history is not None:
+            dynamics = run.design.dynamics
+            history = matched(history, dynamics.input_names, dynamics.output_names, None)
+            u, y = history.u, history.y
+        if self._handle.call("reset", self._bytes(u), self._bytes(y), len(u)):
+            raise DataError(f"history has an input beyond the range of {self._precision.dtype}.")
+        # The last step, the reference, and the forecast if there has been one.
+        self._last: tuple[CompiledStep | None, Schedule, Schedule | None]
+        self._last = None, run.reference, run.forecast if run.samples else None
+
+    def act(
+        self,
+        y: ArrayLike,
+        reference: ArrayLike | None = None,
+        *,
+        disturbance: ArrayLike | None = None,
+    ) -> Array:
+        design, handle, as_bytes = self._run.design, self._handle, self._bytes
+        (last, targets, forecast), times = self._last, design.signals.times
+        reading = as_bytes(self._measurement(y))
+        targets = following(targets, reference, times, design.dynamics.output_names, "reference")
+        ahead: tuple[bytes | None, int] = None, 0
+        if design.measured:
+            if disturbance is None and forecast is None:
+                raise SettingError(
+                    "The first act() needs disturbance=, the measured disturbances now."
+                )
+            forecast = following(
+                forecast or self._run.forecast,
+                disturbance,
+                times,
+                design.measured_names,
+                "disturbance",
+            )
+            ahead = self._preview(forecast)
+        elif disturbance is not None:
+            raise SettingError("A disturbance was given, but the controller has disturbances=().")
+
+        started = perf_counter()
+        code = handle.functions["step"](
+            handle.pointer, reading, *self._preview(targets), *ahead, self._record
+        )
+        step = CompiledStep(design, self._record.raw, STATUSES[code], perf_counter() - started)
+        if code < 0:
+            raise self._refusal(code, step)
+        if step.status is Status.FAILED and not (last and last.status is Status.FAILED):
+            logger.warning("Carrying on with the last good plan: DAQP found no solution.")
+        self.__dict__["_last"] = step, targets, forecast
+        return np.frombuffer(step.record, float, len(design.chosen)).copy()
+
+    def report_applied(self, u: ArrayLike) -> None:
+        names, what = self._run.design.inputs.names, "The applied input"
+        u = per_channel(by_name(u, names, what), len(names), what)
+        if self._handle.call("report_applied", self._bytes(u)):
+            raise SettingError(f"{what} is beyond the range of {self._precision.dtype}.")
+
+    reset.__doc__ = PredictiveController.reset.__doc__
+    act.__doc__ = PredictiveController.act.__doc__
+    report_applied.__doc__ = PredictiveController.report_applied.__doc__
+
+    @property
+    def last_step(self) -> CompiledStep | None:  # type: ignore[override]
+        """A cheap record of the last step, with `status`, `dropped` and a method `plan`."""
+        return self._last[0]
+
+    @property
+    def plan(self) -> Plan | None:
+        """The last `Plan`, or None before the first step. `solve_time` is the whole C step's."""
+        return None if self.last_step is None else self.last_step.plan()
+
+    def __repr__(self) -> str:
+        return f"CompiledController(horizon={self.horizon}, dtype={self._precision.dtype.name!r})"
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)  # or both would step the same C controller
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_record": len(self._record)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _record=ctypes.create_string_buffer(state["_record"]))
+
+    def _change(self, **values: Any) -> None:
+        (name,), old = values, self._run.design
+        new = old.changed(**values)
+        if new.solver is not old.solver:
+            raise SettingError(
+                f"This {name} changes the rows or the margins of the compiled problem, not only "
+                "its levels. Assign it to the StochasticMPC, and compile that again."
+            )
+        if name == "u_reference":
+            code = self._handle.call("set_u_reference", self._bytes(new.u_reference))
+        else:
+            code = self._handle.call("set_limits", _KINDS.index(name), *self._sides(new, name))
+        if code:
+            raise SettingError(f"The compiled controller cannot take this {name}; compile again.")
+        self._run = self._run._replace(design=new)
+
+    def _sides(self, design: Design, name: str) -> tuple[bytes | None, bytes | None, int]:
+        value = getattr(design.options, name)
+        if name == "y_polytope":
+            levels = None if value is None else np.atleast_2d(value[1])
+            return (None, None, 1) if levels is None else (None, self._bytes(levels), len(levels))
+        low, high = self._precision.inward(*np.atleast_2d(*value))
+        return low.tobytes(), high.tobytes(), len(low)
+
+    def _bytes(self, values: Array) -> bytes:
+        return self._precision.cast(values).tobytes()
+
+    def _preview(self, schedule: Schedule) -> tuple[bytes, int]:
+        rows = schedule.rows[: self._run.design.signals.length]
+        return self._bytes(rows), len(rows)
+
+    def _refusal(self, code: int, step: CompiledStep) -> Exception:
+        if code != _SENSOR_LOST:
+            return SettingError(
+                f"The reference or the disturbance is beyond the range of {self._precision.dtype}."
+            )
+        limit, names = step.design.options.max_dropped, step.design.dynamics.output_names
+        lost = [name for name, count in zip(names, step.parts()[4], strict=True) if count > limit]
+        return ControlError(
+            f"{limit + 1} readings in a row of {lost} were missing or wild, more than "
+            f"max_dropped={limit}. Check the sensor, then reset()."
+        )
+
+
+def _record_sizes(design: Design) -> list[int]:
+    m, (n, given) = (
+        len(design.chosen),
+        (design.signals.n_inputs, design.problem.from_given.shape[1]),
+    )
+    return [m, m, n, given, design.dynamics.n_outputs, 4 * len(design.problem.tightening.scale)]

@@ -1,0 +1,53 @@
+"""A run of the Python controller, recorded for the export's replay test."""
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.export.precision import Precision
+from ddmpc.controllers.export.tables import Tables
+from ddmpc.controllers.plan import Status
+from ddmpc.controllers.run import advance, begin
+from ddmpc.errors import collect_warnings
+
+STATUSES = Status.OPTIMAL, Status.RELAXED, Status.FAILED  # in the order of ddmpc_status
+_STEPS, _HOLD = 200, 40  # in all, and between changes of the reference
+_MISSING, _WILD, _LOAD = 50, 90, 130  # the steps at which each of these comes
+
+
+def record(design: Design, precision: Precision) -> Tables:
+    """The controller against its own model, with noise, two sensor faults and a load step.
+
+    The references and disturbances range over what the log has seen, and so meet its limits.
+    """
+    dynamics, options, rng = design.dynamics, design.options, np.random.default_rng(0)
+    scales, noise, measured = dynamics.scales, dynamics.error_std[0], design.measured
+
+    def drawn(mean: Array, std: Array) -> Array:
+        return precision.cast(mean + std * rng.uniform(-2, 2, len(std))).astype(float)
+
+    run, rows = begin(design, None), []
+    for k in range(_STEPS):
+        if k % _HOLD == 0:
+            reference = drawn(scales.output_mean, scales.output_std)
+            disturbance = drawn(scales.input_mean[measured], scales.input_std[measured])
+        expected = design.observer.expected @ run.estimate if k else scales.output_mean
+        y = drawn(expected + 4 * noise * (k == _LOAD), noise)
+        if options.max_dropped and k == _MISSING:
+            y[0] = np.nan
+        if options.max_dropped and k == _WILD and np.isfinite(gate := design.sensors.gates[-1]):
+            y[-1] = drawn(y + 30 * gate, noise)[-1]
+        with collect_warnings():  # the monitor's, about this made-up plant
+            run = advance(run, y, reference, disturbance if measured else None)
+        assert run.step is not None
+        rows.append((y, reference, disturbance, run.step.u, STATUSES.index(run.step.status)))
+    names = "MEASUREMENTS", "REFERENCES", "DISTURBANCES", "INPUTS", "STATUSES"
+    return {
+        "STEPS": _STEPS,
+        "AGREEMENT": precision.agreement,
+        "INPUT_SCALE": dynamics.input_scale[design.chosen],
+        **{
+            name: np.array(column)
+            for name, column in zip(names, zip(*rows, strict=True), strict=True)
+        },
+    }

@@ -1,0 +1,60 @@
+"""Numbers, arrays and names as C text."""
+
+import textwrap
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from ddmpc.controllers.export.precision import Precision
+from ddmpc.controllers.export.tables import Sparse, Tables
+
+_GAP = 4  # fewer zeros in a row than this take less room and time than a new stretch
+_PLAIN = frozenset(b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789 _-+.,:()[]")
+
+
+def string(text: str) -> str:
+    """A literal of the UTF-8 bytes. It has no quote, line break, trigraph or end of a comment."""
+    data = text.encode("utf-8", "replace")
+    return '"' + "".join(chr(byte) if byte in _PLAIN else f"\\{byte:03o}" for byte in data) + '"'
+
+
+def definitions(tables: Tables, precision: Precision) -> Iterator[str]:
+    """One definition for each entry. Scalars are macros, so that they can size arrays."""
+    for name, value in tables.items():
+        if isinstance(value, Sparse):
+            yield from _matrix(name, value, precision)
+        elif not isinstance(value, np.ndarray):
+            text = _reals(np.array([value]), precision)[0] if isinstance(value, float) else +value
+            yield f"#define {name} {text}"
+        elif value.dtype.kind == "f":
+            yield _array("ddmpc_real", name, _reals(value, precision))
+        else:
+            kind = "unsigned char" if value.dtype == bool else "int"
+            yield _array(kind, name, map(str, value.astype(int).ravel()))
+
+
+def _reals(values: np.ndarray, precision: Precision) -> list[str]:
+    """The shortest literals that read back as these values."""
+    special = {"inf": "INFINITY", "-inf": "-INFINITY", "nan": "NAN", "0.0": "0", "-0.0": "0"}
+    texts = map(str, precision.cast(values).ravel())
+    return [special.get(text) or text + "f" * precision.single for text in texts]
+
+
+def _array(kind: str, name: str, entries: Iterable[str], nothing: str = "0") -> str:
+    body = textwrap.fill(", ".join(entries) or nothing, 96, break_on_hyphens=False)
+    if len(kind + name + body) < 78:
+        return f"static const {kind} {name}[] = {{{body}}};"
+    return f"static const {kind} {name}[] = {{\n{textwrap.indent(body, '    ')}\n}};"
+
+
+def _matrix(name: str, sparse: Sparse, precision: Precision) -> Iterator[str]:
+    stretches, values = [], [np.zeros(0)]
+    for index, row in enumerate(sparse.matrix):
+        columns = np.flatnonzero(row)
+        gaps = np.flatnonzero(np.diff(columns) > (len(row) if sparse.whole_rows else _GAP))
+        for part in np.split(columns, gaps + 1) if len(columns) else ():
+            values.append(row[part[0] : part[-1] + 1])
+            stretches.append(f"{{{index},{part[0]},{len(values[-1])}}}")
+    yield _array("Stretch", f"{name}_STRETCHES", stretches, "{0,0,0}")
+    yield _array("ddmpc_real", f"{name}_VALUES", _reals(np.concatenate(values), precision))
+    yield f"static const Matrix {name} = {{{len(stretches)}, {name}_STRETCHES, {name}_VALUES}};"
