@@ -15,7 +15,7 @@ from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.export import build, daqp_source
 from ddmpc.controllers.export.library import Handle
-from ddmpc.controllers.export.precision import as_precision
+from ddmpc.controllers.export.precision import precision_for
 from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
 from ddmpc.controllers.labels import by_name, matched
@@ -91,7 +91,7 @@ class CompiledController(PredictiveController):
     scope: Setting[str] = Setting("What holds with that probability.", False)
 
     def __init__(self, design: Design, dtype: Any, daqp: FilePath | None) -> None:
-        self._precision, design = as_precision(dtype), exportable(design)
+        self._precision, design = precision_for(design, dtype), exportable(design)
         build.compiler()  # before anything is downloaded
         with single_thread():
             sources = controller_files(design, self._precision)

@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ddmpc.arguments import Array
+from ddmpc.controllers.design import Design
 from ddmpc.controllers.step import ROUNDING
 from ddmpc.errors import SettingError
+
+_SMALLEST = 1e-12  # in float32, the square of a thousandth of such a signal is still in range
+_WORST_CONDITION = 1e6  # float32 inputs are off by about 1e-8 times the condition number
 
 
 class Precision(NamedTuple):
@@ -54,9 +58,33 @@ DOUBLE = Precision(np.dtype(np.float64), 1e150, 1e-150, 1e-9, 1e-8, 1e-12, ROUND
 SINGLE = Precision(np.dtype(np.float32), 1e15, 1e-15, 1e-5, 1e-5, 1e-6, 1e-3, 1e-2)
 
 
-def as_precision(dtype: Any) -> Precision:
-    """The precision that an argument `dtype` names."""
-    for precision in (DOUBLE, SINGLE):
-        if dtype in (precision.dtype.name, precision.dtype.type) or dtype is precision.dtype:
-            return precision
-    raise SettingError(f'dtype must be "float64" or "float32", not {dtype!r}.')
+def precision_for(design: Design, dtype: Any) -> Precision:
+    """The precision that `dtype` names, if it is enough for this design."""
+    try:
+        precision = {DOUBLE.dtype: DOUBLE, SINGLE.dtype: SINGLE}[np.dtype(dtype)]
+    except (KeyError, TypeError, ValueError):
+        raise SettingError(f'dtype must be "float64" or "float32", not {dtype!r}.') from None
+    if precision.single and (fault := _beyond_float32(design)):
+        raise SettingError(f"float32 is too coarse for this controller: {fault}, or use float64.")
+    return precision
+
+
+def _beyond_float32(design: Design) -> str | None:
+    """Each of these would move the inputs by about `agreement` or more."""
+    dynamics, hessian, rounding = design.dynamics, design.problem.hessian, np.finfo(np.float32).eps
+    names = dynamics.input_names + dynamics.output_names
+    means = np.concatenate([dynamics.scales.input_mean, dynamics.scales.output_mean])
+    sizes = np.concatenate([dynamics.input_scale, dynamics.output_scale])
+    for name, mean, size in zip(names, means, sizes, strict=True):
+        if rounding * abs(mean) > SINGLE.agreement * size:
+            return f"{name!r} varies by {size:.2g} about {mean:.6g}. Subtract that from the log"
+        if not _SMALLEST < size < 1 / _SMALLEST:
+            return f"{name!r} is of the size {size:.2g}. Log it in other units"
+    diagonal = np.sqrt(np.diag(hessian))
+    if (condition := np.linalg.cond(hessian / np.outer(diagonal, diagonal))) > _WORST_CONDITION:
+        return (
+            f"its Hessian has the condition number {condition:.1e}, above {_WORST_CONDITION:.0e}, "
+            "as with an unstable plant or an input that costs nothing. Raise R_move, shorten the "
+            "horizon"
+        )
+    return None

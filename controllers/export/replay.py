@@ -8,11 +8,13 @@ from ddmpc.controllers.export.precision import Precision
 from ddmpc.controllers.export.tables import Tables
 from ddmpc.controllers.plan import Status
 from ddmpc.controllers.run import advance, begin
-from ddmpc.errors import collect_warnings
+from ddmpc.errors import ControlError, collect_warnings
 
 STATUSES = Status.OPTIMAL, Status.RELAXED, Status.FAILED  # in the order of ddmpc_status
 _STEPS, _HOLD = 200, 40  # in all, and between changes of the reference
 _MISSING, _WILD, _LOAD = 50, 90, 130  # the steps at which each of these comes
+_ROUGH = 0.1  # the agreement where C may have cut the prices; see solve() in c/ddmpc.c
+_COLUMNS = "MEASUREMENTS", "REFERENCES", "DISTURBANCES", "INPUTS", "STATUSES", "TOLERANCES"
 
 
 def record(design: Design, precision: Precision) -> Tables:
@@ -26,7 +28,7 @@ def record(design: Design, precision: Precision) -> Tables:
     def drawn(mean: Array, std: Array) -> Array:
         return precision.cast(mean + std * rng.uniform(-2, 2, len(std))).astype(float)
 
-    run, rows = begin(design, None), []
+    run, rows, conic = begin(design, None), [], False
     for k in range(_STEPS):
         if k % _HOLD == 0:
             reference = drawn(scales.output_mean, scales.output_std)
@@ -39,15 +41,22 @@ def record(design: Design, precision: Precision) -> Tables:
             y[-1] = drawn(y + 30 * gate, noise)[-1]
         with collect_warnings():  # the monitor's, about this made-up plant
             run = advance(run, y, reference, disturbance if measured else None)
-        assert run.step is not None
-        rows.append((y, reference, disturbance, run.step.u, STATUSES.index(run.step.status)))
-    names = "MEASUREMENTS", "REFERENCES", "DISTURBANCES", "INPUTS", "STATUSES"
+        step = run.step
+        assert step is not None
+        if step.failed:  # C may well succeed here, and the two then part ways
+            break
+        conic |= step.solver != "daqp"
+        rough = conic or (precision.single and step.status is Status.RELAXED)
+        tolerance = _ROUGH if rough else precision.agreement
+        rows.append((y, reference, disturbance, step.u, STATUSES.index(step.status), tolerance))
+    if not rows:
+        raise ControlError(
+            "The controller finds no plan at the log's own operating point, so there is no run to "
+            "test an export against. Check that its limits can be met there."
+        )
+    columns = map(np.array, zip(*rows, strict=True))
     return {
-        "STEPS": _STEPS,
-        "AGREEMENT": precision.agreement,
+        "STEPS": len(rows),
         "INPUT_SCALE": dynamics.input_scale[design.chosen],
-        **{
-            name: np.array(column)
-            for name, column in zip(names, zip(*rows, strict=True), strict=True)
-        },
+        **dict(zip(_COLUMNS, columns, strict=True)),
     }

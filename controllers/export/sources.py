@@ -9,7 +9,7 @@ from typing import Any
 
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.export import daqp_source, syntax
-from ddmpc.controllers.export.precision import Precision, as_precision
+from ddmpc.controllers.export.precision import Precision, precision_for
 from ddmpc.controllers.export.replay import record
 from ddmpc.controllers.export.tables import sizes, tables
 from ddmpc.errors import SettingError, UnsupportedError, warn
@@ -23,7 +23,7 @@ _AROUND = "Makefile", "example.c", "replay.c", "cortex_m4.c", "cortex_m4.ld"
 
 
 def exportable(design: Design) -> Design:
-    """The design as C runs it: with DAQP alone, and with no clock."""
+    """The design as C runs it: on the fast path, and with no clock."""
     options = design.options
     if terms := [name for name in ("extra_cost", "extra_constraints") if getattr(options, name)]:
         raise UnsupportedError(
@@ -35,12 +35,12 @@ def exportable(design: Design) -> Design:
             "The C controller has no clock, so time_limit is left out. It bounds its iterations "
             "instead; see ddmpc_set_max_iterations."
         )
-    return design.rebuilt(design.source, replace(options, solver="daqp", time_limit=None))
+    return design.rebuilt(design.source, replace(options, solver="auto", time_limit=None))
 
 
 def export(design: Design, folder: FilePath, dtype: Any, daqp: FilePath | None) -> Path:
     """Write the controller, DAQP, a Makefile, an example and the replay test to `folder`."""
-    precision, design, path = as_precision(dtype), exportable(design), Path(folder)
+    precision, design, path = precision_for(design, dtype), exportable(design), Path(folder)
     with single_thread():
         content = controller_files(design, precision) | daqp_source.files(daqp)
         replay = syntax.definitions(record(design, precision), precision)

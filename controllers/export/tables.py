@@ -12,6 +12,10 @@ from ddmpc.controllers.solvers import fast
 from ddmpc.controllers.terms import limits
 
 _QPS = 10  # a step may take the iterations of this many QPs that each reach their own limit
+_CUT, _MAX_CUTS = 10.0, 12  # enough to bring the dearest row of the highest rank down to the cost
+# Of the log's standard deviation. The bound on the rounding that this is set against assumes the
+# worst at every term, and is about thirty times the true error.
+_RESOLUTION = 0.3
 
 
 class Sparse(NamedTuple):
@@ -167,7 +171,8 @@ def _problem(design: Design) -> Tables:
         "SHARE": rows.share,
         "WEIGHTS": rows.weights,
         "FROM_GIVEN": Sparse(task.from_given),
-        "HESSIAN": Sparse(task.hessian),
+        "HESSIAN": Sparse(np.triu(task.hessian)),
+        "HESSIAN_DIAGONAL": np.diag(task.hessian),
         "MOVES": Sparse(task.moves),
         "ROWS": Sparse(task.rows),
         "CONES": Sparse(task.cones.reshape(-1, signals.n_decisions), whole_rows=True),
@@ -181,6 +186,10 @@ def _solver(design: Design, precision: Precision) -> Tables:
         "QUICK_PASSES": fast._QUICK_PASSES,
         "PLAIN_PASSES": fast._PLAIN_PASSES,
         "MAX_PASSES": fast._MAX_PASSES,
+        "MAX_CUTS": _MAX_CUTS,
+        "CUT": _CUT,
+        "RESOLUTION": _RESOLUTION,
+        "EPSILON": float(np.finfo(precision.dtype).eps),
         "HALVINGS": 10,
         "QP_ITERATIONS": _qp_iterations(design),
         "TOLERANCE": fast.TOLERANCE,

@@ -76,6 +76,7 @@ enum {
 };
 
 enum { LOW, HIGH };
+enum { FACTORED = 2 }; /* DAQP's code for a QP whose Hessian comes as its Cholesky factor */
 
 typedef struct {
     real box[2][N_X], rates[2][N_X];
@@ -136,7 +137,7 @@ typedef struct {
 typedef struct {
     DAQPProblem problem;
     DAQPWorkspace work;
-    real hessian[N_X * N_X], rows[SOME((N_MOVES + N_ROWS) * N_X)];
+    real factor[N_X * (N_X + 1) / 2], rows[SOME((N_MOVES + N_ROWS) * N_X)];
     real gradient[N_X], lower[N_QP], upper[N_QP], duals[N_QP], weights[N_QP];
     int sense[N_QP];
     real price;  /* the one in DAQP's weights */
@@ -468,11 +469,28 @@ static void pose(ddmpc *c)
 
 /* ---- DAQP: solvers.qp ---- */
 
+/* Row i of a packed upper triangle, to be indexed from column i on. */
+static real *triangle_row(real *packed, int i) { return packed + i * (2 * N_X - i - 1) / 2; }
+
+/* The Cholesky factor of the Hessian. Left to DAQP, the long blocks of a tail would pass for ill
+ * conditioning in float32, and be met with thousands of proximal iterations. */
+static void factorise(real *factor, const Linearisation *linear)
+{
+    EACH(i, N_X) copy(triangle_row(factor, i) + i, linear->curvature[i] + i, N_X - i);
+    EACH_STRETCH(&HESSIAN) add_scaled(triangle_row(factor, s->row) + s->column, 1, v, s->length);
+    EACH(i, N_X) {
+        real *row = triangle_row(factor, i);
+        const real inverse = 1 / MATH(sqrt)(row[i]);
+        for (int j = i; j < N_X; j++) row[j] *= inverse;
+        for (int j = i + 1; j < N_X; j++)
+            add_scaled(triangle_row(factor, j) + j, -row[j], row + j, N_X - j);
+    }
+}
+
 static void load_matrices(QP *qp, const Linearisation *linear)
 {
     real *rows = qp->rows + N_MOVES * N_X;
-    expand(qp->hessian, N_X, &HESSIAN);
-    EACH(k, N_X) add_scaled(qp->hessian + k * N_X, 1, linear->curvature[k], N_X);
+    factorise(qp->factor, linear);
     expand(qp->rows, N_MOVES, &MOVES);
     expand(rows, N_ROWS, &ROWS);
     EACH(row, N_ROWS)
@@ -503,7 +521,17 @@ static void set_price(QP *qp, real price)
     qp->price = price;
 }
 
-/* Returns DAQP's exit flag, which is positive only if x is a solution. */
+/* DAQP forms x as a sum of rows times multipliers, and calls it a solution however much of that
+ * cancels. This bounds the rounding in the first inputs. */
+static int is_resolved(const QP *qp)
+{
+    real sum = 0;
+    EACH(k, N_QP) if (qp->duals[k] != 0) sum += MATH(fabs)(qp->duals[k]) / qp->work.scaling[k];
+    EACH(i, N_U) if (sum * EPSILON > RESOLUTION * qp->work.scaling[i]) return 0;
+    return 1;
+}
+
+/* Returns DAQP's exit flag if x is a solution, and otherwise 0. */
 static int solve_qp(ddmpc *c, real *x)
 {
     QP *qp = &c->qp;
@@ -521,7 +549,7 @@ static int solve_qp(ddmpc *c, real *x)
     daqp_solve(&result, &qp->work);
     report->passes++;
     report->iterations += result.iter;
-    return all_finite(x, N_X) ? result.exitflag : 0;
+    return result.exitflag > 0 && all_finite(x, N_X) && is_resolved(qp) ? result.exitflag : 0;
 }
 
 /* ---- The cone program as a short sequence of QPs: solvers.fast ---- */
@@ -601,13 +629,14 @@ static int foreseen(const Linearisation *linear, const Point *from, const Point 
 static real objective(const Instance *instance, const Point *point)
 {
     real curved[N_X], values[SOME(N_ROWS)], slacks = 0;
-    multiply(curved, N_X, &HESSIAN, point->x);
+    multiply(curved, N_X, &HESSIAN, point->x); /* its upper triangle */
+    EACH(k, N_X) curved[k] -= HESSIAN_DIAGONAL[k] * point->x[k] / 2;
     multiply(values, N_ROWS, &ROWS, point->x);
     EACH(row, N_ROWS) {
         const real s = larger(values[row] + rise(instance, point, row) - instance->headroom[row], 0);
         slacks += WEIGHTS[row] * (s + s * s / 2);
     }
-    const real cost = dot(point->x, curved, N_X) / 2 + dot(point->x, instance->values, N_X);
+    const real cost = dot(point->x, curved, N_X) + dot(point->x, instance->values, N_X);
     return cost + instance->price * slacks;
 }
 
@@ -641,7 +670,7 @@ static int iterate(ddmpc *c)
         }
         pose_pass(c, &c->from);
         const int flag = solve_qp(c, c->to.x);
-        if (flag < 1) return 0;
+        if (!flag) return 0;
         copy(run->multipliers, c->qp.duals + N_HARD, N_ROWS);
         move(&c->to, &c->from);
 
@@ -659,12 +688,19 @@ static int iterate(ddmpc *c)
     return 0;
 }
 
-/* A warm start that leads nowhere is retried cold. */
+/* A warm start that leads nowhere is retried cold. If that fails too, some limit is so far out of
+ * reach that its multipliers drown the cost in rounding. Where Python turns to a conic solver, all
+ * prices are cut alike until the QP can be solved. That keeps the order of the priorities. */
 static int solve(ddmpc *c)
 {
     Run *run = &c->run;
     int flag = run->warm ? iterate(c) : 0;
-    if (!flag) {
+    for (int cuts = 0; !flag && cuts <= MAX_CUTS; cuts++) {
+        if (cuts) {
+            c->instance.price /= CUT;
+            EACH(j, N_USED) c->instance.given[GIVEN_PRICES + j] /= CUT;
+            multiply(c->instance.values, N_VALUES, &FROM_GIVEN, c->instance.given);
+        }
         memset(&run->linear, 0, sizeof run->linear);
         fill(run->multipliers, 0, N_ROWS);
         c->qp.current = 0;
@@ -896,7 +932,7 @@ void ddmpc_set_max_iterations(ddmpc *c, long iterations) { c->settings.iteration
  * its vectors, and the allocator's overhead. */
 static int has_room_for_daqp(void)
 {
-    const size_t n = N_X, active = N_X + N_ROWS + 2;
+    const size_t n = N_X, active = N_QP + 2;
     const size_t matrices = active * active / 2 + n * n / 2 + (N_MOVES + N_ROWS) * n;
     void *volatile room = malloc((matrices + 20 * N_QP) * sizeof(real) + 1024);
     const int found = room != NULL;
@@ -922,15 +958,18 @@ ddmpc *ddmpc_init(void)
     QP *qp = &c->qp;
     fill(qp->lower, -INFINITY, N_QP);
     fill(qp->upper, INFINITY, N_QP);
-    EACH(row, N_ROWS) qp->sense[N_HARD + row] = DAQP_SOFT;
+    /* DAQP makes room for N_X active rows and the soft ones, but rounding can let in more. So the
+     * rate limits pass for soft until it has allocated. */
+    for (int k = N_X; k < N_QP; k++) qp->sense[k] = DAQP_SOFT;
     load_matrices(qp, &c->run.linear);
-    qp->problem = (DAQPProblem){.n = N_X, .m = N_QP, .ms = N_X, .H = qp->hessian,
+    qp->problem = (DAQPProblem){.n = N_X, .m = N_QP, .ms = N_X, .H = qp->factor,
                                 .f = qp->gradient, .A = qp->rows, .bupper = qp->upper,
-                                .blower = qp->lower, .sense = qp->sense};
+                                .blower = qp->lower, .sense = qp->sense, .problem_type = FACTORED};
     if (setup_daqp(&qp->problem, &qp->work, NULL) < 0 || !daqp_allocate_soft_weights(&qp->work)) {
         ddmpc_free(c);
         return NULL;
     }
+    EACH(k, N_MOVES) qp->sense[N_X + k] = 0;
     qp->work.settings->primal_tol = PRIMAL_TOLERANCE;
     return c;
 }

@@ -14,7 +14,7 @@ int main(void)
     ddmpc *controller = ddmpc_init();
     double worst = 0;
     long iterations = 0;
-    int other_status = 0, failures = 0;
+    int other_status = 0, faults = 0;
     if (!controller) {
         puts("FAILED: there is not enough memory");
         return 1;
@@ -27,11 +27,12 @@ int main(void)
                        1, DISTURBANCES + k * DDMPC_DISTURBANCES, DDMPC_DISTURBANCES > 0, u);
         for (int i = 0; i < DDMPC_INPUTS; i++) {
             const double difference = fabs((double)((u[i] - recorded[i]) / INPUT_SCALE[i]));
-            if (difference > worst || isnan(difference)) worst = difference;
+            faults += !(difference <= (double)TOLERANCES[k]);
+            if (difference > worst) worst = difference;
         }
         if ((int)status != STATUSES[k]) {
             other_status++;
-            failures += status != DDMPC_OK && status != DDMPC_RELAXED;
+            faults += status != DDMPC_OK && status != DDMPC_RELAXED;
         }
         if (ddmpc_last_step(controller)->iterations > iterations)
             iterations = ddmpc_last_step(controller)->iterations;
@@ -39,9 +40,9 @@ int main(void)
     }
     ddmpc_free(controller);
 
-    const int passed = worst <= (double)AGREEMENT && other_status <= STATUS_ALLOWANCE && !failures;
-    printf("%s: %d steps, of at most %ld iterations. Inputs differ from Python's by at most %.1e "
-           "standard deviations (allowed: %.0e), and the status at %d steps.\n",
-           passed ? "PASSED" : "FAILED", STEPS, iterations, worst, (double)AGREEMENT, other_status);
+    const int passed = !faults && other_status <= STATUS_ALLOWANCE;
+    printf("%s: %d steps of at most %ld iterations. The inputs are within %.1e standard deviations "
+           "of Python's, and the status differs at %d steps.\n",
+           passed ? "PASSED" : "FAILED", STEPS, iterations, worst, other_status);
     return !passed;
 }

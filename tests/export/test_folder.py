@@ -1,0 +1,92 @@
+"""The exported folder, as a C programmer meets it."""
+
+import re
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ddmpc
+from ddmpc.errors import SettingError
+
+NAMES = ['*/ #error "x" /*', "a\\", "line\nbreak ??/ °C %s", "d"]
+WARNINGS = "-std=c99 -pedantic -Wall -Wextra -Wshadow -Wdouble-promotion -Wvla -Werror -O2"
+
+
+def run(*command, cwd, given=None):
+    return subprocess.run(command, cwd=cwd, input=given, capture_output=True, encoding="utf-8")
+
+
+def output(*command, cwd, given=None):
+    done = run(*command, cwd=cwd, given=given)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def controller(make, tank):
+    data = tank.collect(0)
+    named = ddmpc.Trajectory(data.u, data.y, input_names=NAMES[:2], output_names=NAMES[2:])
+    return make(
+        ddmpc.MinMSEPredictor(named, 4, 20), du_bounds=(-1, 1), y_bounds=([-1, None], [0.3, 0.3])
+    )
+
+
+@pytest.fixture(scope="module")
+def folder(controller, sanitisers, tmp_path_factory):
+    if not shutil.which("make"):
+        pytest.skip("make is not installed")
+    path = controller.export_c(tmp_path_factory.mktemp("export") / "new folder")
+    output("make", "-j2", "all", "build/replay", f"CFLAGS={' '.join(sanitisers)}", cwd=path)
+    return path
+
+
+def test_the_replay_test_passes(folder):
+    assert "PASSED: 200 steps" in output("make", "test", cwd=folder)
+
+
+def test_the_replay_test_notices_another_controller(folder, sanitisers, tmp_path):
+    other = shutil.copytree(folder, tmp_path / "other")
+    text = (other / "ddmpc_data.h").read_text()
+    (other / "ddmpc_data.h").write_text(re.sub(r"GATES\[\] = \{", "GATES[] = {1e9, 1e9, ", text))
+    done = run("make", "test", f"CFLAGS={' '.join(sanitisers)}", cwd=other)
+    assert done.returncode and "FAILED" in done.stdout
+
+
+def test_the_example_gives_pythons_inputs_under_their_own_names(folder, controller):
+    printed = output(folder / "build" / "example", cwd=folder, given="0.1 0 .2 .2\nnan 0 .2 .2\n")
+    pattern = rf"{re.escape(NAMES[0])}=(\S+) {re.escape(NAMES[1])}=(\S+) status=0"
+    expected = [controller.act(y, 0.2) for y in ([0.1, 0], [np.nan, 0])]
+    np.testing.assert_allclose(np.array(re.findall(pattern, printed), float), expected, atol=1e-7)
+
+
+def test_the_c_interface(folder, compiler, sanitisers):
+    source, wrapped = Path(__file__).with_name("interface.c"), "-Wl,--wrap=malloc,--wrap=calloc"
+    if run(*compiler, wrapped, "-xc", "-", cwd=folder, given="int main(void) {}").returncode:
+        pytest.skip("the linker has no --wrap, with which allocations are counted")
+    output(*compiler, *sanitisers, "-I.", source, "build/libddmpc.a", wrapped, "-lm", cwd=folder)
+    assert output("./a.out", cwd=folder) == f"{NAMES[2]}|{NAMES[3]}"
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_it_is_c99_without_a_warning_even_with_no_limits(make, compiler, dtype, tmp_path):
+    limits = {"u_bounds": None, "y_bounds": None} if dtype == "float64" else {"du_bounds": (-1, 1)}
+    make(**limits).export_c(tmp_path, dtype=dtype)
+    precision = (tmp_path / "config.mk").read_text().split()[2:]
+    options = *WARNINGS.split(), *precision, "-isystem", "daqp/include"
+    output(*compiler, *options, "-c", "ddmpc.c", "example.c", "replay.c", cwd=tmp_path)
+
+
+def test_only_an_earlier_export_is_overwritten(make, daqp_files, tmp_path):
+    (tmp_path / "Makefile").write_text("mine")
+    with pytest.raises(SettingError, match="Makefile would be overwritten"):
+        make().export_c(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    with pytest.raises(SettingError, match="Cannot export to"):
+        make().export_c(tmp_path / "Makefile")
+    make().export_c(tmp_path / "c")
+    with pytest.warns(ddmpc.DDMPCWarning, match="time_limit is left out"):
+        make(time_limit=1).export_c(tmp_path / "c", dtype="float32")
+    assert "typedef float" in (tmp_path / "c" / "ddmpc_config.h").read_text()

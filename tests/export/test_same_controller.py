@@ -1,0 +1,101 @@
+"""The C controller is the Python one, over random plants, limits and sensor faults."""
+
+import struct
+import subprocess
+from collections import Counter
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ddmpc.controllers.export import build
+from ddmpc.controllers.export.sources import controller_files
+from tests.export.scenarios import Scenario
+
+EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside"
+FUNCTIONS = "step", "reset", "report_applied", "set_limits", "set_u_reference", "set_max_iterations"
+SINGLE = 0, 3, 5  # the cases that are also run in float32
+
+
+@cache
+def outcome(case, dtype):
+    """The scenario, the compiled controller, each step's results, and the calls for calls.c."""
+    scenario, calls = Scenario(case), bytearray()
+    compiled = scenario.controller.compile(dtype=dtype)
+
+    def recorded(name, function, pointer, *arguments):
+        numbers = [value for value in arguments if isinstance(value, int)]
+        arrays = [value for value in arguments if isinstance(value, bytes | None)]
+        calls.extend(struct.pack("4i", FUNCTIONS.index(name), *[*numbers, 0, 0, 0][:3]))
+        for array in [*arrays, None, None, None][:3]:
+            calls.extend(struct.pack("i", -1 if array is None else len(array)) + (array or b""))
+        return function(pointer, *arguments)
+
+    handle = compiled._handle
+    handle.functions = {name: partial(recorded, name, handle.functions[name]) for name in FUNCTIONS}
+    return scenario, compiled, list(scenario.run(compiled)), calls
+
+
+def test_every_input_status_and_plan_agrees(quick_build):
+    events = Counter()
+    for case in range(8):
+        (scenario, _, steps, _), exact = outcome(case, "float64"), True
+        plant, where = scenario.plant, f"case {case}"
+        u_unit = plant.u_unit[scenario.chosen]
+        for python, c, u, v in steps:
+            # Once DAQP has given up, Python goes on with a conic solver and C with lower prices.
+            exact &= python.solver == "daqp"
+            if not exact:
+                if python.status == "failed" and python.solver != "daqp":
+                    break
+                assert c.status == python.status, where
+                assert np.abs((u - v) / u_unit).max() < 0.1, where
+                continue
+            assert (c.status, c.set_aside) == (python.status, python.set_aside), where
+            assert np.abs((u - v) / u_unit).max() < 1e-6, where
+            assert np.abs((c.inputs - python.inputs) / u_unit).max() < 1e-3, where
+            for name in ("outputs", "margins", "back_off"):
+                difference = (getattr(c, name) - getattr(python, name)) / plant.y_unit
+                assert np.abs(difference).max() < 1e-3, (where, name)
+            assert [r.limit for r in c.relaxations] == [r.limit for r in python.relaxations], where
+            events["exact"] += 1
+        events += scenario.events
+    assert events["exact"] > 8 * 100
+    assert [event for event in EVENTS if not events[event]] == []
+
+
+@pytest.mark.parametrize("case", SINGLE)
+def test_float32_stays_close(case, quick_build):
+    scenario, _, steps, _ = outcome(case, "float32")
+    unit = scenario.plant.u_unit[scenario.chosen]
+    gaps = [np.abs((u - v) / unit).max() for python, _, u, v in steps if python.status == "optimal"]
+    assert np.median(gaps) < 1e-3 and np.quantile(gaps, 0.95) < 1e-2
+    assert all(c.status != "failed" or python.status == "failed" for python, c, *_ in steps)
+    assert np.mean([c.status == python.status for python, c, *_ in steps]) > 0.9
+
+
+def test_all_of_that_again_under_the_sanitisers(
+    quick_build, compiler, sanitisers, daqp_files, tmp_path, monkeypatch
+):
+    if not sanitisers:
+        pytest.skip(f"{compiler[0]} has no address and undefined-behaviour sanitisers")
+    runs = [outcome(case, "float64") for case in range(8)]
+    runs += [outcome(case, "float32") for case in SINGLE]
+    source, program, library = (
+        Path(__file__).with_name("calls.c"),
+        tmp_path / "calls",
+        tmp_path / "c.so",
+    )
+    subprocess.run([*compiler, *sanitisers, source, "-ldl", "-o", program], check=True)
+    monkeypatch.setenv("CFLAGS", " ".join(["-O0", *sanitisers]))
+    for scenario, compiled, steps, calls in runs:
+        precision = compiled._precision
+        files = controller_files(scenario.first_design, precision)
+        library.write_bytes(build.library(files, daqp_files, precision))
+        command = [program, library, str(len(compiled._record))]
+        done = subprocess.run(command, input=calls, capture_output=True)
+        assert done.returncode == 0, done.stderr.decode()
+        inputs = np.loadtxt(done.stdout.splitlines())
+        gaps = (inputs - [u[0] for *_, u, _ in steps]) / scenario.plant.u_unit[scenario.chosen[0]]
+        assert np.quantile(np.abs(gaps), 0.75) < precision.agreement
