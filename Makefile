@@ -1,6 +1,6 @@
 PYTHON ?= python3
 
-.PHONY: demo test lint docs floors peers clean
+.PHONY: demo test lint docs floors peers cortex-m4 clean
 
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m ddmpc demo
@@ -33,6 +33,16 @@ peers:
 	.venv-peers/bin/python -m pip install -q -e . deepctools direct-data-driven-mpc do-mpc \
 		casadi==3.8.2 cvxpy==1.7.5
 	.venv-peers/bin/python benchmarks/peers
+
+# The four-tank controller's replay test on an emulated Cortex-M4, with its flash and RAM.
+# Elsewhere than on Debian or Ubuntu, install the equivalents of these packages first.
+M4_PACKAGES = gcc-arm-none-eabi libnewlib-arm-none-eabi qemu-system-arm
+APT = $(if $(filter 0,$(shell id -u)),,sudo) apt-get
+
+cortex-m4: .venv-demo/ready
+	command -v qemu-system-arm && arm-none-eabi-gcc -print-file-name=rdimon.specs | grep / || \
+		{ $(APT) update -q && $(APT) install -q -y --no-install-recommends $(M4_PACKAGES); }
+	.venv-demo/bin/python benchmarks/cortex_m4.py build/cortex-m4
 
 clean:
 	rm -rf .venv .venv-* build dist *.egg-info

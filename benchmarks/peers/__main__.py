@@ -18,8 +18,10 @@ from adapters import (
     Deepctools,
     DirectDataDrivenMPC,
     DoMPC,
+    NominalQP,
     Q,
     R,
+    Timed,
 )
 from threadpoolctl import threadpool_limits
 
@@ -27,7 +29,8 @@ import ddmpc
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import TASKS
 
-STEPS, ROUNDS = 200, 3
+STEPS, ROUNDS = 600, 3
+FLOOR, DEEPC = "floor: a warm DAQP solve", ("deepctools", "direct-data-driven-mpc")
 PACKAGES = "deepctools direct-data-driven-mpc do-mpc casadi cvxpy clarabel osqp daqp numpy"
 
 
@@ -40,6 +43,8 @@ def main() -> None:
         return StochasticMPC(predictor, Q, R, u_bounds=(-U_MAX, U_MAX), y_bounds=(None, Y_MAX))
 
     builders: dict[str, Callable[[], ddmpc.Controller]] = {
+        FLOOR: lambda: NominalQP(env),
+        "ddmpc, compiled": lambda: ours().compile(),
         "ddmpc": ours,
         "deepctools": lambda: Deepctools(data),
         "direct-data-driven-mpc": lambda: DirectDataDrivenMPC(data),
@@ -48,10 +53,11 @@ def main() -> None:
     controllers, setup = {}, {}
     for name, build in builders.items():
         with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-            build()  # so that imports are not timed
+            build()  # so that imports, and the first build of DAQP, are not timed
             started = perf_counter()
-            controllers[name] = build()
+            controller = build()
         setup[name] = perf_counter() - started
+        controllers[name] = controller if name == FLOOR else Timed(controller)
 
     # The packages take turns, so that a change in the machine's speed reaches them all.
     scoring = {"Q": Q, "R": R, "y_bounds": (None, Y_MAX)}
@@ -60,16 +66,18 @@ def main() -> None:
         for name, controller in controllers.items():
             runs[name].append(ddmpc.simulate(env, controller, REFERENCE, STEPS, seed, **scoring))
 
-    print("| package | median step | ratio | 99th percentile | set-up | cost | worst violation |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    times = {name: 1e3 * np.hstack([run.step_times for run in runs[name]]) for name in runs}
-    for name, rollouts in runs.items():
-        median, tail = np.percentile(times[name], [50, 99])
+    spread = {name: 1e3 * np.percentile(each.times, [50, 99]) for name, each in controllers.items()}
+    deepc = min(spread[name][0] for name in DEEPC)
+    print(
+        "| | median step | faster DeePC ÷ this | this ÷ floor | 99th percentile ÷ median ", end=""
+    )
+    print("| set-up | cost | worst violation |\n|---" + "|--:" * 7 + "|")
+    for name, (median, tail) in spread.items():
         print(
-            f"| {name} | {median:.3g} ms | {median / np.median(times['ddmpc']):.0f}× "
-            f"| {tail / median:.1f}× median | {1e3 * setup[name]:.0f} ms "
-            f"| {np.mean([run.cost for run in rollouts]):.2f} "
-            f"| {max(run.worst_violation for run in rollouts):.4f} |"
+            f"| {name} | {median:.3g} ms | {deepc / median:.4g} | {median / spread[FLOOR][0]:.4g} "
+            f"| {tail / median:.1f} | {1e3 * setup[name]:.0f} ms "
+            f"| {np.mean([run.cost for run in runs[name]]):.2f} "
+            f"| {max(run.worst_violation for run in runs[name]):.4f} |"
         )
     print(", ".join(f"{package} {version(package)}" for package in PACKAGES.split()))
 

@@ -1,7 +1,9 @@
 """Other packages' controllers behind `reset` and `act`, set up for the four-tank."""
 
+from time import process_time
 from typing import Any
 
+import daqp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -75,6 +77,50 @@ class DirectDataDrivenMPC(_Windowed):
         self._tool.set_past_input_output_data(u_past, y_past)
         self._tool.update_and_solve_data_driven_mpc()
         return self._tool.get_optimal_control_input_at_step()
+
+
+class NominalQP:
+    """The floor: one warm DAQP solve, on the true model and state, with no margins and no tail.
+
+    Only the update and the solve count, and are added to `times`.
+    """
+
+    def __init__(self, env: LTIEnv) -> None:
+        powers = [np.linalg.matrix_power(env.A, k) for k in range(HORIZON + 1)]
+        self._free = np.vstack([env.C @ power for power in powers[1:]])
+        self._forced = sum(
+            np.kron(np.eye(HORIZON, k=-k), env.C @ powers[k] @ env.B) for k in range(HORIZON)
+        )
+        hessian = Q * self._forced.T @ self._forced + R * np.eye(2 * HORIZON)
+        self._lower = np.repeat([-U_MAX, -np.inf], 2 * HORIZON)
+        self._env, self._tool, self.times = env, daqp.Model(), []
+        self._tool.setup(hessian, np.zeros(2 * HORIZON), self._forced, -self._lower, self._lower)
+
+    def reset(self, history: Trajectory | None = None) -> None:
+        pass
+
+    def act(self, y: Array, reference: Any = None) -> Array:
+        free = self._free @ self._env.state
+        gradient = Q * self._forced.T @ (free - np.tile(REFERENCE, HORIZON))
+        upper = np.concatenate([np.full(2 * HORIZON, U_MAX), Y_MAX - free])
+        started = process_time()
+        self._tool.update(f=gradient, bupper=upper)
+        inputs = self._tool.solve()[0]
+        self.times.append(process_time() - started)
+        return inputs[:2]
+
+
+class Timed:
+    """Keeps the processor time of each `act`, which leaves out the turns of other programs."""
+
+    def __init__(self, controller: Any) -> None:
+        self._act, self.reset, self.times = controller.act, controller.reset, []
+
+    def act(self, y: Array, reference: Any = None) -> Array:
+        started = process_time()
+        u = self._act(y, reference)
+        self.times.append(process_time() - started)
+        return u
 
 
 class DoMPC:

@@ -20,7 +20,7 @@ from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
 from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.plan import Plan, Status
-from ddmpc.controllers.run import begin
+from ddmpc.controllers.run import _check_default_reference, begin
 from ddmpc.controllers.schedule import Schedule, following
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
@@ -124,6 +124,8 @@ class CompiledController(PredictiveController):
         (last, targets, forecast), times = self._last, design.signals.times
         reading = as_bytes(self._measurement(y))
         targets = following(targets, reference, times, design.dynamics.output_names, "reference")
+        if reference is None and last is None:
+            _check_default_reference(design)
         ahead: tuple[bytes | None, int] = None, 0
         if design.measured:
             if disturbance is None and forecast is None:

@@ -110,10 +110,13 @@ def _feedback(design: Design) -> Tables:
         "RATE": back_off.RATE,
         "NEGLIGIBLE": back_off.NEGLIGIBLE,
         "AVERAGING": back_off.AVERAGING,
+        "GRACE": back_off.GRACE,
         "OWED": back_off.OWED,
         "OFFSETS": np.array(law.offsets) if law else unused,
         "MEMORIES": np.array(law.memories) if law else unused,
         "ERROR_GAINS": np.array(law.gains) if law else unused,
+        "SENSOR_VARIANCES": np.array(law.sensor) if law else unused,
+        "LOG_SQUARES": np.array(law.quiet) / back_off._QUIET if law else unused,
         "QUIET": np.array(law.quiet) if law else unused,
     }
 

@@ -55,7 +55,7 @@ def tank():
 @pytest.fixture(scope="session")
 def make(tank):
     """A four-tank controller; keywords override its settings."""
-    fitted = ddmpc.MinMSEPredictor(tank.collect(0), 4, 20)
+    fitted = ddmpc.MinMSEPredictor(tank.collect(0), 8, 8)
 
     def build(predictor=fitted, **options):
         settings = {"Q": 3, "R": 1e-4, "u_bounds": (-2, 2), "y_bounds": (None, 0.3)}

@@ -22,7 +22,7 @@ static int granted(size_t size)
 }
 
 void *__wrap_malloc(size_t size) { return granted(size) ? __real_malloc(size) : NULL; }
-void *__wrap_calloc(size_t n, size_t size) { return granted(n * size) ? __real_calloc(n, size) : NULL; }
+void *__wrap_calloc(size_t n, size_t of) { return granted(n * of) ? __real_calloc(n, of) : NULL; }
 
 int main(void)
 {

@@ -38,7 +38,7 @@ def test_simulate_records_the_same_run(make, compiled, tank):
 def test_it_can_be_compared_across_processes(compiler, tank):
     def python(data):
         return StochasticMPC(
-            ddmpc.MinMSEPredictor(data, 4, 20), 3, 1e-4, u_bounds=(-2, 2), y_bounds=(None, 0.3)
+            ddmpc.MinMSEPredictor(data, 8, 8), 3, 1e-4, u_bounds=(-2, 2), y_bounds=(None, 0.3)
         )
 
     sent = python(data := tank.collect(0)).compile()
@@ -47,7 +47,9 @@ def test_it_can_be_compared_across_processes(compiler, tank):
         "built there": lambda data: python(data).compile(),
         "sent": lambda _: sent,
     }
-    result = ddmpc.compare(tank.make_env, rivals, [data], 0.4, 30, seeds=2, n_jobs=2)
+    result = ddmpc.compare(
+        tank.make_env, rivals, data=[data], reference=0.4, steps=30, runs=2, n_jobs=2
+    )
     costs = [[run.rollout.cost for run in result.runs if run.controller == name] for name in rivals]
     np.testing.assert_allclose(costs[1:], [costs[0]] * 2, rtol=1e-8)
 
@@ -95,7 +97,7 @@ def test_an_absurd_reference_gives_an_input_within_bounds_and_leaves_no_harm(com
 
 
 def test_it_has_the_predictor_as_last_updated(tank, make, quick_build):
-    controller = make(ddmpc.MinMSEPredictor(tank.collect(0), 4, 20))
+    controller = make(ddmpc.MinMSEPredictor(tank.collect(0), 8, 8))
     before = copy.deepcopy(controller).act(Y, 0.2)
     controller.predictor.update(tank.collect(1), new_experiment=True)
     u = controller.compile().act(Y, 0.2)
@@ -106,7 +108,7 @@ def test_it_has_the_predictor_as_last_updated(tank, make, quick_build):
     "option",
     [
         {"adapt": Adaptation()},
-        {"extra_cost": lambda u, y: 0},
+        {"extra_cost": lambda u, y: u[0, 0] ** 2},
         {"extra_constraints": lambda u, y: []},
     ],
     ids=lambda option: next(iter(option)),
@@ -135,7 +137,7 @@ def test_fast_math_is_refused_since_it_would_hide_missing_readings(make, compile
 def test_float32_is_refused_where_it_cannot_resolve_the_problem(make, tank):
     data = tank.collect(0)
     for changed, message in ((data.y + 1e5, "Subtract"), (data.y * 1e-15, "other units")):
-        predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(data.u, changed), 4, 20)
+        predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(data.u, changed), 8, 8)
         with pytest.raises(SettingError, match=message):
             make(predictor, y_bounds=None).compile(dtype="float32")
     reactor = ddmpc.envs.TASKS["BatchReactor-v0"]

@@ -30,7 +30,7 @@ def controller(make, tank):
     data = tank.collect(0)
     named = ddmpc.Trajectory(data.u, data.y, input_names=NAMES[:2], output_names=NAMES[2:])
     return make(
-        ddmpc.MinMSEPredictor(named, 4, 20), du_bounds=(-1, 1), y_bounds=([-1, None], [0.3, 0.3])
+        ddmpc.MinMSEPredictor(named, 8, 8), du_bounds=(-1, 1), y_bounds=([-1, None], [0.3, 0.3])
     )
 
 

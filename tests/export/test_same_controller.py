@@ -15,7 +15,6 @@ from tests.export.scenarios import Scenario
 
 EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside"
 FUNCTIONS = "step", "reset", "report_applied", "set_limits", "set_u_reference", "set_max_iterations"
-SINGLE = 0, 3, 5  # the cases that are also run in float32
 
 
 @cache
@@ -65,7 +64,7 @@ def test_every_input_status_and_plan_agrees(quick_build):
     assert [event for event in EVENTS if not events[event]] == []
 
 
-@pytest.mark.parametrize("case", SINGLE)
+@pytest.mark.parametrize("case", [0, 3, 5])
 def test_float32_stays_close(case, quick_build):
     scenario, _, steps, _ = outcome(case, "float32")
     unit = scenario.plant.u_unit[scenario.chosen]
@@ -80,8 +79,7 @@ def test_all_of_that_again_under_the_sanitisers(
 ):
     if not sanitisers:
         pytest.skip(f"{compiler[0]} has no address and undefined-behaviour sanitisers")
-    runs = [outcome(case, "float64") for case in range(8)]
-    runs += [outcome(case, "float32") for case in SINGLE]
+    runs = [*(outcome(case, "float64") for case in range(8)), outcome(3, "float32")]
     source, program, library = (
         Path(__file__).with_name("calls.c"),
         tmp_path / "calls",

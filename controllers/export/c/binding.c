@@ -36,7 +36,8 @@ EXPORT int bound_step(ddmpc *c, const real *y, const real *reference, int refere
                       const real *disturbance, int disturbance_rows, Record *record)
 {
     real u[N_U];
-    const int status = ddmpc_step(c, y, reference, reference_rows, disturbance, disturbance_rows, u);
+    const int status =
+        ddmpc_step(c, y, reference, reference_rows, disturbance, disturbance_rows, u);
     widen(record->u, u, N_U);
     widen(record->previous, c->instance.previous, N_U);
     widen(record->x, c->run.plan, N_X);

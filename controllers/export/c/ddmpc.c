@@ -28,6 +28,7 @@ typedef ddmpc_real real;
 #else
 #define MATH(function) function
 #endif
+#define INF ((real)INFINITY)
 #define SOME(count) ((count) > 0 ? (count) : 1) /* C has no empty arrays */
 #define EACH(i, count) for (int i = 0; i < (count); i++)
 
@@ -225,7 +226,7 @@ static Verdict screen(Channel *channel, int i, real reading, real error)
 {
     const real size = MATH(fabs)(error), scale = SENSOR_SCALES[i], recent = channel->recent;
     const real allowed = (GATES[i] + 4 * recent) * MATH(sqrt)((real)(1 + channel->blind));
-    if (size <= allowed && size < ABSURD && recent < INFINITY) {
+    if (size <= allowed && size < ABSURD && recent < INF) {
         *channel = (Channel){0, larger(size, FADING * recent), NAN, 0};
         return BELIEVED;
     }
@@ -233,8 +234,8 @@ static Verdict screen(Channel *channel, int i, real reading, real error)
         const real change = MATH(fabs)(reading - channel->suspect);
         const int agreeing = change <= GATES[i] + size / 2 ? channel->agreeing + 1 : 1;
         const int confirmed = agreeing >= CONFIRMATIONS && (change > 0 || size < NEAR * scale);
-        if (confirmed || (recent == INFINITY && size < FAR * scale)) {
-            *channel = (Channel){0, scale < INFINITY ? scale : 0, NAN, 0};
+        if (confirmed || (recent == INF && size < FAR * scale)) {
+            *channel = (Channel){0, scale < INF ? scale : 0, NAN, 0};
             return JUMPED;
         }
         channel->suspect = reading;
@@ -329,13 +330,16 @@ static void feed_back(ddmpc *c, const real *y)
         if (unseen) continue;
         BackOff *b = &c->run.back_off[j];
         const real error = dot(h, c->seen.error, N_Y), offset = OFFSETS[j];
-        const int violated = value - c->settings.levels[0][USED[j]] > NEGLIGIBLE * offset;
         b->square += AVERAGING * ((b->pending + error) * (b->pending + error) - b->square);
         b->pending = MEMORIES[j] * b->pending + ERROR_GAINS[j] * error;
-        const real asked = (b->asked + offset) * MATH(exp)(RATE * ((real)violated - level)) - offset;
-        const real ceiling = CEILING * MATH(sqrt)(b->square);
-        b->asked = clip(asked, 0, b->square < QUIET[j] ? ceiling : OWED * ceiling);
-        b->q = smaller(b->asked, ceiling);
+
+        const real total = larger(b->square, LOG_SQUARES[j]), own = total - SENSOR_VARIANCES[j];
+        const real noise = (CEILING - 1) * (MATH(sqrt)(total) - MATH(sqrt)(larger(own, 0)));
+        const real violated = value - c->settings.levels[0][USED[j]] > noise + NEGLIGIBLE * offset;
+        const real asked = (b->asked + offset) * MATH(exp)(RATE * (violated - level)) - offset;
+        const real ceiling = CEILING * MATH(sqrt)(b->square), grace = GRACE * offset;
+        b->asked = clip(asked, 0, grace + (b->square < QUIET[j] ? ceiling : OWED * ceiling));
+        b->q = clip(b->asked - grace, 0, ceiling);
     }
 }
 
@@ -373,7 +377,8 @@ static void find_margins(real *margins, const real *cones)
 {
     real square = 0;
     EACH(row, N_ROWS) {
-        if (row < N_CONES) square = dot(cones + row * CONE_SIZE, cones + row * CONE_SIZE, CONE_SIZE);
+        const real *cone = cones + cone_of(row) * CONE_SIZE;
+        if (row < N_CONES) square = dot(cone, cone, CONE_SIZE);
         margins[row] = MATH(sqrt)(FLOOR[row] + GROWTH[row] * square);
     }
 }
@@ -406,7 +411,8 @@ static int preview(real *to, const real *table, int rows, int channels)
 {
     if (channels == 0) return rows == 0;
     if (!table || rows < 1) return 0;
-    EACH(t, N_TIMES) copy(to + t * channels, table + at_most(TIMES[t], rows - 1) * channels, channels);
+    EACH(t, N_TIMES)
+        copy(to + t * channels, table + at_most(TIMES[t], rows - 1) * channels, channels);
     return all_finite(to, N_TIMES * channels);
 }
 
@@ -451,7 +457,7 @@ static void pose(ddmpc *c)
 
     find_margins(instance->margins, values + VALUE_CONES);
     EACH(row, N_ROWS) {
-        const real level = UNREACHABLE[row] ? INFINITY : level_of(&c->settings, row);
+        const real level = UNREACHABLE[row] ? INF : level_of(&c->settings, row);
         const real kept_clear = SHARE[row] * instance->margins[row];
         instance->headroom[row] = level + values[VALUE_HEADROOM + row] - kept_clear;
     }
@@ -493,8 +499,10 @@ static void load_matrices(QP *qp, const Linearisation *linear)
     factorise(qp->factor, linear);
     expand(qp->rows, N_MOVES, &MOVES);
     expand(rows, N_ROWS, &ROWS);
-    EACH(row, N_ROWS)
-        add_scaled(rows + row * N_X, linear->sensitivity[row], linear->directions[cone_of(row)], N_X);
+    EACH(row, N_ROWS) {
+        const real *direction = linear->directions[cone_of(row)];
+        add_scaled(rows + row * N_X, linear->sensitivity[row], direction, N_X);
+    }
     qp->pending = DAQP_UPDATE_Rinv | DAQP_UPDATE_M | DAQP_UPDATE_sense;
 }
 
@@ -564,8 +572,7 @@ static real sensitivity(const Point *point, int row)
 static real find_loads(real *loads, const real *multipliers, const Point *point)
 {
     fill(loads, 0, N_CONES);
-    EACH(row, N_ROWS)
-        if (multipliers[row] != 0) loads[cone_of(row)] += multipliers[row] * sensitivity(point, row);
+    EACH(row, N_ROWS) loads[cone_of(row)] += multipliers[row] * sensitivity(point, row);
     return dot(loads, STIFFNESS, N_CONES);
 }
 
@@ -620,7 +627,8 @@ static int foreseen(const Linearisation *linear, const Point *from, const Point 
     EACH(k, N_X) step[k] = to->x[k] - from->x[k];
     EACH(row, N_ROWS) {
         if (row < N_CONES) along = dot(linear->directions[row], step, N_X);
-        const real missed = to->margins[row] - from->margins[row] - linear->sensitivity[row] * along;
+        const real expected = from->margins[row] + linear->sensitivity[row] * along;
+        const real missed = to->margins[row] - expected;
         if (LIVE[row] && MATH(fabs)(missed) > TOLERANCE * to->margins[row]) return 0;
     }
     return 1;
@@ -633,7 +641,8 @@ static real objective(const Instance *instance, const Point *point)
     EACH(k, N_X) curved[k] -= HESSIAN_DIAGONAL[k] * point->x[k] / 2;
     multiply(values, N_ROWS, &ROWS, point->x);
     EACH(row, N_ROWS) {
-        const real s = larger(values[row] + rise(instance, point, row) - instance->headroom[row], 0);
+        const real needed = values[row] + rise(instance, point, row);
+        const real s = larger(needed - instance->headroom[row], 0);
         slacks += WEIGHTS[row] * (s + s * s / 2);
     }
     const real cost = dot(point->x, curved, N_X) + dot(point->x, instance->values, N_X);
@@ -789,7 +798,8 @@ ddmpc_status ddmpc_step(ddmpc *c, const real *y, const real *reference, int refe
         if (run->samples <= 1) *last = in_bounds(c, i, run->informed ? known[CHOSEN[i]] : *last);
         previous[i] = *last;
     }
-    if (!run->planned) EACH(k, N_X) run->plan[k] = scaled(in_bounds(c, k, previous[k % N_U]), k % N_U);
+    if (!run->planned)
+        EACH(k, N_X) run->plan[k] = scaled(in_bounds(c, k, previous[k % N_U]), k % N_U);
     memset(report, 0, sizeof *report);
     pose(c);
 
@@ -826,7 +836,7 @@ ddmpc_status ddmpc_reset(ddmpc *c, const real *u, const real *y, int rows)
     if (rows < 0 || !all_finite(u, (long)rows * N_ALL) || (rows && !y)) return DDMPC_BAD_ARGUMENT;
     Run *run = &c->run;
     memset(run, 0, sizeof *run);
-    EACH(i, N_Y) run->channels[i] = (Channel){0, INFINITY, NAN, 0};
+    EACH(i, N_Y) run->channels[i] = (Channel){0, INF, NAN, 0};
     copy(run->estimate + LAST_INPUT, INPUT_MEAN, N_ALL);
     EACH(i, N_U) run->estimate[LAST_INPUT + CHOSEN[i]] = c->settings.u_reference[i];
     for (long row = rows - at_most(rows, HISTORY); row < rows; row++) {
@@ -848,7 +858,7 @@ typedef struct {
 
 static real entry(const Table *table, int side, int step, int i)
 {
-    if (!table->sides[side]) return side == LOW ? -INFINITY : INFINITY;
+    if (!table->sides[side]) return side == LOW ? -INF : INF;
     return table->sides[side][at_most(step, table->rows - 1) * table->channels + i];
 }
 
@@ -861,7 +871,8 @@ static ddmpc_status set_input_limits(Settings *settings, const Table *table, int
     }
     EACH(side, 2) EACH(t, N_TIMES) EACH(i, N_U) {
         const real value = entry(table, side, TIMES[t], i);
-        if (rates) settings->rates[side][t * N_U + i] = value * (real)(t ? TIMES[t] - TIMES[t - 1] : 1);
+        const int steps = t ? TIMES[t] - TIMES[t - 1] : 1;
+        if (rates) settings->rates[side][t * N_U + i] = value * (real)steps;
         else settings->box[side][t * N_U + i] = value;
     }
     return DDMPC_OK;
@@ -874,7 +885,7 @@ static real new_level(const Settings *settings, const Table *table, int polytope
     const real level = polytope  ? entry(table, HIGH, step, j - 2 * N_Y)
                        : j < N_Y ? entry(table, HIGH, step, j)
                                  : -entry(table, LOW, step, j - N_Y);
-    return level > NO_LIMIT[j] ? INFINITY : level;
+    return level > NO_LIMIT[j] ? INF : level;
 }
 
 /* The margins allow for MOST_NEAR limits being near at once. A wide band counts as one. */
@@ -882,7 +893,8 @@ static ddmpc_status set_output_limits(Settings *settings, const Table *table, in
 {
     int finite[DDMPC_LIMITS] = {0}, count = 0, with_rows = 0;
     EACH(j, DDMPC_LIMITS) {
-        EACH(step, DDMPC_HORIZON) finite[j] |= new_level(settings, table, polytope, step, j) < INFINITY;
+        EACH(step, DDMPC_HORIZON)
+            finite[j] |= new_level(settings, table, polytope, step, j) < INF;
         count += finite[j];
     }
     EACH(j, N_USED) with_rows += finite[USED[j]];
@@ -901,7 +913,8 @@ static ddmpc_status set_output_limits(Settings *settings, const Table *table, in
     return DDMPC_OK;
 }
 
-ddmpc_status ddmpc_set_limits(ddmpc *c, ddmpc_limit kind, const real *low, const real *high, int rows)
+ddmpc_status ddmpc_set_limits(ddmpc *c, ddmpc_limit kind, const real *low, const real *high,
+                              int rows)
 {
     const int inputs = kind == DDMPC_U_BOUNDS || kind == DDMPC_DU_BOUNDS;
     const int polytope = kind == DDMPC_Y_POLYTOPE;
@@ -911,7 +924,7 @@ ddmpc_status ddmpc_set_limits(ddmpc *c, ddmpc_limit kind, const real *low, const
     if (!table.channels && high) return DDMPC_EXPORT_AGAIN;
     EACH(step, rows) EACH(i, table.channels) {
         const real a = entry(&table, LOW, step, i), b = entry(&table, HIGH, step, i);
-        if (!(a <= b && a < INFINITY && b > -INFINITY)) return DDMPC_BAD_ARGUMENT;
+        if (!(a <= b && a < INF && b > -INF)) return DDMPC_BAD_ARGUMENT;
     }
     if (inputs) return set_input_limits(&c->settings, &table, kind == DDMPC_DU_BOUNDS);
     return set_output_limits(&c->settings, &table, polytope);
@@ -956,8 +969,8 @@ ddmpc *ddmpc_init(void)
     ddmpc_reset(c, NULL, NULL, 0);
 
     QP *qp = &c->qp;
-    fill(qp->lower, -INFINITY, N_QP);
-    fill(qp->upper, INFINITY, N_QP);
+    fill(qp->lower, -INF, N_QP);
+    fill(qp->upper, INF, N_QP);
     /* DAQP makes room for N_X active rows and the soft ones, but rounding can let in more. So the
      * rate limits pass for soft until it has allocated. */
     for (int k = N_X; k < N_QP; k++) qp->sense[k] = DAQP_SOFT;

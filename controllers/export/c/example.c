@@ -1,4 +1,4 @@
-/* The controller as a filter. Each line of its input has the measurements ("nan" for a missing one),
+/* The controller as a filter. Each line of its input has the measurements ("nan" if missing),
  * the references and any measured disturbances. Each line of its output has the inputs to apply.
  * On a plant, read_values would sample the sensors, and the printing would set the actuators. */
 #include <stdio.h>
