@@ -75,6 +75,18 @@ def test_a_wheel_works_beside_a_users_envs_and_in_the_checkout(site, checkout, t
         assert len(files) == 3 and all(Path(file).is_relative_to(home) for file in files)
 
 
+def test_a_wheel_exports_its_c_files(site, tmp_path):
+    daqp = tmp_path / "daqp"  # a stand-in, so that nothing is downloaded
+    for name in ("src/api.c", "include/api.h"):
+        (daqp / name).parent.mkdir(parents=True)
+        (daqp / name).write_text("daqp_set_soft_weights")
+    script = JOB + "ddmpc.controllers.StochasticMPC(predictor, 1, 0.1).export_c('c', daqp='daqp')"
+    run(sys.executable, "-c", script, cwd=tmp_path, path=site)
+    for source in (ROOT / "controllers" / "export" / "c").iterdir():
+        if source.name != "binding.c":
+            assert (tmp_path / "c" / source.name).read_bytes() == source.read_bytes()
+
+
 def test_the_demo_runs_from_a_wheel(site, tmp_path):
     assert run(site / "bin" / "ddmpc", "demo", cwd=tmp_path, path=site)[-1] == "Saved demo.png"
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
