@@ -159,15 +159,16 @@ def _authority(direction: Array, signals: Signals, dynamics: Dynamics) -> tuple[
     heights = np.abs(responses).max(axis=0)
     enough = np.clip(_AUTHORITY * error, 1e-4 * heights.max(), heights.max() / 4)
     onset = int(np.argmax(np.abs(responses).max(axis=1) > min(error / 2, enough)))
-    first, turns = int(np.argmax(np.abs(responses).max(axis=1) >= enough)), []
+    first, options = int(np.argmax(np.abs(responses).max(axis=1) >= enough)), []
     for response in responses.T[np.abs(responses[-1]) > np.maximum(heights / 4, enough)]:
         own_way = response * np.sign(response[-1])
         turn = int(np.argmax(own_way >= enough))
         # A turn that comes very late is part of a slow swing, which feedback will have damped.
-        if (own_way[:turn] < -error / 2).any() and turn < len(response) / 4:
-            turns.append(turn)
-    # To fall by δ an inverse response must first rise, and the less so the more time it is given.
-    return onset, max([first, *(2 * turn - onset for turn in turns)]), bool(turns)
+        inverse = bool((own_way[:turn] < -error / 2).any() and turn < len(response) / 4)
+        # To fall by δ an inverse response must first rise, the less so the more time it is given.
+        options.append((2 * turn - onset if inverse else turn, inverse))
+    turn, inverse = min(options, default=(first, False))  # one quick input is enough
+    return onset, turn if inverse else first, inverse
 
 
 def _checked_steps(signals: Signals, dense: int) -> NDArray[np.intp]:
