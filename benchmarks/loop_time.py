@@ -17,16 +17,20 @@ def main() -> None:
     predictor = ddmpc.MinMSEPredictor(TASK.collect(0), TASK.past, TASK.horizon)
     limits = {"u_bounds": TASK.u_bounds, "y_bounds": TASK.y_bounds}
     controller = StochasticMPC(predictor, TASK.Q, TASK.R, **limits)
+    cases = {
+        "LTIEnv": (TASK.make_env(), controller),
+        "gym.make": (gym.make(TASK.name), controller),
+        "LTIEnv, compiled controller": (TASK.make_env(), controller.compile()),
+    }
     print("| environment | in act | outside act | simulate / act |\n|---|--:|--:|--:|")
-    for name, env in (("LTIEnv", TASK.make_env()), ("gym.make", gym.make(TASK.name))):
+    for name, (env, each) in cases.items():
         times = []
         for _ in range(REPEATS):
             start = perf_counter()
-            inside = ddmpc.simulate(env, controller, TASK.reference, STEPS, 1).step_times.sum()
+            inside = ddmpc.simulate(env, each, TASK.reference, STEPS, 1).step_times.sum()
             times.append((inside, perf_counter() - start - inside))
-        inside, outside = (
-            1e6 * np.min(times, axis=0) / STEPS
-        )  # the best, to leave out other programs
+        # The best of each, to leave out other programs.
+        inside, outside = 1e6 * np.min(times, axis=0) / STEPS
         print(f"| {name} | {inside:.0f} µs | {outside:.0f} µs | {1 + outside / inside:.2f}× |")
 
 

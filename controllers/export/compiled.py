@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import Array, per_channel
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimation.sensors import UNSEEN, Channel
 from ddmpc.controllers.export import build, daqp_source
 from ddmpc.controllers.export.library import Handle
 from ddmpc.controllers.export.precision import precision_for
@@ -20,11 +21,11 @@ from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
 from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.plan import Plan, Status
-from ddmpc.controllers.run import _check_default_reference, begin
+from ddmpc.controllers.run import _check_default_reference, _require_sensors, begin
 from ddmpc.controllers.schedule import Schedule, following
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
-from ddmpc.errors import ControlError, DataError, SettingError
+from ddmpc.errors import DataError, SettingError
 from ddmpc.linalg import single_thread
 from ddmpc.storage import FilePath
 
@@ -51,11 +52,14 @@ class CompiledStep(NamedTuple):
         """The input, the one before, x, `given`, the missed readings, and the back-offs."""
         return np.split(np.frombuffer(self.record), np.cumsum(_record_sizes(self.design))[:-1])
 
+    def channels(self) -> list[Channel]:
+        """The sensors' states, as far as their counts of missed readings."""
+        return [(int(count), *UNSEEN[1:]) for count in self.parts()[4]]
+
     def plan(self) -> Plan:
         """The plan in the user's units."""
         design, (u, previous, x, given, blind, back_off) = self.design, self.parts()
         rates, widened = design.inputs.feasible_rates(previous)
-        channels = [(int(count), 0.0, 0.0, 0) for count in blind]
         step = Step(
             design=design,
             instance=design.problem.instance(given, rates, previous),
@@ -64,7 +68,7 @@ class CompiledStep(NamedTuple):
             previous=previous,
             failed=self.status is Status.FAILED,
             set_aside=np.flatnonzero(blind).tolist(),
-            blind_std=design.sensors.added_std(channels) if blind.any() else None,
+            blind_std=design.sensors.added_std(self.channels()) if blind.any() else None,
             back_off=[tuple(limit) for limit in back_off.reshape(-1, 4)],
             widened_rates=widened,
             solver="daqp",
@@ -148,8 +152,12 @@ class CompiledController(PredictiveController):
             handle.pointer, reading, *self._preview(targets), *ahead, self._record
         )
         step = CompiledStep(design, self._record.raw, STATUSES[code], perf_counter() - started)
+        if code == _SENSOR_LOST:
+            _require_sensors(design, step.channels())
         if code < 0:
-            raise self._refusal(code, step)
+            raise SettingError(
+                f"The reference or the disturbance is beyond the range of {self._precision.dtype}."
+            )
         if step.status is Status.FAILED and not (last and last.status is Status.FAILED):
             logger.warning("Carrying on with the last good plan: DAQP found no solution.")
         self.__dict__["_last"] = step, targets, forecast
@@ -217,18 +225,6 @@ class CompiledController(PredictiveController):
     def _preview(self, schedule: Schedule) -> tuple[bytes, int]:
         rows = schedule.rows[: self._run.design.signals.length]
         return self._bytes(rows), len(rows)
-
-    def _refusal(self, code: int, step: CompiledStep) -> Exception:
-        if code != _SENSOR_LOST:
-            return SettingError(
-                f"The reference or the disturbance is beyond the range of {self._precision.dtype}."
-            )
-        limit, names = step.design.options.max_dropped, step.design.dynamics.output_names
-        lost = [name for name, count in zip(names, step.parts()[4], strict=True) if count > limit]
-        return ControlError(
-            f"{limit + 1} readings in a row of {lost} were missing or wild, more than "
-            f"max_dropped={limit}. Check the sensor, then reset()."
-        )
 
 
 def _record_sizes(design: Design) -> list[int]:

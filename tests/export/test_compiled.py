@@ -97,7 +97,7 @@ def test_an_absurd_reference_gives_an_input_within_bounds_and_leaves_no_harm(com
 
 
 def test_it_has_the_predictor_as_last_updated(tank, make, quick_build):
-    controller = make(ddmpc.MinMSEPredictor(tank.collect(0), 8, 8))
+    controller = make(ddmpc.MinMSEPredictor(tank.collect(0), 8, 8), u_bounds=None)
     before = copy.deepcopy(controller).act(Y, 0.2)
     controller.predictor.update(tank.collect(1), new_experiment=True)
     u = controller.compile().act(Y, 0.2)

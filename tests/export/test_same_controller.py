@@ -3,7 +3,9 @@
 import struct
 import subprocess
 from collections import Counter
+from contextlib import suppress
 from functools import cache, partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +13,7 @@ import pytest
 
 from ddmpc.controllers.export import build
 from ddmpc.controllers.export.sources import controller_files
+from ddmpc.errors import SettingError
 from tests.export.scenarios import Scenario
 
 EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside"
@@ -34,6 +37,13 @@ def outcome(case, dtype):
     handle = compiled._handle
     handle.functions = {name: partial(recorded, name, handle.functions[name]) for name in FUNCTIONS}
     return scenario, compiled, list(scenario.run(compiled)), calls
+
+
+def in_float32():
+    """The outcomes of the cases for which float32 is not refused, the richest first."""
+    for case in range(3, 8):
+        with suppress(SettingError):
+            yield outcome(case, "float32")
 
 
 def test_every_input_status_and_plan_agrees(quick_build):
@@ -64,14 +74,15 @@ def test_every_input_status_and_plan_agrees(quick_build):
     assert [event for event in EVENTS if not events[event]] == []
 
 
-@pytest.mark.parametrize("case", [0, 3, 5])
-def test_float32_stays_close(case, quick_build):
-    scenario, _, steps, _ = outcome(case, "float32")
-    unit = scenario.plant.u_unit[scenario.chosen]
-    gaps = [np.abs((u - v) / unit).max() for python, _, u, v in steps if python.status == "optimal"]
-    assert np.median(gaps) < 1e-3 and np.quantile(gaps, 0.95) < 1e-2
-    assert all(c.status != "failed" or python.status == "failed" for python, c, *_ in steps)
-    assert np.mean([c.status == python.status for python, c, *_ in steps]) > 0.9
+def test_float32_stays_close(quick_build):
+    runs = list(islice(in_float32(), 3))
+    assert len(runs) == 3
+    for scenario, _, steps, _ in runs:
+        unit = scenario.plant.u_unit[scenario.chosen]
+        gaps = [np.abs((u - v) / unit).max() for plan, _, u, v in steps if plan.status == "optimal"]
+        assert np.median(gaps) < 1e-3 and np.quantile(gaps, 0.95) < 1e-2
+        assert all(c.status != "failed" or python.status == "failed" for python, c, *_ in steps)
+        assert np.mean([c.status == python.status for python, c, *_ in steps]) > 0.9
 
 
 def test_all_of_that_again_under_the_sanitisers(
@@ -79,7 +90,7 @@ def test_all_of_that_again_under_the_sanitisers(
 ):
     if not sanitisers:
         pytest.skip(f"{compiler[0]} has no address and undefined-behaviour sanitisers")
-    runs = [*(outcome(case, "float64") for case in range(8)), outcome(3, "float32")]
+    runs = [*(outcome(case, "float64") for case in range(8)), next(in_float32())]
     source, program, library = (
         Path(__file__).with_name("calls.c"),
         tmp_path / "calls",

@@ -705,6 +705,7 @@ static int solve(ddmpc *c)
     Run *run = &c->run;
     int flag = run->warm ? iterate(c) : 0;
     for (int cuts = 0; !flag && cuts <= MAX_CUTS; cuts++) {
+        if (run->report.iterations >= c->settings.iterations) break;
         if (cuts) {
             c->instance.price /= CUT;
             EACH(j, N_USED) c->instance.given[GIVEN_PRICES + j] /= CUT;
