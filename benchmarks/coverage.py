@@ -2,7 +2,7 @@
 
 Usage: python benchmarks/coverage.py [FOLDER] [--plants 100]
 
-FOLDER holds the public logs that docs/your-log.md credits. Without it, only plants are simulated.
+FOLDER holds the logs that docs/uncertainty.md credits. Without it, only plants are simulated.
 """
 
 import argparse
@@ -33,6 +33,7 @@ NOISES = (
     "coloured disturbance",
     "coloured sensor",
     "coloured sensor, declared",
+    "coloured sensor, declared with overlap=False",
 )
 
 
@@ -85,8 +86,8 @@ def simulated(noise, seed):
     env = Noisy(LTIEnv(a, b, c, process_noise_std=process), noise)
     data = ddmpc.collect(env, 1000, seed)
     predictor, results = learnt_and_white(data)
-    if noise.endswith("declared"):
-        model = ddmpc.NoiseModel(autocovariance=0.01 * 0.9 ** np.arange(60))
+    if "declared" in noise:
+        model = ddmpc.NoiseModel(0.1, pole=0.9, overlap="overlap=False" not in noise)
         predictor = ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
         results[0] = ddmpc.validate(predictor, data[700:])
     target = c @ np.linalg.solve(np.eye(4) - a, b.sum(axis=1))
