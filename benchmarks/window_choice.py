@@ -58,4 +58,4 @@ if __name__ == "__main__":
         long, short = (np.array([trial(draw, n, rng) for _ in range(plants)]) for n in (1000, 200))
         window = (f"{length:.0f}" for length in np.median(long[:, :2], axis=0))
         errors = (f"{np.median(run[:, 2]):.1%}, {run[:, 2].max():.0%}" for run in (long, short))
-        print("", name, *window, *errors, "", sep=" | ")
+        print("|", " | ".join([name, *window, *errors]), "|", flush=True)

@@ -2,15 +2,16 @@ import numpy as np
 import pytest
 import scipy.signal
 
+from benchmarks.plants import open_loop_log, respond
 from ddmpc import DataError, DDMPCWarning, MinMSEPredictor, SettingError, Trajectory
 from ddmpc.envs import TASKS
 from tests.support import stable_plant, white_log
 
 
 def path(numerator, denominator, dead_time=0):
-    """A transfer function in s, sampled at 1, as a function from input to output."""
+    """A transfer function in s, sampled at 1, as (numerator, denominator)."""
     b, a, _ = scipy.signal.cont2discrete((numerator, denominator), 1)
-    return lambda u: scipy.signal.lfilter(np.r_[np.zeros(dead_time), b[0]], a, u)
+    return np.r_[np.zeros(dead_time), b[0]], a
 
 
 def lags(a, b):
@@ -33,16 +34,6 @@ PLANTS = {
 }
 
 
-def outputs(plant, u):
-    return np.column_stack([sum(g(v) for g, v in zip(row, u.T, strict=True)) for row in plant])
-
-
-def held_log(plant, samples, noise_std, rng):
-    u = rng.uniform(-1.5, 1.5, (samples // 5, len(plant[0]))).repeat(5, axis=0)
-    y = outputs(plant, u)
-    return Trajectory(u, y + noise_std * rng.normal(size=y.shape))
-
-
 def chained_step(predictor, steps):
     """The response to a step in every input, each prediction being the past of the next."""
     past, horizon = predictor.past, predictor.horizon
@@ -58,8 +49,10 @@ def chained_step(predictor, steps):
 @pytest.mark.parametrize("name", PLANTS)
 def test_the_chained_step_response_is_the_plants(name, noise_std):
     plant = PLANTS[name]
-    predictor = MinMSEPredictor(held_log(plant, 1500, noise_std, np.random.default_rng(0)))
-    truth = outputs(plant, np.ones((200, len(plant[0]))))
+    predictor = MinMSEPredictor(
+        open_loop_log(plant, np.random.default_rng(0), 1500, noise_std=noise_std)
+    )
+    truth = respond(plant, np.ones((200, len(plant[0]))))
     tolerance = (0.3 if "500" in name else 0.08) if noise_std else 1e-3
     assert np.linalg.norm(chained_step(predictor, 200) - truth) < tolerance * np.linalg.norm(truth)
     dead_time = np.nanmax(predictor.dead_time, initial=0)
@@ -68,19 +61,23 @@ def test_the_chained_step_response_is_the_plants(name, noise_std):
 
 @pytest.mark.parametrize("noise_std", [0, 0.02])
 def test_finds_the_dead_time_of_each_path(noise_std):
-    data = held_log(PLANTS["Wood-Berry"], 1000, noise_std, np.random.default_rng(0))
+    data = open_loop_log(PLANTS["Wood-Berry"], np.random.default_rng(0), 1000, noise_std=noise_std)
     np.testing.assert_allclose(MinMSEPredictor(data, 8, 5).dead_time, [[1, 3], [7, 3]], atol=1)
 
 
 def test_an_input_without_effect_has_no_dead_time():
-    plant = [[path(1, [10, 1], 5), np.zeros_like]]
-    predictor = MinMSEPredictor(held_log(plant, 1000, 0.02, np.random.default_rng(0)), 8, 5)
+    plant = [[path(1, [10, 1], 5), ([0], [1])]]
+    predictor = MinMSEPredictor(
+        open_loop_log(plant, np.random.default_rng(0), 1000, noise_std=0.02), 8, 5
+    )
     np.testing.assert_array_equal(predictor.dead_time, [[5, np.nan]])
 
 
 def test_a_periodic_input_does_not_add_its_period_to_the_dead_time():
     u = np.tile(scipy.signal.max_len_seq(6)[0] - 0.5, 12)
-    y = path(1, [5, 1], 8)(u) + 0.01 * np.random.default_rng(0).normal(size=len(u))
+    y = scipy.signal.lfilter(*path(1, [5, 1], 8), u) + 0.01 * np.random.default_rng(0).normal(
+        size=len(u)
+    )
     predictor = MinMSEPredictor(Trajectory(u, y)[100:])
     assert predictor.dead_time == 8 and predictor.past < 45
 
@@ -97,7 +94,7 @@ def test_finds_the_lag_of_a_noise_free_plant(order, outputs, lag):
 
 
 def test_units_and_offsets_change_no_choice():
-    data = held_log(PLANTS["Wood-Berry"], 600, 0.02, np.random.default_rng(1))
+    data = open_loop_log(PLANTS["Wood-Berry"], np.random.default_rng(1), 600, noise_std=0.02)
     other = Trajectory(data.u * [1e-6, 1e3] + [1, 300], data.y * [1e5, -1e-3] + [-1e9, 300])
     first, second = MinMSEPredictor(data), MinMSEPredictor(other)
     assert (first.past, first.horizon) == (second.past, second.horizon)
@@ -108,7 +105,9 @@ def test_units_and_offsets_change_no_choice():
 def test_a_short_log_gets_a_window_that_it_supports(samples):
     rng = np.random.default_rng(0)
     u = rng.normal(size=samples)
-    predictor = MinMSEPredictor(Trajectory(u, path(1, [2, 1])(u) + 1e-3 * rng.normal(size=samples)))
+    predictor = MinMSEPredictor(
+        Trajectory(u, scipy.signal.lfilter(*path(1, [2, 1]), u) + 1e-3 * rng.normal(size=samples))
+    )
     assert chained_step(predictor, 30)[-1] == pytest.approx(1, abs=0.05)
 
 
@@ -116,7 +115,11 @@ def test_a_dead_time_that_the_log_cannot_span_is_reported():
     rng = np.random.default_rng(0)
     u = rng.normal(size=160)
     with pytest.warns(DDMPCWarning, match="dead time of 45"):
-        MinMSEPredictor(Trajectory(u, path(1, [2, 1], 45)(u) + 0.01 * rng.normal(size=160)))
+        MinMSEPredictor(
+            Trajectory(
+                u, scipy.signal.lfilter(*path(1, [2, 1], 45), u) + 0.01 * rng.normal(size=160)
+            )
+        )
 
 
 @pytest.mark.parametrize(
@@ -144,6 +147,9 @@ def test_an_input_that_is_zero_throughout_a_fold_does_no_harm():
 def test_an_idle_start_and_a_dead_sensor_change_no_choice():
     rng = np.random.default_rng(0)
     u = np.r_[np.zeros(21_000), rng.normal(size=3000)]
-    y = np.c_[path(1, [5, 1], 7)(u) + 0.01 * rng.normal(size=len(u)), np.ones(len(u))]
+    y = np.c_[
+        scipy.signal.lfilter(*path(1, [5, 1], 7), u) + 0.01 * rng.normal(size=len(u)),
+        np.ones(len(u)),
+    ]
     predictor = MinMSEPredictor(Trajectory(u, y), noise_std=[0.01, 0])
     assert predictor.dead_time[0] == 7 and predictor.horizon == 17 and 7 < predictor.past < 25
