@@ -6,7 +6,7 @@ from contextlib import suppress
 from datetime import datetime
 from itertools import zip_longest
 
-from ddmpc.errors import DataError
+from ddmpc.errors import DataError, warn
 from ddmpc.logs.cells import CLOCK
 from ddmpc.logs.lines import find_delimiter, split
 from ddmpc.logs.table import fold
@@ -116,5 +116,7 @@ def _labelled(text: str) -> str:
         sample.update(found)
     counts = Counter(label for row in rows for label in row)
     names = [label for label, count in counts.items() if 10 * count > max(counts.values())]
+    if rare := [label for label in counts if label not in names]:
+        warn(f"Skipped the values labelled {rare[:5]}, which are on under a tenth of the lines.")
     cells = (",".join(row.get(name, "nan") for name in names) if row else "" for row in rows)
     return "\n".join([",".join(names), *cells, ""])

@@ -211,3 +211,11 @@ def test_tags_at_other_rates_than_the_output(write):
     with pytest.warns(DDMPCWarning, match="30 values of 'u'"):
         log = read_log(write(text), "u", "y")
     assert (log.sample_time, log.y[:, 0].tolist()) == (40, Y[::4].tolist())
+
+
+def test_a_rare_label_is_skipped_with_a_word(tmp_path):
+    lines = [f"u:{k % 3},y:{k}" for k in range(30)]
+    path = tmp_path / "plotter.txt"
+    path.write_text("\n".join([*lines[:10], "U:1,Y:9.5", *lines[10:]]))
+    with pytest.warns(DDMPCWarning, match=r"labelled \['U', 'Y'\]"):
+        assert len(read_log(path, "u", "y")) == 30
