@@ -91,6 +91,7 @@ class PredictiveController:
                 for the next sample and the last held. None goes on with the last one given; at
                 first, zero.
             disturbance: The measured disturbances in the same forms, the first row acting now.
+                Where that is missing or wild, the last value is held.
         """
         run = advance(self._run, self._measurement(y), reference, disturbance)
         return self._finish(run)

@@ -56,7 +56,7 @@ class Design:
                 dynamics = replace(dynamics, model=model)
                 self.test = InnovationTest(dynamics, observer.expected, observed)
             self.dynamics = dynamics
-            self.sensors = Sensors(dynamics, observer, options.reject_outliers)
+            self.sensors = Sensors(dynamics, observer, self.measured, options.reject_outliers)
             tail = Tail(dynamics, self.chosen) if options.long_run else None
             self.signals = signals = Signals(dynamics, self.chosen, observed, tail)
             self.options = options = with_weights(options, dynamics, signals, observer)

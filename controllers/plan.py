@@ -71,7 +71,7 @@ class Plan:
         solver: "daqp" or "cvxpy".
         solve_time: Seconds spent in the solver.
         target: Where the plan is heading, or None if it ends with the horizon.
-        set_aside: The names of the outputs whose reading was missing or wild.
+        set_aside: The names of the outputs and measured disturbances whose reading that was.
         intrusions: Steps that lie inside the limit but not inside its margin, and come too soon for
             the inputs to steer. Noise does that to a healthy loop.
         back_off: What feedback from violations adds to the margins of the lower and of the upper

@@ -36,6 +36,7 @@ class Run(NamedTuple):
     Attributes:
         estimate: The observer's. Its last entries are the inputs last applied, or a guess.
         samples: Measurements taken in since the start; none yet means that the state is void.
+        channels, gauges: The checks' memory of each output, and of each measured disturbance.
         prices: What the last plan paid per step for each limit; see `Problem`.
         inputs: The scaled inputs of the last plan, or None before the first.
         warm: The solver's warm start.
@@ -54,6 +55,7 @@ class Run(NamedTuple):
     reference: Schedule
     forecast: Schedule
     prices: Array
+    gauges: list[Channel]
     inputs: Array | None = None
     warm: Any = None
     step: Step | None = None
@@ -87,6 +89,7 @@ def begin(design: Design, history: Trajectory | None) -> Run:
         schedule(np.zeros((1, p)), times),
         schedule(estimate[None, -m:][:, design.measured], times),
         np.zeros(len(design.problem.tightening.scale)),
+        [UNSEEN] * len(design.measured),
         informed=history is not None and len(history) > 0,
     )
 
@@ -98,12 +101,15 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     targets = following(targets, reference, times, dynamics.output_names, "reference")
     if reference is None and run.inputs is None:
         _check_default_reference(design)
+    gauges, ahead = run.gauges, forecast.preview
+    held: list[int] = []
     if design.measured:
         if disturbance is None and not samples and run.inputs is None:
             raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
-        forecast = following(forecast, disturbance, times, design.measured_names, "disturbance")
+        forecast = following(forecast, disturbance, times, design.measured_names, "disturbance", 1)
+        gauges, held, ahead = _screen_forecast(design, gauges, forecast, estimate[design.forecast])
         if not samples:
-            estimate = _with_inputs(estimate, design.forecast, forecast.rows[0])
+            estimate = _with_inputs(estimate, design.forecast, ahead[: len(gauges)])
     elif disturbance is not None:
         raise SettingError("A disturbance was given, but the controller has disturbances=().")
 
@@ -134,7 +140,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     given = np.concatenate(
         (
             new,
-            forecast.preview,
+            ahead,
             targets.preview,
             design.u_reference,
             last,
@@ -161,7 +167,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     u = design.first_input(x, previous)
     new[design.applied] = u
     if design.measured:
-        new[design.forecast] = forecast.rows[0]
+        new[design.forecast] = ahead[: len(gauges)]
     solver = design.solver.name
     step = Step(
         design,
@@ -176,6 +182,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
         widened,
         solver,
         elapsed,
+        held,
     )
     inputs = x[: len(last)]
     prices = run.prices if multipliers is None else problem.steady_prices.dot(multipliers)
@@ -188,6 +195,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
         targets,
         forecast,
         prices,
+        gauges,
         inputs,
         warm,
         step,
@@ -256,6 +264,22 @@ def _observe(
         error[jumped] = 0
     update = observer.advance if logged is None else observer.catch_up
     return update(estimate, error, samples), samples + 1, channels, set_aside, error
+
+
+def _screen_forecast(
+    design: Design, gauges: list[Channel], forecast: Schedule, last: Array
+) -> tuple[list[Channel], list[int], Array]:
+    """The gauges, those set aside, and the preview with each of those held at its `last` value.
+
+    That may last for any time, since the disturbance observer makes up for what is missed.
+    """
+    now, first = forecast.rows[0], design.dynamics.n_outputs
+    gauges, held, _ = design.sensors.screen(gauges, now.tolist(), (now - last).tolist(), first)
+    if not held:
+        return gauges, held, forecast.preview
+    ahead = forecast.preview.reshape(-1, len(now)).copy()
+    ahead[:, held] = last[held]
+    return gauges, held, ahead.ravel()
 
 
 def _excesses(design: Design, y: Array, set_aside: list[int]) -> list[float]:

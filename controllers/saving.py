@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc.arguments import Array, as_count
+from ddmpc.arguments import Array, as_count, as_finite
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.estimation.back_off import CALM
@@ -104,7 +104,7 @@ def _state(run: Run) -> Section:
         "plan": plan,
         "reference": run.reference.rows,
         "forecast": run.forecast.rows,
-        "sensors": _columns(_SENSORS, run.channels),
+        "sensors": _columns(_SENSORS, run.channels + run.gauges),
         "limits": {
             "directions": run.design.problem.tightening.directions,
             **_columns(_LIMITS, run.back_off),
@@ -133,7 +133,11 @@ def _with_state(run: Run, state: Section) -> Run:
     directions = array_in(state["limits"], "directions", None, p)
     limits = [array_in(state["limits"], name, len(directions)).tolist() for name in _LIMITS]
     back_off = dict(zip(map(tuple, directions), zip(*limits, strict=True), strict=True))
-    sensors = np.array([state["sensors"][name] for name in _SENSORS], dtype=float).reshape(4, p)
+    sensors = np.array([state["sensors"][name] for name in _SENSORS], dtype=float)
+    sensors = sensors.reshape(len(_SENSORS), p + len(design.measured)).T.tolist()
+    channels = [(as_count(int(k), "missed", 0), e, y, int(n)) for k, e, y, n in sensors]
+    forecast = np.array(state["forecast"], dtype=float)
+    as_finite(forecast[1:], "forecast")  # the first row is a reading, which may be missing
     monitor, unlearnt = state["monitor"], state["unlearnt"]
     *follows_on, next_follows_on = map(bool, unlearnt["follows_on"])
     rows = array_in(unlearnt, "u", None, m), array_in(unlearnt, "y", None, p), follows_on
@@ -146,11 +150,9 @@ def _with_state(run: Run, state: Section) -> Run:
         samples=as_count(state["samples"], "samples", 0),
         informed=bool(state["last_input_known"]),
         reference=schedule(array_in(state, "reference", None, p), times),
-        forecast=schedule(array_in(state, "forecast", None, len(design.measured)), times),
-        channels=[
-            (as_count(int(missed), "missed", 0), recent, wild, int(agreeing))
-            for missed, recent, wild, agreeing in sensors.T.tolist()
-        ],
+        forecast=schedule(forecast.reshape(len(forecast), len(design.measured)), times),
+        channels=channels[:p],
+        gauges=channels[p:],
         back_off=[back_off.get(tuple(h), CALM) for h in design.problem.tightening.directions],
         evidence=Evidence(bool(monitor["alarm"]), int(monitor["samples"]), int(monitor["misses"])),
         rows=tuple(zip(*rows, strict=True)),

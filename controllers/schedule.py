@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc.arguments import Array, as_finite
+from ddmpc.arguments import Array, as_array, as_finite
 from ddmpc.controllers.labels import by_name
 from ddmpc.errors import SettingError
 
@@ -30,11 +30,17 @@ def schedule(rows: Array, times: NDArray[np.intp], key: bytes | None = None) -> 
 
 
 def following(
-    last: Schedule, given: Any, times: NDArray[np.intp], names: tuple[str, ...], what: str
+    last: Schedule,
+    given: Any,
+    times: NDArray[np.intp],
+    names: tuple[str, ...],
+    what: str,
+    readings: int = 0,
 ) -> Schedule:
     """The schedule for this step: the one `given`, or if that is None the rest of the `last`.
 
-    `given` is a scalar, one value per channel, or rows of those.
+    `given` is a scalar, one value per channel, or rows of those. Its first `readings` rows come
+    from sensors, and may have missing values.
     """
     if given is None:
         return last if len(last.rows) == 1 else schedule(last.rows[1:], times)
@@ -42,7 +48,9 @@ def following(
     if plain and given.tobytes() == last.key:
         return last
     channels = len(names)
-    rows = as_finite(by_name(given, names, what), what)
+    if np.ma.isMaskedArray(given):
+        given = np.ma.filled(given.astype(float), np.nan)
+    rows = as_array(by_name(given, names, what), what)
     if rows.ndim == 0:
         rows = np.full((1, channels), rows)
     elif rows.ndim == 1:
@@ -52,5 +60,6 @@ def following(
             f"{what} must be a scalar, {channels} value(s), or shaped (steps, {channels}) to look "
             f"ahead, but has shape {np.shape(given)}."
         )
+    as_finite(rows[readings:], what)
     key = rows.tobytes() if len(rows) == 1 else None
     return last if key is not None and key == last.key else schedule(rows, times, key)

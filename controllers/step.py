@@ -24,6 +24,7 @@ class Step(NamedTuple):
         u: The input that `act` returned.
         previous: The chosen inputs before it.
         set_aside: The outputs whose reading was missing or wild.
+        held: Likewise, the measured disturbances.
         blind_std: The error that this adds to each output's prediction, if any.
         back_off: For each limit, what margin feedback adds, and what it needs to go on.
         widened_rates: The rate limits that gave way.
@@ -41,11 +42,12 @@ class Step(NamedTuple):
     widened_rates: tuple[Relaxation, ...]
     solver: str
     solve_time: float
+    held: list[int]
 
     @property
     def dropped(self) -> bool:
         """As in `Plan`."""
-        return bool(self.set_aside)
+        return bool(self.set_aside or self.held)
 
     @property
     def status(self) -> Status:
@@ -93,7 +95,10 @@ class Step(NamedTuple):
             solver=self.solver,
             solve_time=self.solve_time,
             target=Target(inputs[-1], signals.tracked[-1] @ v) if signals.has_tail else None,
-            set_aside=tuple(dynamics.output_names[channel] for channel in self.set_aside),
+            set_aside=(
+                *(dynamics.output_names[channel] for channel in self.set_aside),
+                *(design.measured_names[channel] for channel in self.held),
+            ),
             intrusions=self._records(excess, intruded & ~relaxed),
             back_off=back_off[: 2 * dynamics.n_outputs].reshape(2, -1)[::-1],
             _last_growth=last_growth[: 2 * dynamics.n_outputs].reshape(2, -1).min(axis=0),

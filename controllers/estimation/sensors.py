@@ -31,38 +31,49 @@ class Sensors:
     Three wild readings that agree are a true jump. A fault code repeats exactly, so a large jump
     must also show that it varies.
 
+    Measured disturbances are further channels, after the outputs. Nothing predicts them, so one is
+    wild if it is ten of the log's standard deviations from its last value.
+
     Attributes:
         gates: The fixed part of that distance, for each channel.
         scales: The log's standard deviations; infinite if wild readings are not looked for.
         blind_std: Row k is the error that k missed readings of each channel add to its prediction.
     """
 
-    def __init__(self, dynamics: Dynamics, observer: Observer, reject_outliers: bool) -> None:
-        judged = (dynamics.scales.output_std > 0) & np.isfinite(dynamics.step_std) & reject_outliers
-        gates = 8 * dynamics.error_std[0] + 2 * dynamics.step_std
+    def __init__(
+        self, dynamics: Dynamics, observer: Observer, measured: list[int], reject_outliers: bool
+    ) -> None:
+        loads = dynamics.scales.input_std[measured]
+        scales = np.concatenate([dynamics.scales.output_std, loads])
+        judged = (scales > 0) & (dynamics.data is not None and reject_outliers)
+        gates = np.concatenate([8 * dynamics.error_std[0] + 2 * dynamics.step_std, _NEAR * loads])
         self.gates: list[float] = np.where(judged, gates, inf).tolist()
-        self.scales: list[float] = np.where(judged, dynamics.output_scale, inf).tolist()
+        self.scales: list[float] = np.where(judged, scales, inf).tolist()
         missed = observer.innovation_response(_BLIND_STEPS).diagonal(axis1=1, axis2=2)
         variances = np.cumsum((missed * dynamics.error_std[0]) ** 2, axis=0)
         blind_std = np.minimum(np.sqrt(variances), dynamics.output_scale)
         self.blind_std: Array = np.pad(blind_std, ((1, 0), (0, 0)))
 
     def screen(
-        self, channels: list[Channel], readings: list[float], errors: list[float]
+        self, channels: list[Channel], readings: list[float], errors: list[float], first: int = 0
     ) -> tuple[list[Channel], list[int], list[int]]:
-        """The channels after these readings, those set aside, and those that jumped or began."""
+        """The channels after these readings, those set aside, and those that jumped or began.
+
+        Args:
+            first: The place of the first of these among all channels.
+        """
         after: list[Channel] = []
         set_aside, jumped = [], []
         for i, (blind, recent, suspect, agreeing) in enumerate(channels):
-            size = abs(errors[i])
-            allowed = (self.gates[i] + 4 * recent) * sqrt(1 + blind)
+            size, gate = abs(errors[i]), self.gates[first + i]
+            allowed = (gate + 4 * recent) * sqrt(1 + blind)
             if size <= allowed and size < ABSURD and recent < inf:
                 after.append((0, max(size, _FADING * recent), nan, 0))
                 continue
-            reading, scale = readings[i], self.scales[i]
+            reading, scale = readings[i], self.scales[first + i]
             if size < min(ABSURD, _IMPOSSIBLE * scale):
                 change = abs(reading - suspect)
-                agreeing = agreeing + 1 if change <= self.gates[i] + size / 2 else 1
+                agreeing = agreeing + 1 if change <= gate + size / 2 else 1
                 confirmed = agreeing >= _CONFIRMATIONS and (change > 0 or size < _NEAR * scale)
                 if confirmed or (recent == inf and size < _FAR * scale):
                     after.append((0, scale if scale < inf else 0.0, nan, 0))

@@ -53,12 +53,14 @@ class CompiledStep(NamedTuple):
         return np.split(np.frombuffer(self.record), np.cumsum(_record_sizes(self.design))[:-1])
 
     def channels(self) -> list[Channel]:
-        """The sensors' states, as far as their counts of missed readings."""
-        return [(int(count), *UNSEEN[1:]) for count in self.parts()[4]]
+        """The outputs' sensors' states, as far as their counts of missed readings."""
+        missed = self.parts()[4][: self.design.dynamics.n_outputs]
+        return [(int(count), *UNSEEN[1:]) for count in missed]
 
     def plan(self) -> Plan:
         """The plan in the user's units."""
         design, (u, previous, x, given, blind, back_off) = self.design, self.parts()
+        blind, held = np.split(blind, [design.dynamics.n_outputs])
         rates, widened = design.inputs.feasible_rates(previous)
         step = Step(
             design=design,
@@ -73,6 +75,7 @@ class CompiledStep(NamedTuple):
             widened_rates=widened,
             solver="daqp",
             solve_time=self.solve_time,
+            held=np.flatnonzero(held).tolist(),
         )
         plan = step.plan()
         # In float32 an excess that C takes for rounding can be above Python's threshold.
@@ -142,6 +145,7 @@ class CompiledController(PredictiveController):
                 times,
                 design.measured_names,
                 "disturbance",
+                readings=1,
             )
             ahead = self._preview(forecast)
         elif disturbance is not None:
@@ -232,4 +236,4 @@ def _record_sizes(design: Design) -> list[int]:
         len(design.chosen),
         (design.signals.n_inputs, design.problem.from_given.shape[1]),
     )
-    return [m, m, n, given, design.dynamics.n_outputs, 4 * len(design.problem.tightening.scale)]
+    return [m, m, n, given, len(design.sensors.gates), 4 * len(design.problem.tightening.scale)]

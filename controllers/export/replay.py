@@ -37,7 +37,11 @@ def record(design: Design, precision: Precision) -> Tables:
         y = drawn(expected + 4 * noise * (k == _LOAD), noise)
         if options.max_dropped and k == _MISSING:
             y[0] = np.nan
-        if options.max_dropped and k == _WILD and np.isfinite(gate := design.sensors.gates[-1]):
+        if (
+            options.max_dropped
+            and k == _WILD
+            and np.isfinite(gate := design.sensors.gates[len(y) - 1])
+        ):
             y[-1] = drawn(y + 30 * gate, noise)[-1]
         with collect_warnings():  # the monitor's, about this made-up plant
             run = advance(run, y, reference, disturbance if measured else None)

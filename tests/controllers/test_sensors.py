@@ -99,3 +99,26 @@ def test_a_wild_reading_is_never_learnt():
     controller = StochasticMPC(predictor, u_bounds=(-2, 2), adapt=Adaptation())
     y = lag_loop(controller, 1, 0.7, 150, sense=lambda k, y: 85 if k == 50 else y)
     assert predictor.data.y.max() < 2 and np.abs(y[30:] - 0.7).max() < 0.06
+
+
+@pytest.mark.parametrize("bad", [np.nan, -9999, 9.9e37, np.ma.masked])
+def test_a_bad_measured_disturbance_is_held_at_its_last_value(bad, tmp_path):
+    faulty, sound = (StochasticMPC(lag_predictor([[1, 0.5]]), disturbances=[1]) for _ in "ab")
+    for k in range(40):
+        broken = 10 <= k < 30  # longer than max_dropped
+        u = faulty.act(0.1, 0.1, disturbance=bad if broken else 0.4)
+        assert u == pytest.approx(sound.act(0.1, 0.1, disturbance=0.4), abs=1e-7)
+        assert faulty.plan.set_aside == ("u1",) * broken and faulty.plan.dropped == broken
+        if k == 20:
+            faulty.save(tmp_path / "rig.ddmpc")
+            faulty = StochasticMPC.load(tmp_path / "rig.ddmpc")
+    with pytest.raises(ddmpc.SettingError, match="disturbance contains NaN"):
+        faulty.act(0.1, disturbance=[0.4, np.nan])  # a forecast has no sensor to blame
+
+
+def test_a_true_jump_of_a_measured_disturbance_is_followed():
+    controller, held = StochasticMPC(lag_predictor([[1, 0.5]]), disturbances=[1]), []
+    for reading in (0, 0, 20.1, 19.9, 20.0, 20.2):
+        u = controller.act(0, 0, disturbance=reading)
+        held.append(controller.plan.dropped)
+    assert held == [False, False, True, True, False, False] and u < -5

@@ -29,6 +29,8 @@ TRAITS = {
     "no output limits": "......x.",
     "history": "x.x..x.x",
 }
+# By step: a fault code, a jump that is believed, the way back, and a gap.
+WILD_DISTURBANCES = {12: -9999, 14: 12, 15: 12.1, 16: 12.2, 17: 0, 20: np.nan, 21: 0}
 
 
 class Plant:
@@ -148,6 +150,8 @@ class Scenario:
             if self.measured and (k % 30 == 0 or compiled.plan is None):
                 forecast = self.signal(1, lambda values: plant.u(values / 2, self.measured))
                 measured = forecast[0]
+            if self.measured and k % 30 in WILD_DISTURBANCES:
+                forecast = measured + WILD_DISTURBANCES[k % 30] * plant.u_unit[self.measured]
             y = plant.measure() + faults[k] * plant.y_unit
             inputs = self.act(compiled, y, reference, forecast, fail=k % 50 in (35, 36))
             if inputs is None:

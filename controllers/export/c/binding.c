@@ -9,7 +9,7 @@
 
 /* All that a Plan is made from; CompiledStep reads it. */
 typedef struct {
-    double u[N_U], previous[N_U], x[N_X], given[N_GIVEN], blind[N_Y];
+    double u[N_U], previous[N_U], x[N_X], given[N_GIVEN], blind[N_SENSORS];
     double back_off[]; /* four values for each limit with rows */
 } Record;
 
@@ -42,7 +42,7 @@ EXPORT int bound_step(ddmpc *c, const real *y, const real *reference, int refere
     widen(record->previous, c->instance.previous, N_U);
     widen(record->x, c->run.plan, N_X);
     widen(record->given, c->instance.given, N_GIVEN);
-    EACH(i, N_Y) record->blind[i] = (double)c->seen.channels[i].blind;
+    EACH(i, N_SENSORS) record->blind[i] = (double)c->seen.channels[i].blind;
     EACH(j, N_USED) {
         const BackOff *b = &c->run.back_off[j];
         widen(record->back_off + 4 * j, (real[]){b->q, b->asked, b->pending, b->square}, 4);

@@ -51,6 +51,7 @@ enum {
     N_D = DDMPC_DISTURBANCES,
     N_Y = DDMPC_OUTPUTS,
     N_ALL = N_U + N_D,
+    N_SENSORS = N_Y + N_D,
     N_X = N_TIMES * N_U,       /* the decisions: the scaled inputs at TIMES */
     N_MOVES = HAS_RATES * N_X, /* the rows of the rate limits */
     N_HARD = N_X + N_MOVES,
@@ -107,7 +108,7 @@ typedef struct {
 typedef struct {
     real estimate[N_ESTIMATE];
     long samples;
-    Channel channels[N_Y];
+    Channel channels[N_SENSORS];
     BackOff back_off[SOME(N_USED)];
     real prices[SOME(N_USED)], plan[N_X], multipliers[SOME(N_ROWS)];
     Linearisation linear;
@@ -119,8 +120,8 @@ typedef struct {
 typedef struct {
     real estimate[N_ESTIMATE], error[N_Y];
     long samples;
-    Channel channels[N_Y];
-    int set_aside[N_Y];
+    Channel channels[N_SENSORS];
+    int set_aside[N_SENSORS];
 } Observation;
 
 /* The numbers of one step's problem. */
@@ -305,6 +306,18 @@ static void observe(const Run *run, const real *y, const real *logged, Observati
     seen->samples = at_most(run->samples, LONG_MAX - 1) + 1;
 }
 
+/* Hold each measured disturbance whose reading is set aside at its last value. */
+static void screen_forecast(const Run *run, real *forecast, Observation *seen)
+{
+    EACH(i, N_D) {
+        const int k = N_Y + i;
+        const real now = forecast[i], last = run->estimate[LAST_INPUT + MEASURED[i]];
+        seen->channels[k] = run->channels[k];
+        seen->set_aside[k] = screen(&seen->channels[k], k, now, now - last) == SET_ASIDE;
+        if (seen->set_aside[k]) EACH(t, N_TIMES) forecast[t * N_D + i] = last;
+    }
+}
+
 static void take_in(Run *run, const Observation *seen)
 {
     copy(run->estimate, seen->estimate, N_ESTIMATE);
@@ -406,14 +419,15 @@ static real rise(const Instance *instance, const Point *point, int row)
     return LIVE[row] ? point->margins[row] - instance->margins[row] : 0;
 }
 
-/* Pick the rows at TIMES from a table. Returns whether they are finite. */
-static int preview(real *to, const real *table, int rows, int channels)
+/* Pick the rows at TIMES from a table. Returns whether those after the readings are finite. */
+static int preview(real *to, const real *table, int rows, int channels, int readings)
 {
     if (channels == 0) return rows == 0;
     if (!table || rows < 1) return 0;
     EACH(t, N_TIMES)
         copy(to + t * channels, table + at_most(TIMES[t], rows - 1) * channels, channels);
-    return all_finite(to, N_TIMES * channels);
+    const int sensed = readings * channels;
+    return rows <= readings || all_finite(to + sensed, N_TIMES * channels - sensed);
 }
 
 /* Bound the inputs and their moves. Rate limits widen just enough to reach the bounds. */
@@ -780,11 +794,12 @@ ddmpc_status ddmpc_step(ddmpc *c, const real *y, const real *reference, int refe
     ddmpc_report *report = &run->report;
     real *applied = run->estimate + LAST_INPUT, *previous = c->instance.previous;
     real *forecast = c->instance.given + GIVEN_FORECAST, known[N_ALL];
-    if (!y || !preview(c->instance.given + GIVEN_REFERENCE, reference, reference_rows, N_Y) ||
-        !preview(forecast, disturbance, disturbance_rows, N_D))
+    if (!y || !preview(c->instance.given + GIVEN_REFERENCE, reference, reference_rows, N_Y, 0) ||
+        !preview(forecast, disturbance, disturbance_rows, N_D, 1))
         return hold(c, DDMPC_BAD_ARGUMENT, u);
 
     copy(known, applied, N_ALL);
+    screen_forecast(run, forecast, &c->seen);
     if (!run->samples) EACH(i, N_D) applied[MEASURED[i]] = forecast[i];
     observe(run, y, NULL, &c->seen);
     copy(applied, known, N_ALL);
@@ -817,7 +832,7 @@ ddmpc_status ddmpc_step(ddmpc *c, const real *y, const real *reference, int refe
     EACH(i, N_D) applied[MEASURED[i]] = forecast[i];
     copy(run->plan, c->to.x, N_X);
     run->informed = run->planned = 1;
-    EACH(i, N_Y) report->set_aside[i] = c->seen.set_aside[i];
+    EACH(i, N_SENSORS) report->set_aside[i] = c->seen.set_aside[i];
     EACH(j, N_USED) report->back_off[USED[j]] = run->back_off[j].q;
     return report->status = !flag ? DDMPC_FAILED : relaxed ? DDMPC_RELAXED : DDMPC_OK;
 }
@@ -837,7 +852,7 @@ ddmpc_status ddmpc_reset(ddmpc *c, const real *u, const real *y, int rows)
     if (rows < 0 || !all_finite(u, (long)rows * N_ALL) || (rows && !y)) return DDMPC_BAD_ARGUMENT;
     Run *run = &c->run;
     memset(run, 0, sizeof *run);
-    EACH(i, N_Y) run->channels[i] = (Channel){0, INF, NAN, 0};
+    EACH(i, N_SENSORS) c->seen.channels[i] = run->channels[i] = (Channel){0, INF, NAN, 0};
     copy(run->estimate + LAST_INPUT, INPUT_MEAN, N_ALL);
     EACH(i, N_U) run->estimate[LAST_INPUT + CHOSEN[i]] = c->settings.u_reference[i];
     for (long row = rows - at_most(rows, HISTORY); row < rows; row++) {

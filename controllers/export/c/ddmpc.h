@@ -33,7 +33,8 @@ typedef enum { DDMPC_U_BOUNDS, DDMPC_DU_BOUNDS, DDMPC_Y_BOUNDS, DDMPC_Y_POLYTOPE
 /* How the last step went. */
 typedef struct {
     ddmpc_status status;
-    int set_aside[DDMPC_OUTPUTS];         /* 1 if the reading was missing or wild */
+    /* 1 if the reading was missing or wild: the outputs, then the measured disturbances */
+    int set_aside[DDMPC_OUTPUTS + DDMPC_DISTURBANCES];
     ddmpc_real excess[DDMPC_LIMITS];      /* how far a limit gave way, margin included, or 0 */
     ddmpc_real rate_excess[DDMPC_INPUTS]; /* likewise for a rate limit that clashed with a bound */
     ddmpc_real back_off[DDMPC_LIMITS];    /* what feedback from violations adds to the margin */
@@ -55,7 +56,7 @@ ddmpc_status ddmpc_reset(ddmpc *c, const ddmpc_real *u, const ddmpc_real *y, int
  *
  * The reference has one row or more: the first is for the next sample, and the last is held. The
  * measured disturbances likewise, the first row acting now; pass NULL and 0 if there are none. At
- * most DDMPC_PREVIEW rows are read. */
+ * most DDMPC_PREVIEW rows are read. A disturbance that is missing or wild now is held. */
 ddmpc_status ddmpc_step(ddmpc *c, const ddmpc_real *y, const ddmpc_real *reference,
                         int reference_rows, const ddmpc_real *disturbance, int disturbance_rows,
                         ddmpc_real *u);
