@@ -54,8 +54,7 @@ def _panel(axis: Axes, families: Mapping[str, ArrayLike], curves: Sequence[str])
             axis.plot(rate, cost, form, color=color, fillstyle=fill, label=name, clip_on=False)
             axis.plot([low, high], [cost, cost], color=color, alpha=0.2, linewidth=1)
     if beyond := [cost for table in tables.values() for cost in table[:, 0] if cost > top]:
-        note = f"{len(beyond)} more, at {min(beyond):.3g} and above"
-        axis.text(0.98, 0.97, note, transform=axis.transAxes, ha="right", va="top", size="small")
+        axis.set_title(f"{axis.get_title()} ({len(beyond)} more, from {min(beyond):.3g} up)")
     axis.set_xscale("function", functions=(lambda x: np.sqrt(np.maximum(x, 0)), np.square))
     axis.set(xlim=(0, 1), xticks=[0, 0.01, 0.05, 0.2, 0.5, 1])
     axis.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))

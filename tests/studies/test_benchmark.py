@@ -114,4 +114,4 @@ def test_a_curve_is_reported_and_a_lost_loop_is_counted_off_the_scale():
     assert min(costs) < report.equal_rate_costs(own)["N4SID long-run"] < max(costs)
     (axis,) = report.figure({"FourTank": own}).axes
     assert axis.get_ylim()[1] < 1.5 < own[RIVAL].summary.relative_cost
-    assert axis.texts[0].get_text().startswith("1 more")
+    assert "1 more" in axis.get_title()
