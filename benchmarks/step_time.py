@@ -47,7 +47,7 @@ def main() -> None:
     base = np.median(times[tuple(BASE.values())])
     print(f"| {' | '.join(BASE)} | median step | ratio | 99th percentile |")
     print("|--:" * 6 + "|")
-    for case in cases:
+    for case in dict.fromkeys(cases):
         median, tail = np.percentile(times[case], [50, 99])
         sizes = " | ".join(map(str, case))
         print(f"| {sizes} | {median:.2f} ms | {median / base:.1f}× | {tail:.2f} ms |")
