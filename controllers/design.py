@@ -70,6 +70,7 @@ class Design:
             self.solver = make_solver(self.problem, options)
         applied = np.arange(len(observer.transition))[-dynamics.n_inputs :]
         self.applied, self.forecast = applied[self.chosen], applied[self.measured]
+        self._first = dynamics.scales.input_mean[self.chosen], dynamics.input_scale[self.chosen]
         self.may_offset = signals.has_tail and not options.offset_free and bool(np.any(options.R))
         self._needed = min(len(self.chosen), np.any(np.asarray(options.Q), axis=0).sum())
         self.feedback = None
@@ -99,10 +100,8 @@ class Design:
 
     def first_input(self, x: Array, previous: Array) -> Array:
         """The input to apply for the decisions x."""
-        signals, m = self.signals, len(previous)
-        return self.inputs.clip_first(
-            signals.input_center[:m] + signals.input_scale[:m] * x[:m], previous
-        )
+        center, scale = self._first
+        return self.inputs.clip_first(center + scale * x[: len(previous)], previous)
 
     def saturated(self, u: Array) -> bool:
         """Whether inputs at their bounds leave fewer free ones than there are outputs to track."""

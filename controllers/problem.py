@@ -5,6 +5,7 @@ import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.linalg.blas import idamax
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
@@ -145,7 +146,7 @@ class Problem:
             lower = np.concatenate([lower, moves[0] - 1e-8])
             upper = np.concatenate([upper, moves[1] + 1e-8])
         # Rounded up to a power of two, so that a solver seldom has to be told a new price.
-        steepness = math.frexp(1 + max(map(abs, gradient.tolist())))[1]
+        steepness = math.frexp(1 + abs(gradient[idamax(gradient)]))[1]
         price = _PRICE * 2.0 ** min(steepness, 100)
         return Instance(given, gradient, lower, upper, headroom, cones, margins, price)
 

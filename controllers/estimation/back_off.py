@@ -95,6 +95,9 @@ class MarginFeedback:
                 c, error = self.offsets[i], errors[i]
                 square += AVERAGING * ((pending + error) ** 2 - square)
                 pending = self.memories[i] * pending + self.gains[i] * error
+                if not asked and excess <= 0:  # the usual case, in which the law stays at zero
+                    after.append((0.0, 0.0, pending, square))
+                    continue
                 total = max(square, self.quiet[i] / _QUIET)  # never less than in the log
                 noise = (self.ceiling - 1) * (sqrt(total) - sqrt(max(total - self.sensor[i], 0.0)))
                 violated = excess > noise + NEGLIGIBLE * c

@@ -4,6 +4,7 @@ from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import ddot
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.problem import Instance, Problem
@@ -14,6 +15,7 @@ _STALE = 3.0  # the factor by which the margins' curvature may differ from that 
 _QUICK_PASSES = 3  # after these the matrices are refreshed at every pass
 _PLAIN_PASSES = 12  # and after these the steps are also searched along
 _MAX_PASSES = 60
+_TINY = np.array(1e-150)  # keeps a margin of zero from dividing; an array adds faster than a float
 
 
 class Linearisation(NamedTuple):
@@ -50,6 +52,7 @@ class FastSolver:
         (m, n), cones = problem.rows.shape, problem.cones
         self._live, self._curved = tightening.live.astype(float), bool(tightening.live.any())
         self._growth, self._flat = tightening.growth * self._live, cones.reshape(-1, n)
+        self._growth_row = self._growth[None]
         # How much a unit load on each cone adds to the Hessian, relative to the Hessian.
         self.stiffness = np.zeros(len(cones))
         if self._curved:
@@ -59,6 +62,7 @@ class FastSolver:
         none = Linearisation(np.zeros((m, size)), np.zeros((size, size)), np.zeros(len(cones)))
         self._cold: Warm = np.zeros(m), none
         self._unbounded = np.full(m, -np.inf)
+        self._lower: tuple[Array | None, Array] = None, self._unbounded
         self._workspace: tuple[WarmQP, Linearisation] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -81,7 +85,9 @@ class FastSolver:
             workspace = WarmQP(*self._matrices(linear), self.problem.tightening.weights), linear
         qp, hard = workspace[0], len(instance.lower)
         qp.set_price(instance.price)
-        lower = np.concatenate((instance.lower, self._unbounded))
+        if instance.lower is not self._lower[0]:  # without rate limits it seldom changes
+            self._lower = instance.lower, np.concatenate((instance.lower, self._unbounded))
+        lower = self._lower[1]
         headroom, cones, margins = instance.headroom, instance.cones, instance.margins
         if deadline < np.inf:
             qp.set_time_limit(max(deadline - perf_counter(), 1e-9))
@@ -97,17 +103,18 @@ class FastSolver:
             if stale or count >= _QUICK_PASSES:
                 linear = self._linearise(cones, margins, multipliers)
                 qp.set_matrices(*self._matrices(linear))
-            loads = self._per_cone(multipliers, margins)
+            loads, upper = self._per_cone(multipliers, margins), headroom
             gradient = instance.gradient + (loads[:, None] * cones).ravel().dot(self._flat)
-            gradient -= multipliers.dot(linear.slopes) + linear.curvature.dot(x)
-            upper = np.concatenate((instance.upper, headroom + linear.slopes.dot(x)))
-            new, duals = qp.solve(gradient, lower, upper)
+            if linearised := linear is not self._cold[1]:  # whose matrices are zero
+                gradient -= multipliers.dot(linear.slopes) + linear.curvature.dot(x)
+                upper = headroom + linear.slopes.dot(x)
+            new, duals = qp.solve(gradient, lower, np.concatenate((instance.upper, upper)))
 
             step, multipliers = new - x, duals[hard:]
             moved = self._flat.dot(step).reshape(cones.shape)
             reached = self.problem.tightening.margins(cones + moved)
-            rise = (reached - margins) * self._live
-            missed = np.abs(rise - linear.slopes.dot(step)) > TOLERANCE * reached
+            expected = margins + linear.slopes.dot(step) if linearised else margins
+            missed = np.abs(reached - expected) * self._live > TOLERANCE * reached
             stale = self._is_stale(self._per_cone(multipliers, reached), linear.loads)
             if not stale and not np.count_nonzero(missed):
                 self._workspace = qp, linear
@@ -124,14 +131,13 @@ class FastSolver:
 
     def _per_cone(self, multipliers: Array, margins: Array) -> Array:
         """The loads of `Linearisation`."""
-        sensitivity = self._growth / (margins + 1e-150)
         if len(self.stiffness) > 1:
-            return multipliers * sensitivity
-        return multipliers[None].dot(sensitivity)
+            return multipliers * self._growth / (margins + _TINY)
+        return self._growth_row.dot(multipliers / (margins + _TINY))
 
     def _is_stale(self, loads: Array, held: Array) -> bool:
         """Whether the multipliers have moved enough to matter to the Hessian."""
-        now, then = 1 + loads.dot(self.stiffness), 1 + held.dot(self.stiffness)
+        now, then = 1 + ddot(loads, self.stiffness), 1 + ddot(held, self.stiffness)
         return bool(now > _STALE * then or then > _STALE * now)
 
     def _matrices(self, linear: Linearisation) -> tuple[Array, Array]:
@@ -143,12 +149,12 @@ class FastSolver:
 
     def _linearise(self, cones: Array, margins: Array, multipliers: Array) -> Linearisation:
         """The exact Jacobian of the margins, and their exact share of the Lagrangian's Hessian."""
-        sensitivity = self._growth / (margins + 1e-150)
+        sensitivity = self._growth / (margins + _TINY)
         loads = self._per_cone(multipliers, margins)
         directions, active = np.vecmat(cones, self.problem.cones), loads > 0
         roots = self.problem.cones[active] * np.sqrt(loads[active])[:, None, None]
         roots = roots.reshape(-1, directions.shape[1])
-        flattening = self._per_cone(multipliers * sensitivity / (margins + 1e-150), margins)
+        flattening = self._per_cone(multipliers * sensitivity / (margins + _TINY), margins)
         curvature = roots.T @ roots - (directions.T * flattening) @ directions
         return Linearisation(sensitivity[:, None] * directions, curvature, loads)
 

@@ -26,7 +26,9 @@ class WarmQP:
 
     def __init__(self, hessian: Array, rows: Array, weights: Array) -> None:
         self._size, self._count = len(hessian), len(hessian) + len(rows)
-        self._matrices: dict[str, Array] = {}
+        self._hessian: Array | None = None  # these two, until DAQP has taken them in
+        self._rows: Array | None = None
+        self._lower: Array | None = None  # the last ones given, which must not be written to
         self._price, self.relaxed = 0.0, False
         self._weights = np.concatenate([np.ones(self._count - len(weights)), weights])
         self._model = daqp.Model()
@@ -51,7 +53,7 @@ class WarmQP:
         """Use another H and A from the next solve on, at the cost of a factorisation."""
         if hessian.shape != self._held[0].shape or rows.shape != self._held[2].shape:
             raise SolverFailure("the matrices changed their size")
-        self._matrices = {"H": hessian, "A": rows}
+        self._hessian, self._rows = hessian, rows
         self._held[0], self._held[2] = hessian, rows
 
     def set_price(self, price: float) -> None:
@@ -73,8 +75,10 @@ class WarmQP:
             raise SolverFailure("the vectors changed their size")
         if np.count_nonzero(lower <= upper) < self._count:
             raise SolverFailure("the bounds are crossed or NaN")
-        flag = self._model.update(f=gradient, bupper=upper, blower=lower, **self._matrices)
-        self._matrices = {}
+        new_lower = None if lower is self._lower else lower
+        flag = self._model.update(self._hessian, gradient, self._rows, upper, new_lower)
+        self._hessian = self._rows = None
+        self._lower = lower
         if flag < 0:  # a solve would now hand back the previous solution as a success
             raise SolverFailure(f"DAQP refused the update (flag {flag})")
         x, _, flag, info = self._model.solve()
