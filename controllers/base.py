@@ -16,7 +16,7 @@ from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import AssignmentError, DataError
 
-_HISTORY = 1000  # rows; more than any window or filter remembers
+HISTORY = 1000  # rows; more than any window or filter remembers
 T = TypeVar("T")
 
 
@@ -160,7 +160,7 @@ class PredictiveController:
         if history is not None:
             sample_time = None if dynamics.data is None else dynamics.data.sample_time
             history = matched(history, dynamics.input_names, dynamics.output_names, sample_time)
-        return begin(design, None if history is None else history[-_HISTORY:])
+        return begin(design, None if history is None else history[-HISTORY:])
 
     def _measurement(self, y: Any) -> Array:
         names = self._run.design.dynamics.output_names

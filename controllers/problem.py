@@ -13,7 +13,8 @@ from ddmpc.controllers.signals import Signals
 from ddmpc.controllers.terms.limits import InputLimits, OutputLimits
 from ddmpc.controllers.terms.tightening import Tightening
 
-_PRICE = 1e3  # of a unit of slack, relative to the gradient of the cost
+PRICE = 1e3  # of a unit of slack, relative to the gradient of the cost
+RATE_SLACK = 1e-8  # keeps a path that is only just feasible so, despite rounding
 RIDGE = 1e-9  # makes the solution unique when R = 0
 
 
@@ -142,12 +143,11 @@ class Problem:
             moves = rates.reshape(2, -1).copy()
             moves[:, : len(previous)] += previous - self.signals.input_center[: len(previous)]
             moves /= self.signals.input_scale
-            # The slight widening keeps a path that is only just feasible so, despite rounding.
-            lower = np.concatenate([lower, moves[0] - 1e-8])
-            upper = np.concatenate([upper, moves[1] + 1e-8])
+            lower = np.concatenate([lower, moves[0] - RATE_SLACK])
+            upper = np.concatenate([upper, moves[1] + RATE_SLACK])
         # Rounded up to a power of two, so that a solver seldom has to be told a new price.
         steepness = math.frexp(1 + abs(gradient[idamax(gradient)]))[1]
-        price = _PRICE * 2.0 ** min(steepness, 100)
+        price = PRICE * 2.0 ** min(steepness, 100)
         return Instance(given, gradient, lower, upper, headroom, cones, margins, price)
 
     def known(self, instance: Instance) -> Array:

@@ -26,7 +26,7 @@ from ddmpc.errors import ControlError, SettingError, warn
 
 logger = logging.getLogger(__name__)
 
-_OUTVOTED = 3  # a jump this soon after the start says that the first reading was the wrong one
+OUTVOTED = 3  # a jump this soon after the start says that the first reading was the wrong one
 _FAR = 10.0  # of the log's standard deviations: nobody means to go there without saying so
 
 
@@ -100,7 +100,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     dynamics, problem, times = design.dynamics, design.problem, design.signals.times
     targets = following(targets, reference, times, dynamics.output_names, "reference")
     if reference is None and run.inputs is None:
-        _check_default_reference(design)
+        check_default_reference(design)
     gauges, ahead = run.gauges, forecast.preview
     held: list[int] = []
     if design.measured:
@@ -116,7 +116,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     new, seen, channels, set_aside, error = _observe(design, estimate, samples, channels, y)
     extra, blind_std = [0.0] * len(back_off), None
     if set_aside:
-        _require_sensors(design, channels)
+        require_sensors(design, channels)
         blind_std = design.sensors.added_std(channels)
         extra = (design.radius * np.abs(problem.tightening.directions) @ blind_std).tolist()
     if design.feedback is not None and run.inputs is not None:
@@ -254,7 +254,7 @@ def _observe(
     channels, set_aside, jumped = design.sensors.screen(channels, y.tolist(), error.tolist())
     if set_aside:
         error[set_aside] = 0
-    if not samples or (jumped and samples <= _OUTVOTED):
+    if not samples or (jumped and samples <= OUTVOTED):
         # Nothing is known of the past, so take the plant to have been at rest.
         rest, guess = expected + error, estimate[-design.dynamics.n_inputs :]
         u = observer.resting_input(guess, rest) if logged is None else logged
@@ -293,7 +293,7 @@ def _excesses(design: Design, y: Array, set_aside: list[int]) -> list[float]:
     ).tolist()
 
 
-def _check_default_reference(design: Design) -> None:
+def check_default_reference(design: Design) -> None:
     scales, names = design.dynamics.scales, design.dynamics.output_names
     far = (np.abs(scales.output_mean) > _FAR * scales.output_std) & (scales.output_std > 0)
     if (far := far & np.any(np.asarray(design.options.Q), axis=0)).any():
@@ -303,7 +303,7 @@ def _check_default_reference(design: Design) -> None:
         )
 
 
-def _require_sensors(design: Design, channels: list[Channel]) -> None:
+def require_sensors(design: Design, channels: list[Channel]) -> None:
     limit, names = design.options.max_dropped, design.dynamics.output_names
     if lost := [name for name, channel in zip(names, channels, strict=True) if channel[0] > limit]:
         raise ControlError(

@@ -20,7 +20,7 @@ _OFFSET = 5.0
 GRACE = 2 * RATE  # of the offset: the first two violations may be chance, and add no back-off
 NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
 AVERAGING = 0.07  # the mean square spans 15 samples, so that it forgets a load step within 100
-_QUIET = 2.0  # a mean square below this multiple of the log's is calm; chance seldom exceeds it
+QUIET = 2.0  # a mean square below this multiple of the log's is calm; chance seldom exceeds it
 OWED = 10.0  # the law may run this far above the ceiling, which is the count of 23 violations
 
 
@@ -77,7 +77,7 @@ class MarginFeedback:
             response = np.abs(h @ responses[: first + 1] @ along / (h @ along))
             total, energy = float(response.sum()), float(response @ response) + 1e-300
             self.memories.append(max((total**2 - energy) / (total**2 + energy), 0.0))
-            self.quiet.append(float(_QUIET * (1 + energy) * (h**2 @ error**2)))
+            self.quiet.append(float(QUIET * (1 + energy) * (h**2 @ error**2)))
             self.gains.append(total * (1 - self.memories[-1]))
         self.level, self.shared = level, shared
         self.ceiling = 1 + max(float(ndtri(1 - level / (len(directions) if shared else 1))), 0)
@@ -98,7 +98,7 @@ class MarginFeedback:
                 if not asked and excess <= 0:  # the usual case, in which the law stays at zero
                     after.append((0.0, 0.0, pending, square))
                     continue
-                total = max(square, self.quiet[i] / _QUIET)  # never less than in the log
+                total = max(square, self.quiet[i] / QUIET)  # never less than in the log
                 noise = (self.ceiling - 1) * (sqrt(total) - sqrt(max(total - self.sensor[i], 0.0)))
                 violated = excess > noise + NEGLIGIBLE * c
                 asked = max((asked + c) * exp(RATE * (violated - level)) - c, 0.0)

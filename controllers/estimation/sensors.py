@@ -15,11 +15,11 @@ Channel: TypeAlias = tuple[int, float, float, int]
 UNSEEN: Channel = (0, inf, nan, 0)
 
 ABSURD = 1e100  # a reading beyond this is a fault code, and would overflow when squared
-_CONFIRMATIONS = 3  # two equal glitches in a row are common
-_FADING = 0.9  # of the memory of large innovations, per sample
+CONFIRMATIONS = 3  # two equal glitches in a row are common
+FADING = 0.9  # of the memory of large innovations, per sample
 # In the log's standard deviations: the largest jump that needs no sign of life, the furthest
 # first reading that needs no confirmation, and the largest jump of all.
-_NEAR, _FAR, _IMPOSSIBLE = 10.0, 1e3, 1e9
+NEAR, FAR, IMPOSSIBLE = 10.0, 1e3, 1e9
 _BLIND_STEPS = 100  # margins grow no further after this many
 
 
@@ -46,7 +46,7 @@ class Sensors:
         loads = dynamics.scales.input_std[measured]
         scales = np.concatenate([dynamics.scales.output_std, loads])
         judged = (scales > 0) & (dynamics.data is not None and reject_outliers)
-        gates = np.concatenate([8 * dynamics.error_std[0] + 2 * dynamics.step_std, _NEAR * loads])
+        gates = np.concatenate([8 * dynamics.error_std[0] + 2 * dynamics.step_std, NEAR * loads])
         self.gates: list[float] = np.where(judged, gates, inf).tolist()
         self.scales: list[float] = np.where(judged, scales, inf).tolist()
         missed = observer.innovation_response(_BLIND_STEPS).diagonal(axis1=1, axis2=2)
@@ -68,14 +68,14 @@ class Sensors:
             size, gate = abs(errors[i]), self.gates[first + i]
             allowed = (gate + 4 * recent) * sqrt(1 + blind)
             if size <= allowed and size < ABSURD and recent < inf:
-                after.append((0, max(size, _FADING * recent), nan, 0))
+                after.append((0, max(size, FADING * recent), nan, 0))
                 continue
             reading, scale = readings[i], self.scales[first + i]
-            if size < min(ABSURD, _IMPOSSIBLE * scale):
+            if size < min(ABSURD, IMPOSSIBLE * scale):
                 change = abs(reading - suspect)
                 agreeing = agreeing + 1 if change <= gate + size / 2 else 1
-                confirmed = agreeing >= _CONFIRMATIONS and (change > 0 or size < _NEAR * scale)
-                if confirmed or (recent == inf and size < _FAR * scale):
+                confirmed = agreeing >= CONFIRMATIONS and (change > 0 or size < NEAR * scale)
+                if confirmed or (recent == inf and size < FAR * scale):
                     after.append((0, scale if scale < inf else 0.0, nan, 0))
                     jumped.append(i)
                     continue

@@ -21,7 +21,7 @@ from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
 from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.plan import Plan, Status
-from ddmpc.controllers.run import _check_default_reference, _require_sensors, begin
+from ddmpc.controllers.run import begin, check_default_reference, require_sensors
 from ddmpc.controllers.schedule import Schedule, following
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
@@ -132,7 +132,7 @@ class CompiledController(PredictiveController):
         reading = as_bytes(self._measurement(y))
         targets = following(targets, reference, times, design.dynamics.output_names, "reference")
         if reference is None and last is None:
-            _check_default_reference(design)
+            check_default_reference(design)
         ahead: tuple[bytes | None, int] = None, 0
         if design.measured:
             if disturbance is None and forecast is None:
@@ -157,7 +157,7 @@ class CompiledController(PredictiveController):
         )
         step = CompiledStep(design, self._record.raw, STATUSES[code], perf_counter() - started)
         if code == _SENSOR_LOST:
-            _require_sensors(design, step.channels())
+            require_sensors(design, step.channels())
         if code < 0:
             raise SettingError(
                 f"The reference or the disturbance is beyond the range of {self._precision.dtype}."

@@ -6,7 +6,11 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
+from ddmpc.controllers.problem import RATE_SLACK
+from ddmpc.controllers.solvers.fast import TINY
+from ddmpc.controllers.solvers.qp import PRIMAL_TOLERANCE
 from ddmpc.controllers.step import ROUNDING
+from ddmpc.controllers.terms.limits import RATE_ROUNDING
 from ddmpc.errors import SettingError
 
 _SMALLEST = 1e-12  # in float32, the square of a thousandth of such a signal is still in range
@@ -54,7 +58,16 @@ class Precision(NamedTuple):
         return np.where(inner[0] <= inner[1], inner, near)
 
 
-DOUBLE = Precision(np.dtype(np.float64), 1e150, 1e-150, 1e-9, 1e-8, 1e-12, ROUNDING, 1e-5)
+DOUBLE = Precision(
+    np.dtype(np.float64),
+    1e150,
+    float(TINY),
+    PRIMAL_TOLERANCE,
+    RATE_SLACK,
+    RATE_ROUNDING,
+    ROUNDING,
+    1e-5,
+)
 SINGLE = Precision(np.dtype(np.float32), 1e15, 1e-15, 1e-5, 1e-5, 1e-6, 1e-3, 1e-2)
 
 

@@ -8,7 +8,7 @@ from ddmpc.controllers import base, problem, run
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimation import back_off, sensors
 from ddmpc.controllers.export.precision import Precision
-from ddmpc.controllers.solvers import fast
+from ddmpc.controllers.solvers import fast, qp
 from ddmpc.controllers.terms import limits
 
 _QPS = 10  # a step may take the iterations of this many QPs that each reach their own limit
@@ -57,14 +57,14 @@ def tables(design: Design, precision: Precision) -> dict[str, Tables]:
 def _sensors(design: Design, precision: Precision) -> Tables:
     return {
         "MAX_DROPPED": min(design.options.max_dropped, 2**31 - 2),
-        "CONFIRMATIONS": sensors._CONFIRMATIONS,
-        "OUTVOTED": run._OUTVOTED,
+        "CONFIRMATIONS": sensors.CONFIRMATIONS,
+        "OUTVOTED": run.OUTVOTED,
         "N_BLIND": len(design.sensors.blind_std),
         "ABSURD": min(sensors.ABSURD, precision.huge),
-        "FADING": sensors._FADING,
-        "NEAR": sensors._NEAR,
-        "FAR": sensors._FAR,
-        "IMPOSSIBLE": sensors._IMPOSSIBLE,
+        "FADING": sensors.FADING,
+        "NEAR": sensors.NEAR,
+        "FAR": sensors.FAR,
+        "IMPOSSIBLE": sensors.IMPOSSIBLE,
         "GATES": np.array(design.sensors.gates),
         "SENSOR_SCALES": np.array(design.sensors.scales),
         "BLIND_MARGINS": design.radius * design.sensors.blind_std,
@@ -82,7 +82,7 @@ def _observer(design: Design) -> Tables:
         "N_ESTIMATE": size,
         "N_GAINS": len(observer.gains),
         "PAST": dynamics.past,
-        "HISTORY": base._HISTORY,
+        "HISTORY": base.HISTORY,
         "CHOSEN": np.array(design.chosen, int),
         "MEASURED": np.array(design.measured, int),
         "INPUT_MEAN": dynamics.scales.input_mean,
@@ -116,14 +116,14 @@ def _feedback(design: Design) -> Tables:
         "MEMORIES": np.array(law.memories) if law else unused,
         "ERROR_GAINS": np.array(law.gains) if law else unused,
         "SENSOR_VARIANCES": np.array(law.sensor) if law else unused,
-        "LOG_SQUARES": np.array(law.quiet) / back_off._QUIET if law else unused,
+        "LOG_SQUARES": np.array(law.quiet) / back_off.QUIET if law else unused,
         "QUIET": np.array(law.quiet) if law else unused,
     }
 
 
 def _limits(design: Design, precision: Precision) -> Tables:
     outputs, scales, options = design.outputs, design.dynamics.scales, design.options
-    far = limits._HUGE * np.abs(outputs.directions) @ scales.output_std
+    far = limits.HUGE * np.abs(outputs.directions) @ scales.output_std
     p, model = design.dynamics.n_outputs, design.dynamics.model
     assert model is not None
     most_near, margins = len(outputs.directions), np.zeros(p)
@@ -138,7 +138,7 @@ def _limits(design: Design, precision: Precision) -> Tables:
         "MOST_NEAR": most_near,
         "RATE_SLACK": precision.rate_slack,
         "RATE_ROUNDING": precision.rate_rounding,
-        "WIDE_BAND": 3 * margins,
+        "WIDE_BAND": limits.WIDE_BAND * margins,
         "NO_LIMIT": np.where(far > 0, far + outputs.directions @ scales.output_mean, np.inf),
         "BOX": precision.inward(*design.inputs.box),
         "RATES": precision.inward(*design.inputs.rates),
@@ -157,7 +157,7 @@ def _problem(design: Design) -> Tables:
         "N_CONES": task.cones.shape[0],
         "CONE_SIZE": task.cones.shape[1],
         "N_FORGIVEN": len(task.forgiven),
-        "PRICE": problem._PRICE,
+        "PRICE": problem.PRICE,
         "TIMES": signals.times,
         "STEPS": rows.steps.clip(max=design.dynamics.horizon - 1),
         "USED": np.flatnonzero(rows.used),
@@ -186,17 +186,17 @@ def _problem(design: Design) -> Tables:
 
 def _solver(design: Design, precision: Precision) -> Tables:
     return {
-        "QUICK_PASSES": fast._QUICK_PASSES,
-        "PLAIN_PASSES": fast._PLAIN_PASSES,
-        "MAX_PASSES": fast._MAX_PASSES,
+        "QUICK_PASSES": fast.QUICK_PASSES,
+        "PLAIN_PASSES": fast.PLAIN_PASSES,
+        "MAX_PASSES": fast.MAX_PASSES,
         "MAX_CUTS": _MAX_CUTS,
         "CUT": _CUT,
         "RESOLUTION": _RESOLUTION,
         "EPSILON": float(np.finfo(precision.dtype).eps),
-        "HALVINGS": 10,
+        "HALVINGS": fast.HALVINGS,
         "QP_ITERATIONS": _qp_iterations(design),
         "TOLERANCE": fast.TOLERANCE,
-        "STALE": fast._STALE,
+        "STALE": fast.STALE,
         "TINY": precision.tiny,
         "ROUNDING": precision.rounding,
         "PRIMAL_TOLERANCE": precision.primal_tolerance,
@@ -206,4 +206,4 @@ def _solver(design: Design, precision: Precision) -> Tables:
 
 def _qp_iterations(design: Design) -> int:
     task = design.problem
-    return 1000 + 20 * (len(task.hessian) + len(task.moves) + len(task.rows))
+    return qp.iteration_limit(len(task.hessian) + len(task.moves) + len(task.rows))

@@ -11,11 +11,12 @@ from ddmpc.controllers.problem import Instance, Problem
 from ddmpc.controllers.solvers.qp import Solution, SolverFailure, WarmQP
 
 TOLERANCE = 0.01  # of a margin, which is a statistical estimate and no more accurate than that
-_STALE = 3.0  # the factor by which the margins' curvature may differ from that in the QP
-_QUICK_PASSES = 3  # after these the matrices are refreshed at every pass
-_PLAIN_PASSES = 12  # and after these the steps are also searched along
-_MAX_PASSES = 60
-_TINY = np.array(1e-150)  # keeps a margin of zero from dividing; an array adds faster than a float
+STALE = 3.0  # the factor by which the margins' curvature may differ from that in the QP
+QUICK_PASSES = 3  # after these the matrices are refreshed at every pass
+PLAIN_PASSES = 12  # and after these the steps are also searched along
+MAX_PASSES = 60
+HALVINGS = 10  # of a step, in the line search
+TINY = np.array(1e-150)  # keeps a margin of zero from dividing; an array adds faster than a float
 
 
 class Linearisation(NamedTuple):
@@ -99,8 +100,8 @@ class FastSolver:
             return x, None if qp.relaxed else duals[hard:], warm
 
         x, stale = self.problem.start(instance), False
-        for count in range(_MAX_PASSES):
-            if stale or count >= _QUICK_PASSES:
+        for count in range(MAX_PASSES):
+            if stale or count >= QUICK_PASSES:
                 linear = self._linearise(cones, margins, multipliers)
                 qp.set_matrices(*self._matrices(linear))
             loads, upper = self._per_cone(multipliers, margins), headroom
@@ -121,24 +122,24 @@ class FastSolver:
                 return new, None if qp.relaxed else multipliers, (multipliers, linear)
             if perf_counter() > deadline:
                 raise SolverFailure("the time limit was reached")
-            if count >= _PLAIN_PASSES:
+            if count >= PLAIN_PASSES:
                 share = self._line_search(instance, x, step, cones, moved)
                 step, moved = share * step, share * moved
                 reached = self.problem.tightening.margins(cones + moved)
             headroom = headroom - (reached - margins) * self._live
             x, cones, margins = x + step, cones + moved, reached
-        raise SolverFailure(f"no convergence in {_MAX_PASSES} passes")
+        raise SolverFailure(f"no convergence in {MAX_PASSES} passes")
 
     def _per_cone(self, multipliers: Array, margins: Array) -> Array:
         """The loads of `Linearisation`."""
         if len(self.stiffness) > 1:
-            return multipliers * self._growth / (margins + _TINY)
-        return self._growth_row.dot(multipliers / (margins + _TINY))
+            return multipliers * self._growth / (margins + TINY)
+        return self._growth_row.dot(multipliers / (margins + TINY))
 
     def _is_stale(self, loads: Array, held: Array) -> bool:
         """Whether the multipliers have moved enough to matter to the Hessian."""
         now, then = 1 + ddot(loads, self.stiffness), 1 + ddot(held, self.stiffness)
-        return bool(now > _STALE * then or then > _STALE * now)
+        return bool(now > STALE * then or then > STALE * now)
 
     def _matrices(self, linear: Linearisation) -> tuple[Array, Array]:
         problem = self.problem
@@ -149,12 +150,12 @@ class FastSolver:
 
     def _linearise(self, cones: Array, margins: Array, multipliers: Array) -> Linearisation:
         """The exact Jacobian of the margins, and their exact share of the Lagrangian's Hessian."""
-        sensitivity = self._growth / (margins + _TINY)
+        sensitivity = self._growth / (margins + TINY)
         loads = self._per_cone(multipliers, margins)
         directions, active = np.vecmat(cones, self.problem.cones), loads > 0
         roots = self.problem.cones[active] * np.sqrt(loads[active])[:, None, None]
         roots = roots.reshape(-1, directions.shape[1])
-        flattening = self._per_cone(multipliers * sensitivity / (margins + _TINY), margins)
+        flattening = self._per_cone(multipliers * sensitivity / (margins + TINY), margins)
         curvature = roots.T @ roots - (directions.T * flattening) @ directions
         return Linearisation(sensitivity[:, None] * directions, curvature, loads)
 
@@ -173,4 +174,4 @@ class FastSolver:
 
         ceiling = objective(0)
         # If none does, the objective is flat to rounding, or the step merely left a curved limit.
-        return next((0.5**k for k in range(10) if objective(0.5**k) <= ceiling), 1.0)
+        return next((0.5**k for k in range(HALVINGS) if objective(0.5**k) <= ceiling), 1.0)

@@ -8,9 +8,15 @@ import numpy as np
 from ddmpc.arguments import Array
 
 _SOFT, _SLACK_USED = 8, 2  # DAQP's codes
+PRIMAL_TOLERANCE = 1e-9
 
 # The decisions x; the multipliers of the output limits, or None if one gave way; a warm start.
 Solution: TypeAlias = tuple[Array, Array | None, Any]
+
+
+def iteration_limit(constraints: int) -> int:
+    """Enough for each constraint to enter and leave the active set ten times."""
+    return 1000 + 20 * constraints
 
 
 class SolverFailure(Exception):
@@ -47,7 +53,10 @@ class WarmQP:
         flag, _ = self._model.setup(*self._held)
         if flag < 0:
             raise SolverFailure(f"DAQP could not set up the problem (flag {flag})")
-        self._model.settings = {"primal_tol": 1e-9, "iter_limit": 1000 + 20 * self._count}
+        self._model.settings = {
+            "primal_tol": PRIMAL_TOLERANCE,
+            "iter_limit": iteration_limit(self._count),
+        }
 
     def set_matrices(self, hessian: Array, rows: Array) -> None:
         """Use another H and A from the next solve on, at the cost of a factorisation."""

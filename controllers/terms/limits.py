@@ -10,7 +10,9 @@ from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan import Relaxation
 
-_HUGE = 1e6  # a limit this many of the log's standard deviations away stands for none
+RATE_ROUNDING = 1e-12  # of an input: a rate limit that gives way by less has held
+WIDE_BAND = 3.0  # margins; see `OutputLimits.count`
+HUGE = 1e6  # a limit this many of the log's standard deviations away stands for none
 
 
 class InputLimits:
@@ -48,7 +50,7 @@ class InputLimits:
             lowest, highest = np.clip([lowest, highest], low[step], high[step])
         widened = rates + np.stack([np.minimum(gaps, 0), np.maximum(gaps, 0)])
         labels = [("rate", channel, name) for channel, name in enumerate(self.names)]
-        rounding = 1e-12 * np.abs(previous) + 1e-300
+        rounding = RATE_ROUNDING * np.abs(previous) + 1e-300
         return widened, relaxations(np.abs(gaps), np.abs(gaps) > rounding, labels, self._steps)
 
     def clip_first(self, u: Array, previous: Array) -> Array:
@@ -84,7 +86,7 @@ class OutputLimits:
         self.levels = np.hstack([_at(side, steps) for side in (high, -low, *polytope[1:2])])
         if dynamics.data is not None:
             scales = dynamics.scales
-            far = _HUGE * np.abs(self.directions) @ scales.output_std
+            far = HUGE * np.abs(self.directions) @ scales.output_std
             far[far == 0] = np.inf
             self.levels[self.levels - self.directions @ scales.output_mean > far] = np.inf
         ranks = np.zeros(p) if options.y_priority is None else options.y_priority
@@ -100,7 +102,7 @@ class OutputLimits:
         """
         p, used = len(margins), np.asarray(np.isfinite(self.levels).any(axis=0))
         widths = (self.levels[:, :p] + self.levels[:, p : 2 * p]).min(axis=0)
-        return int(used.sum() - (used[:p] & used[p : 2 * p] & (widths > 3 * margins)).sum())
+        return int(used.sum() - (used[:p] & used[p : 2 * p] & (widths > WIDE_BAND * margins)).sum())
 
 
 def relaxations(

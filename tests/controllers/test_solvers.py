@@ -78,7 +78,7 @@ def test_auto_falls_back_on_cvxpy_when_the_passes_do_not_converge(monkeypatch, c
     options["confidence"] = 0.95
     y, _ = env.reset(seed=0)
     expected = StochasticMPC(predictor, **options).act(y, references[0])
-    monkeypatch.setattr(fast, "_MAX_PASSES", 1)
+    monkeypatch.setattr(fast, "MAX_PASSES", 1)
     controller = StochasticMPC(predictor, **options)
     np.testing.assert_allclose(controller.act(y, references[0]), expected, atol=1e-3)
     assert controller.plan.solver == "cvxpy" and controller.plan.status != "failed"
