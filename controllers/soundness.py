@@ -11,6 +11,7 @@ from ddmpc.controllers.terms.costs import residuals
 from ddmpc.linalg import psd_root
 
 _FAR = 0.25  # of the outputs' deviation in the log: an offset that nobody takes for fine tuning
+_LOST = 10.0  # of that deviation: far more divergence than a plan leaves by choice
 
 
 def linear_loop(design: Design, plant: Dynamics | None = None) -> LinearLoop:
@@ -84,15 +85,33 @@ def target_fault(step: Step) -> str | None:
     )
 
 
+def runaway_fault(step: Step) -> str | None:
+    """A word on an unstable plant that no inputs within their bounds can bring back."""
+    design = step.design
+    v = np.concatenate([step.x, design.problem.known(step.instance)])
+    left = np.abs(design.signals.divergence @ v).max(axis=0) / design.dynamics.output_scale
+    if left.max() <= _LOST:
+        return None
+    return (
+        f"{design.dynamics.output_names[left.argmax()]!r} is running away: the plant is unstable, "
+        "and has gone further than inputs within u_bounds can bring it back from. Stop the plant. "
+        "Then widen u_bounds, or choose a reference whose steady input lies well inside them."
+    )
+
+
 def _inputs_matter(design: Design) -> bool:
-    """Whether the chosen inputs, past or planned, have a significant effect on any output."""
+    """Whether the chosen inputs, past or planned, have a significant effect on any output.
+
+    The errors k steps ahead of k windows in a row overlap, so a gain's variance may be k-fold.
+    """
     model, m = design.dynamics.model, design.dynamics.n_inputs
     assert model is not None
     window = model.window
     columns = np.arange(window.query_size)[window.inputs].reshape(-1, m)[:, design.chosen].ravel()
     return any(
         is_significant(
-            row @ model.gain[:, columns], model.error_model.weighted_root(row[None])[:, columns]
+            row @ model.gain[:, columns] / np.sqrt(step + 1),
+            model.error_model.weighted_root(row[None])[:, columns],
         )
         for step in {0, window.horizon - 1}
         for row in np.eye(len(model.gain))[step * window.n_outputs :][: window.n_outputs]

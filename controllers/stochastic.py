@@ -19,13 +19,14 @@ from ddmpc.controllers.options import Options, Term
 from ddmpc.controllers.review import Review, review
 from ddmpc.controllers.run import Run, advance, with_design
 from ddmpc.controllers.saving import run_from, run_section, with_cache
-from ddmpc.controllers.soundness import design_fault, target_fault
+from ddmpc.controllers.soundness import design_fault, runaway_fault, target_fault
 from ddmpc.controllers.window_model import dynamics_of
 from ddmpc.errors import UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
 
 _TARGET_CHECKS = 200  # steps between looks at the target, which cost as much as two steps each
+_RUNAWAY_CHECKS = 10  # likewise for an unstable plant's divergence
 
 
 class StochasticMPC(PredictiveController):
@@ -259,6 +260,10 @@ class StochasticMPC(PredictiveController):
             if (changed or new.samples % _TARGET_CHECKS == 1) and (fault := target_fault(new.step)):
                 warn(fault)
                 return new._replace(warned=True)
+        due = new.samples % _RUNAWAY_CHECKS == 0 and not new.warned
+        if due and new.step and new.design.signals.unstable and (fault := runaway_fault(new.step)):
+            warn(fault)
+            return new._replace(warned=True)
         return new
 
     def _learnt(self, run: Run) -> Run:

@@ -147,3 +147,31 @@ def test_a_missing_package_is_named(monkeypatch):
     monkeypatch.setattr(packages, "find_spec", lambda name: None)
     with pytest.raises(packages.Missing, match="pip install --no-deps controlgym"):
         PLANTS["controlgym_psm"]()
+
+
+def test_an_unstable_plant_that_its_bounds_cannot_hold_draws_a_warning():
+    case = Case(
+        advance=lambda x, u, w: 1.05 * x + 0.1 * u,
+        output=lambda x: x,
+        guess=([0], [0]),
+        feedback=(2,),
+        hold=5,
+        **UNIT_STEP | {"u_bounds": (-0.4, 0.4), "amplitude": 0.1},
+    )
+    (settled, _, _), said = default_trial(case, seed=0)
+    assert settled > 1 and "running away" in said[0]
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_a_wandering_output_is_not_taken_for_a_response(seed):
+    case = Case(
+        advance=lambda x, u, w: 0.95 * x + 0.05 * w,
+        output=lambda x: x,
+        guess=([0], [0]),
+        n_disturbances=1,
+        hold=5,
+        **UNIT_STEP,
+    )
+    with pytest.warns(ddmpc.DDMPCWarning) as caught:
+        StochasticMPC(ddmpc.MinMSEPredictor(case.log(seed)))
+    assert "predicts nothing" in str(caught[-1].message)
