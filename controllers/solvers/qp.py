@@ -39,7 +39,9 @@ class WarmQP:
         self._weights = np.concatenate([np.ones(self._count - len(weights)), weights])
         self._model = daqp.Model()
         sense = np.zeros(self._count, dtype=np.intc)  # no other integer type is accepted
-        sense[self._count - len(weights) :] = _SOFT
+        # DAQP makes room for n active rows and the soft ones, but rounding can let in more. So all
+        # rows pass for soft until it has allocated.
+        sense[self._size :] = _SOFT
         unbounded = np.full(self._count, np.inf)
         # DAQP keeps pointers into what it is given, and wants it writable.
         self._held = [
@@ -51,6 +53,9 @@ class WarmQP:
             sense,
         ]
         flag, _ = self._model.setup(*self._held)
+        if flag >= 0 and len(rows) > len(weights):
+            sense[: self._count - len(weights)] = 0
+            flag = self._model.update(sense=sense)
         if flag < 0:
             raise SolverFailure(f"DAQP could not set up the problem (flag {flag})")
         self._model.settings = {
