@@ -150,6 +150,13 @@ class Problem:
         price = PRICE * 2.0 ** min(steepness, 100)
         return Instance(given, gradient, lower, upper, headroom, cones, margins, price)
 
+    def cheaper(self, instance: Instance, factor: float) -> Instance:
+        """The instance with every price divided by `factor`, which keeps the ranks in order."""
+        given, first = instance.given.copy(), len(instance.given) - len(self.steady_prices)
+        given[first:] /= factor
+        gradient = self.from_given[: len(instance.gradient)] @ given
+        return instance._replace(given=given, gradient=gradient, price=instance.price / factor)
+
     def known(self, instance: Instance) -> Array:
         """The known part of v."""
         return instance.given[: self.signals.size - self.signals.n_decisions]

@@ -23,6 +23,7 @@ NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
 # more, the back-off outlasts a load step by hundreds of samples.
 AVERAGING = 0.03
 QUIET = 2.0  # a mean square below this multiple of the log's is calm; chance seldom exceeds it
+EXPLAINED = 2.0  # of the ceiling, over five deviations: a larger excess is no prediction error
 OWED = 30.0  # the law may run this far above the ceiling, which is the count of 34 violations
 
 
@@ -42,9 +43,9 @@ class MarginFeedback:
 
     That ceiling is the anti-windup. A margin is there for prediction errors, so the back-off goes
     no further than the level's normal quantile, plus one, times the size of the errors lately seen.
-    Violations with another cause, such as a limit that cannot be met, cannot raise it. It lets go
-    as the errors die down, and once they are as small as in the log, the law starts afresh from
-    there.
+    Violations with another cause, such as a limit that cannot be met, cannot raise it, and those
+    far beyond it are not counted at all. It lets go as the errors die down, and once they are as
+    small as in the log, the law starts afresh from there.
 
     Attributes:
         offsets: c, for each limit.
@@ -102,9 +103,9 @@ class MarginFeedback:
                     continue
                 total = max(square, self.quiet[i] / QUIET)  # never less than in the log
                 noise = (self.ceiling - 1) * (sqrt(total) - sqrt(max(total - self.sensor[i], 0.0)))
-                violated = excess > noise + NEGLIGIBLE * c
-                asked = max((asked + c) * exp(RATE * (violated - level)) - c, 0.0)
                 ceiling, grace = self.ceiling * sqrt(square), GRACE * c
+                violated = noise + NEGLIGIBLE * c < excess < noise + EXPLAINED * ceiling
+                asked = max((asked + c) * exp(RATE * (violated - level)) - c, 0.0)
                 asked = min(asked, grace + (ceiling if square < self.quiet[i] else OWED * ceiling))
                 q = min(max(asked - grace, 0.0), ceiling)
             after.append((q, asked, pending, square))

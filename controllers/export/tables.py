@@ -8,11 +8,10 @@ from ddmpc.controllers import base, problem, run
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimation import back_off, sensors
 from ddmpc.controllers.export.precision import Precision
-from ddmpc.controllers.solvers import fast, qp
+from ddmpc.controllers.solvers import fast, selection, qp
 from ddmpc.controllers.terms import limits
 
 _QPS = 10  # a step may take the iterations of this many QPs that each reach their own limit
-_CUT, _MAX_CUTS = 10.0, 12  # enough to bring the dearest row of the highest rank down to the cost
 # Of the log's standard deviation. The bound on the rounding that this is set against assumes the
 # worst at every term, and is about thirty times the true error.
 _RESOLUTION = 0.3
@@ -111,6 +110,7 @@ def _feedback(design: Design) -> Tables:
         "NEGLIGIBLE": back_off.NEGLIGIBLE,
         "AVERAGING": back_off.AVERAGING,
         "GRACE": back_off.GRACE,
+        "EXPLAINED": back_off.EXPLAINED,
         "OWED": back_off.OWED,
         "OFFSETS": np.array(law.offsets) if law else unused,
         "MEMORIES": np.array(law.memories) if law else unused,
@@ -189,8 +189,8 @@ def _solver(design: Design, precision: Precision) -> Tables:
         "QUICK_PASSES": fast.QUICK_PASSES,
         "PLAIN_PASSES": fast.PLAIN_PASSES,
         "MAX_PASSES": fast.MAX_PASSES,
-        "MAX_CUTS": _MAX_CUTS,
-        "CUT": _CUT,
+        "MAX_CUTS": selection.MAX_CUTS,
+        "CUT": selection.CUT,
         "RESOLUTION": _RESOLUTION,
         "EPSILON": float(np.finfo(precision.dtype).eps),
         "HALVINGS": fast.HALVINGS,

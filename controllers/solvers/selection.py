@@ -1,6 +1,8 @@
 """Which solver takes a problem."""
 
 import logging
+from contextlib import suppress
+from time import perf_counter
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +15,8 @@ from ddmpc.controllers.solvers.sparse import SparseSolver
 from ddmpc.errors import SettingError
 
 logger = logging.getLogger(__name__)
+
+CUT, MAX_CUTS = 10.0, 12  # enough to bring the dearest row of the highest rank down to the cost
 
 
 class Solver(Protocol):
@@ -50,7 +54,11 @@ def make_solver(problem: Problem, options: Options) -> Solver:
 
 
 class WithFallback:
-    """A fast path, with the conic solver behind it for instances that it cannot finish."""
+    """A fast path, with the conic solver behind it for instances that it cannot finish.
+
+    If that fails too, a limit is so far out of reach that its multipliers drown the cost in
+    rounding. All prices are then cut alike, until the fast path succeeds.
+    """
 
     def __init__(self, problem: Problem, options: Options) -> None:
         self._problem, self._options = problem, options
@@ -64,12 +72,21 @@ class WithFallback:
         try:
             return self._fast.solve(instance, warm, deadline)
         except SolverFailure as failure:
-            if deadline < np.inf and self._conic is None:  # loading cvxpy cannot be interrupted
-                raise
-            logger.info("Falling back on cvxpy: %s.", failure)
-        self._conic = self._conic or _conic(self._problem, self._options)
-        self.name = self._conic.name
-        return self._conic.solve(instance, None, deadline)
+            logger.info("The fast path gave up: %s.", failure)
+            cause = failure
+        if deadline == np.inf or self._conic is not None:  # loading cvxpy cannot be interrupted
+            self._conic = self._conic or _conic(self._problem, self._options)
+            try:
+                solution, self.name = self._conic.solve(instance, None, deadline), self._conic.name
+                return solution
+            except SolverFailure as failure:
+                cause = failure
+        for _ in range(0 if self._problem.n_separable else MAX_CUTS):
+            instance = self._problem.cheaper(instance, CUT)
+            with suppress(SolverFailure):
+                if perf_counter() < deadline:
+                    return self._fast.solve(instance, None, deadline)
+        raise cause
 
 
 def _conic(problem: Problem, options: Options) -> Solver:

@@ -60,7 +60,7 @@ def test_an_impossible_limit_is_reported_at_once_and_winds_nothing_up():
     y = lag_loop(controller, 1, 1.2, 450, watch=watch)
     statuses, back_offs = zip(*seen, strict=True)
     assert set(statuses[50:350]) == {"relaxed"} and set(statuses[352:]) == {"optimal"}
-    assert max(back_offs) < 0.15 and y[400:].mean() > 0.93
+    assert max(back_offs[300:360]) < 0.01 and y[400:].mean() > 0.95
 
 
 @pytest.mark.parametrize("solver", ["daqp", "cvxpy"])
@@ -111,3 +111,13 @@ def test_a_running_plant_is_taken_over_without_a_bump(options):
 def test_a_short_soak():
     faults, bad_inputs, recovered = zip(*soak(len(FAULTS) * ROUND), strict=True)
     assert faults == FAULTS and not any(bad_inputs) and all(recovered)
+
+
+@pytest.mark.fixed_seeds  # on this plant the conic solver gives up as well
+def test_ranked_limits_far_out_of_reach_still_get_a_plan():
+    gain, statuses = np.random.default_rng(10).normal(size=(3, 2)), set()
+    limits = {"y_bounds": ([10, -0.5, 12], [11, 0.5, 13]), "y_priority": [0, 1, 2]}
+    controller = StochasticMPC(lag_predictor(gain), u_bounds=(-2, 2), **limits)
+    lag_loop(controller, gain, [1, -1, 0.3], 15, watch=lambda c: statuses.add(c.plan.status))
+    assert statuses == {"relaxed"}
+    np.testing.assert_allclose(controller.plan.inputs[0], 2 * np.sign(gain[2]), atol=1e-3)

@@ -348,9 +348,10 @@ static void feed_back(ddmpc *c, const real *y)
 
         const real total = larger(b->square, LOG_SQUARES[j]), own = total - SENSOR_VARIANCES[j];
         const real noise = (CEILING - 1) * (MATH(sqrt)(total) - MATH(sqrt)(larger(own, 0)));
-        const real violated = value - c->settings.levels[0][USED[j]] > noise + NEGLIGIBLE * offset;
-        const real asked = (b->asked + offset) * MATH(exp)(RATE * (violated - level)) - offset;
         const real ceiling = CEILING * MATH(sqrt)(b->square), grace = GRACE * offset;
+        const real excess = value - c->settings.levels[0][USED[j]] - noise;
+        const real violated = NEGLIGIBLE * offset < excess && excess < EXPLAINED * ceiling;
+        const real asked = (b->asked + offset) * MATH(exp)(RATE * (violated - level)) - offset;
         b->asked = clip(asked, 0, grace + (b->square < QUIET[j] ? ceiling : OWED * ceiling));
         b->q = clip(b->asked - grace, 0, ceiling);
     }
