@@ -11,7 +11,7 @@ from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan import Plan
-from ddmpc.controllers.run import Run, advance, begin, with_applied, with_design
+from ddmpc.controllers.run import LoopState, advance, begin, with_applied, with_design
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import AssignmentError, DataError
@@ -57,7 +57,7 @@ class PredictiveController:
     disturbances: Setting[tuple[int, ...]] = Setting("The input columns that are measured.", False)
     offset_free: Setting[bool] = Setting("Whether R leaves no steady-state error.", False)
 
-    _run: Run
+    _run: LoopState
     _plan: tuple[Step, Plan] | None = None
 
     def __init__(self, dynamics: Dynamics, options: dict[str, Any]) -> None:
@@ -143,10 +143,10 @@ class PredictiveController:
             f"{', '.join(allowed)}; for anything else, build a new controller."
         )
 
-    def _commit(self, run: Run) -> None:
+    def _commit(self, run: LoopState) -> None:
         self.__dict__["_run"] = run
 
-    def _finish(self, run: Run) -> Array:
+    def _finish(self, run: LoopState) -> Array:
         assert run.step is not None
         u = run.step.u.copy()
         self.__dict__["_run"] = run
@@ -155,7 +155,7 @@ class PredictiveController:
     def _change(self, **values: Any) -> None:
         self._commit(with_design(self._run, self._run.design.changed(**values)))
 
-    def _begun(self, history: Trajectory | None) -> Run:
+    def _begun(self, history: Trajectory | None) -> LoopState:
         design, dynamics = self._run.design, self._run.design.dynamics
         if history is not None:
             sample_time = None if dynamics.data is None else dynamics.data.sample_time

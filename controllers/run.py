@@ -1,7 +1,7 @@
 """The step of a built controller: check the measurement, update the estimates, solve.
 
-Everything here is a function from one immutable `Run` to the next. A controller keeps the result
-with a single assignment, so a step that is interrupted leaves no trace.
+Everything here is a function from one immutable `LoopState` to the next. A controller keeps the
+result with a single assignment, so a step that is interrupted leaves no trace.
 """
 
 import logging
@@ -18,7 +18,7 @@ from ddmpc.controllers.estimation.adaptation import Row
 from ddmpc.controllers.estimation.back_off import CALM, BackOff
 from ddmpc.controllers.estimation.monitor import Evidence, Sample
 from ddmpc.controllers.estimation.sensors import UNSEEN, Channel
-from ddmpc.controllers.schedule import Schedule, following, schedule
+from ddmpc.controllers.schedule import Lookahead, following, schedule
 from ddmpc.controllers.solvers.qp import SolverFailure
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
@@ -30,7 +30,7 @@ OUTVOTED = 3  # a jump this soon after the start says that the first reading was
 _FAR = 10.0  # of the log's standard deviations: nobody means to go there without saying so
 
 
-class Run(NamedTuple):
+class LoopState(NamedTuple):
     """The state of a controller between two steps.
 
     Attributes:
@@ -52,8 +52,8 @@ class Run(NamedTuple):
     samples: int
     channels: list[Channel]
     back_off: list[BackOff]
-    reference: Schedule
-    forecast: Schedule
+    reference: Lookahead
+    forecast: Lookahead
     prices: Array
     gauges: list[Channel]
     inputs: Array | None = None
@@ -68,7 +68,7 @@ class Run(NamedTuple):
     follows_on: bool = False
 
 
-def begin(design: Design, history: Trajectory | None) -> Run:
+def begin(design: Design, history: Trajectory | None) -> LoopState:
     """A new run, which has seen the `history` if there is one."""
     dynamics, observer, times = design.dynamics, design.observer, design.signals.times
     m, p = dynamics.n_inputs, dynamics.n_outputs
@@ -80,7 +80,7 @@ def begin(design: Design, history: Trajectory | None) -> Run:
         for u, y in zip(history.u, history.y, strict=True):
             estimate, samples, channels, *_ = _observe(design, estimate, samples, channels, y, u)
             estimate[-m:] = u
-    return Run(
+    return LoopState(
         design,
         estimate,
         samples,
@@ -94,7 +94,7 @@ def begin(design: Design, history: Trajectory | None) -> Run:
     )
 
 
-def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
+def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
     """The run after the measurement `y`. Its `step` has the input to apply."""
     design, estimate, samples, channels, back_off, targets, forecast = run[:7]
     dynamics, problem, times = design.dynamics, design.problem, design.signals.times
@@ -186,7 +186,7 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     )
     inputs = x[: len(last)]
     prices = run.prices if multipliers is None else problem.steady_prices.dot(multipliers)
-    return Run(
+    return LoopState(
         design,
         new,
         seen,
@@ -206,12 +206,12 @@ def advance(run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
     )
 
 
-def with_applied(run: Run, u: Array) -> Run:
+def with_applied(run: LoopState, u: Array) -> LoopState:
     """The run, told which input really acted after its last step."""
     return run._replace(estimate=_with_inputs(run.estimate, run.design.applied, u), informed=True)
 
 
-def with_design(run: Run, design: Design) -> Run:
+def with_design(run: LoopState, design: Design) -> LoopState:
     """The run, carried over to other settings or to an updated model."""
     old, new = run.design, design
     if new.solver is old.solver:
@@ -267,7 +267,7 @@ def _observe(
 
 
 def _screen_forecast(
-    design: Design, gauges: list[Channel], forecast: Schedule, last: Array
+    design: Design, gauges: list[Channel], forecast: Lookahead, last: Array
 ) -> tuple[list[Channel], list[int], Array]:
     """The gauges, those set aside, and the preview with each of those held at its `last` value.
 

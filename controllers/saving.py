@@ -15,7 +15,7 @@ from ddmpc.controllers.dynamics import Dynamics
 from ddmpc.controllers.estimation.back_off import CALM
 from ddmpc.controllers.estimation.monitor import Evidence
 from ddmpc.controllers.options import Options
-from ddmpc.controllers.run import Run, begin
+from ddmpc.controllers.run import LoopState, begin
 from ddmpc.controllers.schedule import schedule
 from ddmpc.controllers.solvers.fast import Linearisation
 from ddmpc.errors import UnsupportedError
@@ -28,7 +28,7 @@ _SENSORS = ("missed", "recent_error", "wild_reading", "agreeing")
 _LIMITS = ("back_off", "asked", "pending_error", "mean_square")
 
 
-def run_section(run: Run) -> Section:
+def run_section(run: LoopState) -> Section:
     """What defines the controller, given its predictor."""
     options = run.design.options
     if terms := [name for name in _TERMS if getattr(options, name) is not None]:
@@ -40,7 +40,7 @@ def run_section(run: Run) -> Section:
     return {"settings": settings, "state": _state(run), "cache": _cache(run)}
 
 
-def run_from(section: Section, dynamics: Dynamics) -> Run:
+def run_from(section: Section, dynamics: Dynamics) -> LoopState:
     """The inverse of `run_section`."""
     settings = {name: value for name, value in section["settings"].items() if name in _SETTINGS}
     options = Options().changed(dynamics, disturbances=settings["disturbances"])
@@ -52,7 +52,7 @@ def run_from(section: Section, dynamics: Dynamics) -> Run:
     return with_cache(run, cache) if current and cache["layout"] == _layout(design) else run
 
 
-def with_cache(run: Run, cache: Section) -> Run:
+def with_cache(run: LoopState, cache: Section) -> LoopState:
     """The run with this warm start, which its solver takes up afresh."""
     problem, size = run.design.problem, len(run.estimate)
     (rows, n), p = problem.rows.shape, run.design.dynamics.n_outputs
@@ -85,7 +85,7 @@ def with_cache(run: Run, cache: Section) -> Run:
     )
 
 
-def _state(run: Run) -> Section:
+def _state(run: LoopState) -> Section:
     dynamics = run.design.dynamics
     m, p = dynamics.n_inputs, dynamics.n_outputs
     _, u, y, point, applied = np.split(
@@ -119,7 +119,7 @@ def _state(run: Run) -> Section:
     }
 
 
-def _with_state(run: Run, state: Section) -> Run:
+def _with_state(run: LoopState, state: Section) -> LoopState:
     design, dynamics = run.design, run.design.dynamics
     m, p, times = dynamics.n_inputs, dynamics.n_outputs, design.signals.times
     observed = design.options.disturbance_observer
@@ -161,7 +161,7 @@ def _with_state(run: Run, state: Section) -> Run:
     )
 
 
-def _cache(run: Run) -> Section:
+def _cache(run: LoopState) -> Section:
     evidence, p = run.evidence, run.design.dynamics.n_outputs
     warm = None if run.warm is None else {"multipliers": run.warm[0], **run.warm[1]._asdict()}
     return {

@@ -10,7 +10,7 @@ from ddmpc.controllers.labels import by_name
 from ddmpc.errors import SettingError
 
 
-class Schedule(NamedTuple):
+class Lookahead(NamedTuple):
     """A signal from now on.
 
     Attributes:
@@ -24,19 +24,19 @@ class Schedule(NamedTuple):
     key: bytes | None = None
 
 
-def schedule(rows: Array, times: NDArray[np.intp], key: bytes | None = None) -> Schedule:
+def schedule(rows: Array, times: NDArray[np.intp], key: bytes | None = None) -> Lookahead:
     """The schedule of these rows."""
-    return Schedule(rows, rows.take(times, axis=0, mode="clip").ravel(), key)
+    return Lookahead(rows, rows.take(times, axis=0, mode="clip").ravel(), key)
 
 
 def following(
-    last: Schedule,
+    last: Lookahead,
     given: Any,
     times: NDArray[np.intp],
     names: tuple[str, ...],
     what: str,
     readings: int = 0,
-) -> Schedule:
+) -> Lookahead:
     """The schedule for this step: the one `given`, or if that is None the rest of the `last`.
 
     `given` is a scalar, one value per channel, or rows of those. Its first `readings` rows come

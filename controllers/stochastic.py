@@ -17,7 +17,7 @@ from ddmpc.controllers.export.compiled import CompiledController
 from ddmpc.controllers.export.sources import export
 from ddmpc.controllers.options import Options, Term
 from ddmpc.controllers.review import Review, review
-from ddmpc.controllers.run import Run, advance, with_design
+from ddmpc.controllers.run import LoopState, advance, with_design
 from ddmpc.controllers.saving import run_from, run_section, with_cache
 from ddmpc.controllers.soundness import design_fault, runaway_fault, target_fault
 from ddmpc.controllers.window_model import dynamics_of
@@ -238,7 +238,7 @@ class StochasticMPC(PredictiveController):
     def _evidence(self) -> Evidence:
         return self._run.evidence
 
-    def _refreshed(self, run: Run) -> Run:
+    def _refreshed(self, run: LoopState) -> LoopState:
         """The run on the predictor as it is now."""
         design = run.design
         if design.source.fitted is self._predictor.model:
@@ -253,7 +253,7 @@ class StochasticMPC(PredictiveController):
             )
         return self._refreshed(self._run).design
 
-    def _advanced(self, run: Run, y: Array, reference: Any, disturbance: Any) -> Run:
+    def _advanced(self, run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
         new = advance(self._refreshed(run), y, reference, disturbance)
         if new.design.may_offset and not new.warned and new.step and not new.step.failed:
             changed = new.reference.key not in (None, run.reference.key)
@@ -266,7 +266,7 @@ class StochasticMPC(PredictiveController):
             return new._replace(warned=True)
         return new
 
-    def _learnt(self, run: Run) -> Run:
+    def _learnt(self, run: LoopState) -> LoopState:
         """The run with the last sample on record, and the predictor updated if that is due."""
         assert self._adapt is not None
         rows, follows_on = run.rows, run.reading is not None
@@ -282,7 +282,7 @@ class StochasticMPC(PredictiveController):
             self._check(run)
         self._commit(run)
 
-    def _check(self, run: Run) -> None:
+    def _check(self, run: LoopState) -> None:
         with single_thread():
             if fault := design_fault(run.design):
                 warn(fault)

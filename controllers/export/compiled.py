@@ -22,7 +22,7 @@ from ddmpc.controllers.export.sources import controller_files, exportable
 from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.plan import Plan, Status
 from ddmpc.controllers.run import begin, check_default_reference, require_sensors
-from ddmpc.controllers.schedule import Schedule, following
+from ddmpc.controllers.schedule import Lookahead, following
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, SettingError
@@ -117,7 +117,7 @@ class CompiledController(PredictiveController):
         if self._handle.call("reset", self._bytes(u), self._bytes(y), len(u)):
             raise DataError(f"history has an input beyond the range of {self._precision.dtype}.")
         # The last step, the reference, and the forecast if there has been one.
-        self._last: tuple[CompiledStep | None, Schedule, Schedule | None]
+        self._last: tuple[CompiledStep | None, Lookahead, Lookahead | None]
         self._last = None, run.reference, run.forecast if run.samples else None
 
     def act(
@@ -226,7 +226,7 @@ class CompiledController(PredictiveController):
     def _bytes(self, values: Array) -> bytes:
         return self._precision.cast(values).tobytes()
 
-    def _preview(self, schedule: Schedule) -> tuple[bytes, int]:
+    def _preview(self, schedule: Lookahead) -> tuple[bytes, int]:
         rows = schedule.rows[: self._run.design.signals.length]
         return self._bytes(rows), len(rows)
 

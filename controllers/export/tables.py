@@ -8,7 +8,7 @@ from ddmpc.controllers import base, problem, run
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimation import back_off, sensors
 from ddmpc.controllers.export.precision import Precision
-from ddmpc.controllers.solvers import fast, selection, qp
+from ddmpc.controllers.solvers import fast, qp, selection
 from ddmpc.controllers.terms import limits
 
 _QPS = 10  # a step may take the iterations of this many QPs that each reach their own limit

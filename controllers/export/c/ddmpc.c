@@ -114,7 +114,7 @@ typedef struct {
     Linearisation linear;
     int informed, planned, warm;
     ddmpc_report report;
-} Run;
+} LoopState;
 
 /* What one measurement comes to, before the run takes it in. */
 typedef struct {
@@ -149,7 +149,7 @@ typedef struct {
 
 struct ddmpc {
     Settings settings;
-    Run run;
+    LoopState run;
     QP qp;
     /* Scratch space, which would be too much for a small stack. */
     Observation seen;
@@ -263,7 +263,7 @@ static void find_resting_input(real *rest)
 }
 
 /* Work out what y does to the run. If y comes from a history, `logged` is the input in its row. */
-static void observe(const Run *run, const real *y, const real *logged, Observation *seen)
+static void observe(const LoopState *run, const real *y, const real *logged, Observation *seen)
 {
     real expected[N_Y], jump[N_Y], *error = seen->error;
     int any_seen = 0, any_jump = 0;
@@ -307,7 +307,7 @@ static void observe(const Run *run, const real *y, const real *logged, Observati
 }
 
 /* Hold each measured disturbance whose reading is set aside at its last value. */
-static void screen_forecast(const Run *run, real *forecast, Observation *seen)
+static void screen_forecast(const LoopState *run, real *forecast, Observation *seen)
 {
     EACH(i, N_D) {
         const int k = N_Y + i;
@@ -318,7 +318,7 @@ static void screen_forecast(const Run *run, real *forecast, Observation *seen)
     }
 }
 
-static void take_in(Run *run, const Observation *seen)
+static void take_in(LoopState *run, const Observation *seen)
 {
     copy(run->estimate, seen->estimate, N_ESTIMATE);
     memcpy(run->channels, seen->channels, sizeof run->channels);
@@ -358,7 +358,7 @@ static void feed_back(ddmpc *c, const real *y)
 }
 
 /* What feedback and missing readings add to the margin of limit j. */
-static real added_margin(const Run *run, int j)
+static real added_margin(const LoopState *run, int j)
 {
     real blind = 0;
     EACH(i, N_Y) {
@@ -682,7 +682,7 @@ static void search_line(ddmpc *c)
 /* Find the plan c->to. Returns the last QP's exit flag, or 0 if there is no solution. */
 static int iterate(ddmpc *c)
 {
-    Run *run = &c->run;
+    LoopState *run = &c->run;
     if (!c->qp.current) restart(&c->qp, &run->linear);
     c->qp.current = 0;
     set_price(&c->qp, c->instance.price);
@@ -717,7 +717,7 @@ static int iterate(ddmpc *c)
  * prices are cut alike until the QP can be solved. That keeps the order of the priorities. */
 static int solve(ddmpc *c)
 {
-    Run *run = &c->run;
+    LoopState *run = &c->run;
     int flag = run->warm ? iterate(c) : 0;
     for (int cuts = 0; !flag && cuts <= MAX_CUTS; cuts++) {
         if (run->report.iterations >= c->settings.iterations) break;
@@ -791,7 +791,7 @@ static ddmpc_status hold(const ddmpc *c, ddmpc_status status, real *u)
 ddmpc_status ddmpc_step(ddmpc *c, const real *y, const real *reference, int reference_rows,
                         const real *disturbance, int disturbance_rows, real *u)
 {
-    Run *run = &c->run;
+    LoopState *run = &c->run;
     ddmpc_report *report = &run->report;
     real *applied = run->estimate + LAST_INPUT, *previous = c->instance.previous;
     real *forecast = c->instance.given + GIVEN_FORECAST, known[N_ALL];
@@ -851,7 +851,7 @@ ddmpc_status ddmpc_report_applied(ddmpc *c, const real *u)
 ddmpc_status ddmpc_reset(ddmpc *c, const real *u, const real *y, int rows)
 {
     if (rows < 0 || !all_finite(u, (long)rows * N_ALL) || (rows && !y)) return DDMPC_BAD_ARGUMENT;
-    Run *run = &c->run;
+    LoopState *run = &c->run;
     memset(run, 0, sizeof *run);
     EACH(i, N_SENSORS) c->seen.channels[i] = run->channels[i] = (Channel){0, INF, NAN, 0};
     copy(run->estimate + LAST_INPUT, INPUT_MEAN, N_ALL);
