@@ -19,9 +19,9 @@ RATE = 0.1  # η. With the offset, a violation adds half the error's deviation a
 _OFFSET = 5.0
 GRACE = 2 * RATE  # of the offset: the first two violations may be chance, and add no back-off
 NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
-# The mean square spans 33 samples. With fewer, the ceiling sags between two swings of a drift; with
+# The mean square spans 30 samples. With fewer, the ceiling sags between two swings of a drift; with
 # more, the back-off outlasts a load step by hundreds of samples.
-AVERAGING = 0.03
+AVERAGING = 1 / 30
 QUIET = 2.0  # a mean square below this multiple of the log's is calm; chance seldom exceeds it
 EXPLAINED = 2.0  # of the ceiling, over five deviations: a larger excess is no prediction error
 OWED = 30.0  # the law may run this far above the ceiling, which is the count of 34 violations
