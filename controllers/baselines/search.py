@@ -10,7 +10,7 @@ import numpy as np
 from ddmpc.errors import ControlError, SettingError
 from ddmpc.simulation import Controller, Rollout, compare
 from ddmpc.simulation.monte_carlo import EnvSource
-from ddmpc.simulation.trial import LoopState
+from ddmpc.simulation.trial import Run
 
 _NEGLIGIBLE = 1e-3  # share of the score
 
@@ -85,7 +85,7 @@ def search_weights(
     return WeightSearch(weights(best), scores[best], tuple(at_edge))
 
 
-def _score(runs: list[LoopState]) -> float:
+def _score(runs: list[Run]) -> float:
     costs = [np.inf if run.error or not run.rollout else _cost(run.rollout) for run in runs]
     return float(np.mean(costs))
 
