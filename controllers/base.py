@@ -64,7 +64,7 @@ class PredictiveController:
         self._commit(begin(Design(dynamics, Options.parse(dynamics, options)), None))
 
     def reset(self, history: Trajectory | None = None) -> None:
-        """Start a new run.
+        """Start a new run, which forgets the reference and all that was estimated.
 
         Args:
             history: Rows up to the previous sample, measured disturbances included, matched to the

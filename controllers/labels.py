@@ -17,6 +17,8 @@ def by_name(
     Anything else comes back as it is, and so does a Series or a DataFrame that is indexed by
     numbers or times. Other labels than `names` are ignored.
     """
+    if isinstance(value, Trajectory):
+        raise error(f"{what} cannot be a Trajectory. Pass rows of its .y or .u.")
     if not hasattr(value, "keys"):
         return value
     labels = list(value.keys())

@@ -76,6 +76,7 @@ class Review:
         refits = f", stable on {sum(self.stable_refits)} of {len(self.stable_refits)} refits"
         assert options.Q is not None and options.R is not None and options.R_move is not None
         outputs = {
+            "limits": _ranges(options.y_bounds),
             "Q": [f"{q:.3g}" for q in np.diag(options.Q)],
             "settles in": [
                 f"{t:.0f} steps" if t < np.inf else "no end in sight" for t in self.settling_time
@@ -85,6 +86,7 @@ class Review:
             ],
         }
         inputs = {
+            "bounds": _ranges(options.u_bounds),
             "R": [f"{r:.3g}" for r in np.diag(options.R)],
             "R_move": [f"{r:.3g}" for r in np.diag(options.R_move)],
             "moves from noise": [f"±{size:.2g}" for size in self.input_noise],
@@ -194,6 +196,20 @@ def _step_response(dynamics: Dynamics, length: int) -> Array:
             state = dynamics.transition @ np.vstack([state, steps, y])
             outputs.append(y)
     return np.array(outputs)
+
+
+def _ranges(bounds: tuple[Array, Array]) -> list[str]:
+    """Each channel's bounds at the first step, so that a misread pair shows."""
+    low, high = (np.atleast_2d(side)[0] for side in bounds)
+    forms = {
+        (True, True): "{0:g} to {1:g}",
+        (True, False): "from {0:g}",
+        (False, True): "up to {1:g}",
+    }
+    return [
+        forms.get((a > -np.inf, b < np.inf), "none").format(a, b)
+        for a, b in zip(low.tolist(), high.tolist(), strict=True)
+    ]
 
 
 def _table(columns: dict[str, list[str]]) -> list[str]:

@@ -27,7 +27,7 @@ from ddmpc.errors import ControlError, SettingError, warn
 logger = logging.getLogger(__name__)
 
 OUTVOTED = 3  # a jump this soon after the start says that the first reading was the wrong one
-_FAR = 10.0  # of the log's standard deviations: nobody means to go there without saying so
+_FAR = 4.0  # of the log's standard deviations: beyond all that it has seen
 
 
 class LoopState(NamedTuple):

@@ -46,6 +46,14 @@ def test_the_band_holds_the_true_step_response():
     assert np.mean(inside) > 0.8
 
 
+def test_it_shows_each_channels_limits():
+    limits = {"u_bounds": ([0, None], [100, 3]), "y_bounds": ([-0.5, None], None)}
+    lines = str(StochasticMPC(fitted("coupled", 0)[1], **limits).review()).splitlines()
+    rows = {line.split()[0]: line for line in lines}
+    for name, text in {"u0": "0 to 100", "u1": "up to 3", "y0": "from -0.5", "y1": "none"}.items():
+        assert text in rows[name]
+
+
 def test_an_unsound_design_is_found_and_warned_of_once():
     _, predictor, _ = fitted("inverse response", 0)
     with pytest.warns(ddmpc.DDMPCWarning, match='unstable.*terminal="auto"') as caught:
