@@ -62,11 +62,10 @@ def target_fault(step: Step) -> str | None:
     change = gain @ (np.clip(u + move, *design.inputs.box[:, -1]) - u)
     if count := len(tightening.scale):  # go no further than the output limits let it
         excess, margins = design.problem.excess(step.instance, step.x)
-        room = -(excess + margins)[-count:] * tightening.scale - [
-            limit[0] for limit in step.back_off
-        ]
+        back_off = [limit[0] for limit in step.back_off]
+        headroom = -(excess + margins)[-count:] * tightening.scale - back_off
         rise = tightening.directions @ change
-        change *= np.clip(np.min(room[rise > 0] / rise[rise > 0], initial=1.0), 0, 1)
+        change *= np.clip(np.min(headroom[rise > 0] / rise[rise > 0], initial=1.0), 0, 1)
     gap = np.linalg.norm(root @ (reference - y))
     gained = gap - np.linalg.norm(root @ (reference - y - change))
     # What R alone makes of a steady state, since an active limit can also bend the tail.

@@ -60,6 +60,13 @@ def test_the_reference_has_every_public_name():
     assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
+def test_a_search_in_the_fields_words_finds_something():
+    text = " ".join(" ".join(page.read_text("utf-8").split()) for page in PAGES).lower()
+    words = "receding horizon, soft constraint, move suppression, back-off, observer, feedforward"
+    words += ", arx, persistency of excitation, conformal"
+    assert [word for word in words.split(", ") if word not in text] == []
+
+
 def test_the_closed_loop_script():
     assert run_example("closed_loop.py")["rollout"].violation_rate <= 0.05
     assert Path("closed_loop.png").is_file() and Path("four_tank.ddmpc").is_file()

@@ -1,4 +1,4 @@
-"""Files that take long to fetch or to build, kept between sessions."""
+"""Files that take long to fetch or to build, kept from one process to the next."""
 
 import os
 import tempfile

@@ -34,8 +34,8 @@ def excite(
         offset = middle = middle if center is None else _inside(center, low, high)
 
     if amplitude is None:
-        room = np.minimum(middle - low, high - middle)
-        scale = np.where(bounded, room / (2 if kind == "gaussian" else 1), np.minimum(room, 1.0))
+        reach = np.minimum(middle - low, high - middle)
+        scale = np.where(bounded, reach / (2 if kind == "gaussian" else 1), np.minimum(reach, 1.0))
         scale *= _DITHER_SHARE if dither else 1.0
         if ((scale == 0) & (low < high)).any():
             raise SettingError(
