@@ -5,7 +5,7 @@ import pytest
 
 import ddmpc
 from benchmarks import limits
-from benchmarks.plants import FAMILIES
+from benchmarks.plants import FAMILIES, closed_loop, open_loop_log
 from benchmarks.soak import FAULTS, ROUND, soak
 from ddmpc.controllers import StochasticMPC
 from tests.support import binomial_slack, lag_loop, lag_predictor
@@ -46,6 +46,19 @@ def test_the_back_off_comes_with_rough_weather_and_goes_with_it():
         assert not low.any() and high.min() >= 0 and high[-100:].mean() < 0.04
     assert rates[False] > 0.2 and rates[True] < 0.05 + binomial_slack(0.05, 500)
     assert high[200:700].mean() > 0.1
+
+
+def test_noise_within_a_dead_time_shows_as_an_intrusion_and_leaves_the_plan_optimal():
+    plant, rng = [[(np.r_[np.zeros(7), 0.1], [1, -0.9])]], np.random.default_rng(0)
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(open_loop_log(plant, rng)), y_bounds=(None, 1))
+    plans = []
+    closed_loop(plant, controller, 1.2, 200, rng, lambda k, u: plans.append(controller.plan) or u)
+    nudged = [plan for plan in plans[50:] if plan.intrusions and plan.status == "optimal"]
+    assert len(nudged) > 30
+    for plan in nudged:
+        (intrusion,), center = plan.intrusions, plan.prediction.region().center
+        assert intrusion.limit == "upper" and intrusion.steps[-1] < 10 and center.max() < 1.001
+        assert intrusion.amount == pytest.approx((center + plan.margins).max() - 1, abs=0.002)
 
 
 def test_an_impossible_limit_is_reported_at_once_and_winds_nothing_up():
