@@ -14,6 +14,15 @@ PLAIN = dict.fromkeys(["disturbance_observer", "margin_feedback", "reject_outlie
 PLAIN["terminal"] = None
 
 
+# For tests that need inputs which can bring both outputs to a limit, as a random plant's may not.
+STRONG_PLANT = (
+    np.array([[0.7, 0.2, 0], [-0.2, 0.6, 0.1], [0, 0, 0.5]]),
+    np.array([[0.7, 0.1], [0, 0.3], [-0.1, 0.8]]),
+    np.array([[1, 0, 0.1], [0, 0.3, 1]]),
+    np.zeros((2, 2)),
+)
+
+
 def stable_plant(rng, order=3, inputs=1, outputs=1, radius=0.8, feedthrough=False):
     """(A, B, C, D) with the given spectral radius and outputs of unit variance."""
     a = rng.normal(size=(order, order))

@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 
 from ddmpc import Trajectory
 from ddmpc.controllers.baselines import DeePC, GammaDDPC, SubspaceMPC
-from tests.support import signal_blocks, stable_plant, white_log
+from tests.support import STRONG_PLANT, signal_blocks, white_log
 
 PAST, HORIZON, CHANNELS = 3, 5, 2
 Q, R, LIMIT, REFERENCE = np.array([2.0, 0.5]), 0.05, 2.5, np.array([3.0, -1.0])
@@ -21,7 +21,7 @@ class Textbook:
 
     def __init__(self, affine):
         rng = np.random.default_rng(0)
-        log = white_log(stable_plant(rng, 3, CHANNELS, CHANNELS), 90, 0.1, rng)
+        log = white_log(STRONG_PLANT, 90, 0.1, rng)
         self.log = log = Trajectory(log.u * [1.0, 2.0] + 0.2, log.y * [3.0, 0.7] + 0.5)
         pairs = Trajectory(log.u[:-1], log.y[1:])
         inputs, self.Yp, self.Yf = signal_blocks(pairs, PAST, HORIZON)

@@ -7,7 +7,7 @@ from scipy.stats import chi2, norm
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
-from tests.support import PLAIN, respond, signal_blocks, white_log
+from tests.support import PLAIN, STRONG_PLANT, respond, signal_blocks, white_log
 
 PAST, HORIZON, NOISE = 4, 6, 0.05
 RADII = {
@@ -20,9 +20,7 @@ RADII = {
 @pytest.fixture(scope="module")
 def case():
     rng = np.random.default_rng(0)
-    # Not drawn at random: the tests need inputs that can bring the outputs to their limits.
-    a, b = np.array([[0.7, 0.2, 0], [-0.2, 0.6, 0.1], [0, 0, 0.5]]), [[7, 1], [0, 3], [-1, 8]]
-    plant = a, np.array(b) / 10, np.array([[1, 0, 0.1], [0, 0.3, 1]]), np.zeros((2, 2))
+    plant = STRONG_PLANT
     data = white_log(plant, 150, NOISE, rng)
     recent = ddmpc.Trajectory(u := 0.2 * rng.normal(size=(PAST, 2)), respond(plant, u))
     return data, ddmpc.MinMSEPredictor(data, PAST, HORIZON, noise_std=NOISE), recent

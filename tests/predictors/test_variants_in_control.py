@@ -11,18 +11,11 @@ import ddmpc
 from ddmpc import NoiseModel
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv
-from tests.support import PLAIN, respond
+from tests.support import PLAIN, STRONG_PLANT, respond
 
 PAST, HORIZON, SAMPLES, LIMIT = 4, 6, 200, 0.5
 RADIUS = scipy.stats.norm.ppf(1 - 0.05 / 2)  # two limits share the risk
 CORRELATED = 1e-3 * np.array([[1.0, 1.2], [1.2, 4.0]])
-# Not drawn at random: the tests need inputs that can bring both outputs to the limit at once.
-PLANT = (
-    np.array([[0.7, 0.2, 0], [-0.2, 0.6, 0.1], [0, 0, 0.5]]),
-    np.array([[0.7, 0.1], [0, 0.3], [-0.1, 0.8]]),
-    np.array([[1, 0, 0.1], [0, 0.3, 1]]),
-    np.zeros((2, 2)),
-)
 
 
 def noisy_log(pole, samples=SAMPLES):
@@ -30,7 +23,7 @@ def noisy_log(pole, samples=SAMPLES):
     in_time = np.linalg.cholesky(scipy.linalg.toeplitz(pole ** np.arange(samples)))
     noise = in_time @ rng.normal(size=(samples, 2)) @ np.linalg.cholesky(CORRELATED).T
     u = rng.normal(size=(samples, 2))
-    return ddmpc.Trajectory(u, respond(PLANT, u) + noise)
+    return ddmpc.Trajectory(u, respond(STRONG_PLANT, u) + noise)
 
 
 def fit(form):
@@ -53,7 +46,7 @@ def fit(form):
 def test_margins_are_those_of_the_covariance_that_the_predictor_reports(form, converged):
     predictor, first_inputs = fit(form), []
     history = 0.1 * np.random.default_rng(2).normal(size=(PAST + 1, 2))
-    outputs = respond(PLANT, history)
+    outputs = respond(STRONG_PLANT, history)
     for solver in ("daqp", "cvxpy"):
         controller = StochasticMPC(
             predictor, 1, 1e-3, y_bounds=(None, LIMIT), solver=solver, **PLAIN
@@ -91,7 +84,9 @@ def test_a_polytope_is_tightened_by_the_correlation_between_outputs(converged):
         partial(ddmpc.SMMPredictor, exact=True),
         partial(ddmpc.WassersteinPredictor, exact=True),
         partial(ddmpc.MinimaxPredictor, gammas=["smm", "subspace"]),
-        partial(ddmpc.MinMSEPredictor, gamma=ddmpc.gamma_from_model(*PLANT[::2], PAST, HORIZON)),
+        partial(
+            ddmpc.MinMSEPredictor, gamma=ddmpc.gamma_from_model(*STRONG_PLANT[::2], PAST, HORIZON)
+        ),
         partial(ddmpc.SubspacePredictor, region_gamma="wasserstein"),
     ],
     ids=["exact SMM", "exact Wasserstein", "minimax", "model", "region_gamma"],
@@ -102,7 +97,7 @@ def test_a_polytope_is_tightened_by_the_correlation_between_outputs(converged):
     ids=["learnt", "noise_std", "NoiseModel"],
 )
 def test_every_variant_holds_the_plant_just_inside_its_limit(method, noise):
-    env = LTIEnv(*PLANT, noise_std=0.02)
+    env = LTIEnv(*STRONG_PLANT, noise_std=0.02)
     predictor = method(ddmpc.collect(env, steps=400, seed=0), PAST, HORIZON, **noise)
     controller = StochasticMPC(predictor, 1, 1e-3, y_bounds=(None, LIMIT))
     rollout = ddmpc.simulate(env, controller, reference=[1, 1], steps=40, seed=1)
