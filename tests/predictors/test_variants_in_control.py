@@ -11,7 +11,7 @@ import ddmpc
 from ddmpc import NoiseModel
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv
-from tests.support import PLAIN, STRONG_PLANT, respond
+from tests.support import PLAIN, STRONG_PLANT, binomial_slack, respond
 
 PAST, HORIZON, SAMPLES, LIMIT = 4, 6, 200, 0.5
 RADIUS = scipy.stats.norm.ppf(1 - 0.05 / 2)  # two limits share the risk
@@ -102,5 +102,5 @@ def test_every_variant_holds_the_plant_just_inside_its_limit(method, noise):
     controller = StochasticMPC(predictor, 1, 1e-3, y_bounds=(None, LIMIT))
     rollout = ddmpc.simulate(env, controller, reference=[1, 1], steps=40, seed=1)
     assert controller.plan.status == "optimal"
-    assert rollout.violation_rate <= 0.05
+    assert rollout.violation_rate <= 0.05 + binomial_slack(0.05, 40)
     assert np.all(rollout.y[10:].mean(axis=0) > LIMIT - 0.1)
