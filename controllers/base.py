@@ -98,10 +98,7 @@ class PredictiveController:
 
     def report_applied(self, u: ArrayLike) -> None:
         """Say which input was really applied after the last `act`, in manual mode or saturation."""
-        names, what = self._run.design.inputs.names, "The applied input"
-        self._commit(
-            with_applied(self._run, per_channel(by_name(u, names, what), len(names), what))
-        )
+        self._commit(with_applied(self._run, self._applied(u)))
 
     @property
     def plan(self) -> Plan | None:
@@ -161,6 +158,10 @@ class PredictiveController:
             sample_time = None if dynamics.data is None else dynamics.data.sample_time
             history = matched(history, dynamics.input_names, dynamics.output_names, sample_time)
         return begin(design, None if history is None else history[-HISTORY:])
+
+    def _applied(self, u: ArrayLike) -> Array:
+        names, what = self._run.design.inputs.names, "The applied input"
+        return per_channel(by_name(u, names, what), len(names), what)
 
     def _measurement(self, y: Any) -> Array:
         names = self._run.design.dynamics.output_names

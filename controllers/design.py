@@ -54,7 +54,7 @@ class Design:
                 fixed = model.error_model.fixed + observer.covariance
                 model = replace(model, error_model=replace(model.error_model, fixed=fixed))
                 dynamics = replace(dynamics, model=model)
-                self.test = InnovationTest(dynamics, observer.expected, observed)
+                self.test = InnovationTest(dynamics, observer)
             self.dynamics = dynamics
             self.sensors = Sensors(dynamics, observer, self.measured, options.reject_outliers)
             tail = Tail(dynamics, self.chosen) if options.long_run else None

@@ -75,6 +75,12 @@ class LinearLoop:
                 response, power = np.hstack([response, power @ response]), power @ power
         return response.reshape(len(power), -1, impulses.shape[1])
 
+    def step_response(self) -> Array:
+        """The next outputs after a unit step of each reference: (outputs, time, references)."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            states = self.impulse_response(self.from_reference)
+            return np.tensordot(self.outputs, states, 1).cumsum(axis=1)
+
     def move_std(self, noise_std: Array) -> Array:
         """The standard deviation of each input's moves under white innovations of this size."""
         response = self.impulse_response(self.from_noise * noise_std)[self.inputs.argmax(axis=1)]

@@ -12,7 +12,7 @@ from scipy.special import stdtrit
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.dynamics import Dynamics
-from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop
+from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.controllers.soundness import design_fault, linear_loop
 from ddmpc.controllers.window_model import dynamics_of
 from ddmpc.data import Trajectory
@@ -109,7 +109,8 @@ def review(design: Design, predictor: Predictor) -> Review:
     refits, relative_error = _cross_validate(predictor)
     loops = [linear_loop(design, plant) for plant in (dynamics, *refits)]
     stable, *stable_refits = (loop.spectral_radius < UNSTABLE for loop in loops)
-    tracking = np.array([_reference_steps(loop) for loop in loops])
+    own_steps = [loop.step_response().diagonal(axis1=0, axis2=2) for loop in loops]
+    tracking = np.pad(own_steps, ((0, 0), (1, 0), (0, 0)))
     with np.errstate(invalid="ignore"):
         away = ~(np.abs(tracking[0] - tracking[0, -1]) <= _SETTLED)
     settling = (away * np.arange(1, len(away) + 1)[:, None]).max(axis=0)
@@ -178,13 +179,6 @@ def _cross_validate(predictor: Predictor) -> tuple[list[Dynamics], Array]:
         return [], np.full(predictor.n_outputs, np.nan)
     baseline = np.linalg.norm(baselines, axis=0)
     return refits, np.linalg.norm(errors, axis=0) / np.where(baseline > 0, baseline, np.nan)
-
-
-def _reference_steps(loop: LinearLoop) -> Array:
-    """Each output after a unit step of its own reference, shaped (time, outputs)."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        moves = np.einsum("iz,zti->ti", loop.outputs, loop.impulse_response(loop.from_reference))
-        return np.pad(moves.cumsum(axis=0), ((1, 0), (0, 0)))
 
 
 def _step_response(dynamics: Dynamics, length: int) -> Array:

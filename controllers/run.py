@@ -42,7 +42,7 @@ class LoopState(NamedTuple):
         warm: The solver's warm start.
         batch: The samples that the monitor has yet to weigh.
         informed: Whether the last input is known, and not a guess.
-        warned: Whether the user has been told that R holds the target off.
+        warned: Whether the user has been told that R holds the target off, or of a runaway.
         rows: The samples that the predictor has yet to learn from.
         reading: The last measurement if it was whole, and `follows_on` whether the one before was.
     """
@@ -103,15 +103,11 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         check_default_reference(design)
     gauges, ahead = run.gauges, forecast.preview
     held: list[int] = []
-    if design.measured:
-        if disturbance is None and not samples and run.inputs is None:
-            raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
-        forecast = following(forecast, disturbance, times, design.measured_names, "disturbance", 1)
+    if design.measured or disturbance is not None:
+        forecast = next_forecast(design, forecast, disturbance, not samples and run.inputs is None)
         gauges, held, ahead = _screen_forecast(design, gauges, forecast, estimate[design.forecast])
         if not samples:
             estimate = _with_inputs(estimate, design.forecast, ahead[: len(gauges)])
-    elif disturbance is not None:
-        raise SettingError("A disturbance was given, but the controller has disturbances=().")
 
     new, seen, channels, set_aside, error = _observe(design, estimate, samples, channels, y)
     extra, blind_std = [0.0] * len(back_off), None
@@ -204,6 +200,16 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         True,
         *run[-4:],
     )
+
+
+def next_forecast(design: Design, last: Lookahead, disturbance: Any, first: bool) -> Lookahead:
+    """The measured disturbances for this step, which the `first` step of a run must be given."""
+    if not design.measured:
+        raise SettingError("A disturbance was given, but the controller has disturbances=().")
+    if disturbance is None and first:
+        raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
+    times, names = design.signals.times, design.measured_names
+    return following(last, disturbance, times, names, "disturbance", readings=1)
 
 
 def with_applied(run: LoopState, u: Array) -> LoopState:

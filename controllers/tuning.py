@@ -63,7 +63,8 @@ def _move_weight(
     squared error and g/(g − 1), the peak of the sensitivity that a gain margin g implies. A margin
     beyond what practice asks for earns nothing.
     """
-    chosen, n = options.chosen(dynamics), signals.n_decisions
+    assert options.Q is not None
+    chosen, n, root = options.chosen(dynamics), signals.n_decisions, psd_root(options.Q)
     quadratics = []
     for moves in (0 * unit, unit):
         rows = residuals(replace(options, R=_EFFORT * moves, R_move=moves), signals, dynamics)
@@ -80,7 +81,7 @@ def _move_weight(
         shaking.append(np.max(nominal.move_std(noise) / dynamics.input_scale[chosen]))
         if shaking[-1] > _NOISY_MOVES or nominal.spectral_radius >= UNSTABLE:
             continue
-        response = _step_response(nominal, options, dynamics)
+        response = np.tensordot(root, nominal.step_response() * dynamics.output_scale, 1)
         if final is None:  # a sluggish loop may not get there in time
             final = response[:, -1:]
         error = np.sum((response - final) ** 2)
@@ -94,10 +95,3 @@ def _move_weight(
     # An unstable plant needs its moves, and may have no such margin. Go to where more suppression
     # stops paying.
     return float(_CANDIDATES[np.argmax(np.array(shaking) <= max(1.5 * min(shaking), _NOISY_MOVES))])
-
-
-def _step_response(loop: LinearLoop, options: Options, dynamics: Dynamics) -> Array:
-    """√Q·y after a usual step of each reference, shaped (outputs, time, references)."""
-    assert options.Q is not None
-    states = loop.impulse_response(loop.from_reference * dynamics.output_scale)
-    return np.tensordot(psd_root(options.Q) @ loop.outputs, states, 1).cumsum(axis=1)

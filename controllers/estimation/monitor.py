@@ -7,6 +7,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.estimation.observer import Observer
 from ddmpc.errors import warn
 from ddmpc.linalg import diagonalise
 from ddmpc.uncertainty.radius import GaussianRadius
@@ -91,12 +92,13 @@ class InnovationTest:
 
     batch = _BATCH
 
-    def __init__(self, dynamics: Dynamics, expected: Array, absorbed: bool) -> None:
+    def __init__(self, dynamics: Dynamics, observer: Observer) -> None:
         assert dynamics.model is not None
         self._dynamics, self._model = dynamics, dynamics.model
-        self._expected, self._absorbed = expected, absorbed
+        self._expected, self._load = observer.expected, observer.load
+        self._absorbed = observer.rates is not None
         window, errors = self._model.window, self._model.error_model
-        first, z = (slice(window.n_outputs),) * 2, np.eye(expected.shape[1])
+        first, z = (slice(window.n_outputs),) * 2, np.eye(len(observer.transition))
         # The first step is predicted as if the later inputs were those that minimise ‖g‖.
         later = np.linalg.qr(errors.norm[:, window.future_inputs][:, window.n_inputs :])[0]
         held = dynamics.query @ dynamics.holding(z[: dynamics.n_state], z[-window.n_inputs :])
@@ -108,7 +110,6 @@ class InnovationTest:
         self._floor = 1e-3 * dynamics.output_scale  # a smaller error harms no loop
         fixed = (errors.fixed + errors.sensor)[first] + np.diag(self._floor**2)
         self._basis, self._share = diagonalise(fixed, per_leverage)
-        self._load = _load(dynamics, expected) if absorbed else z[:0]
         self._radius = errors.radius(_CONFIDENCE, "step", quiet=True)
         self._inflation = self._radius / GaussianRadius(window)(_CONFIDENCE, "step")
 
@@ -134,7 +135,7 @@ class InnovationTest:
         shift = np.abs(sum(shifts)) / _CHECKS if shifts else None
         level = max(counted / _MISSES, 0 if shift is None else float(shift.max()) / _SHIFT)
         overloaded = 0
-        if saturated and self._absorbed and np.linalg.norm(self._load @ estimates[-1]) > 1:
+        if saturated and np.linalg.norm(self._load @ estimates[-1]) > 1:
             overloaded = evidence.overloaded + _BATCH
         alarm = level >= (0.5 if evidence.alarm else 1) or overloaded >= _WINDOW
         if alarm and not evidence.alarm:
@@ -180,17 +181,3 @@ class InnovationTest:
             f"The plant no longer matches the data: {finding}, so limits may not hold. "
             "Record new data, or let the controller learn with adapt=Adaptation()."
         )
-
-
-def _load(dynamics: Dynamics, expected: Array) -> Array:
-    """The map from the estimate to its operating point's distance from the model's steady states.
-
-    That is the least change of (u, y) that reaches one, in the log's standard deviations.
-    """
-    p, z = dynamics.n_outputs, np.eye(expected.shape[1])
-    drift = dynamics.limited[:p] @ dynamics.equilibrium
-    drift[:, -p:] -= np.eye(p)
-    drift /= dynamics.output_scale[:, None]
-    scale = np.concatenate([dynamics.input_scale, dynamics.output_scale])
-    point = np.vstack([z[:1], z[dynamics.n_state :][: len(scale)]])
-    return np.linalg.pinv(drift[:, 1:] * scale, 1e-6) @ drift @ point

@@ -27,6 +27,8 @@ class Observer:
         gains: One for each sample since the start, and the last for all later ones.
         rates: The disturbance observer's gain for each output, or None if there is none.
         jump: The change of z that shifts an output as if it had always been so much higher.
+        load: The map from z to the least change of (u, y), in the log's standard deviations, that
+            takes the operating point to a steady state of the model.
         covariance: What the estimate's noise adds to the error of the outputs over a horizon.
     """
 
@@ -41,10 +43,13 @@ class Observer:
         expected = dynamics.limited[:p] @ dynamics.holding(state, applied)
         self.rates: Array | None = None
         self.covariance = np.zeros((len(offsets), len(offsets)))
-        new_point, start = point, given[:0]
+        new_point, start, self.load = point, given[:0], point[:, :size]
         if disturbances:
-            expected -= offsets[:p] @ np.vstack([state[:1], point])
+            offset = offsets[:p] @ np.vstack([state[:1], point])
+            expected -= offset
             self._shift = shift = -_least_change(offsets[:p, 1:], dynamics)
+            scale = np.concatenate([dynamics.input_scale, dynamics.output_scale])
+            self.load = shift @ offset[:, :size] / scale[:, None]
             effect = -offsets[:, 1:] @ shift
             self.rates = rates = _rates(effect[-p:], dynamics) * _trust(offsets[:p], dynamics)
             self.covariance = effect * rates / (2 - rates) * dynamics.error_std[0] ** 2 @ effect.T

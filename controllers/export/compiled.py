@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array, per_channel
+from ddmpc.arguments import Array
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimation.sensors import UNSEEN, Channel
@@ -19,9 +19,9 @@ from ddmpc.controllers.export.library import Handle
 from ddmpc.controllers.export.precision import precision_for
 from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
-from ddmpc.controllers.labels import by_name, matched
+from ddmpc.controllers.labels import matched
 from ddmpc.controllers.plan import Plan, Status
-from ddmpc.controllers.run import begin, check_default_reference, require_sensors
+from ddmpc.controllers.run import begin, check_default_reference, next_forecast, require_sensors
 from ddmpc.controllers.schedule import Lookahead, following
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
@@ -134,22 +134,10 @@ class CompiledController(PredictiveController):
         if reference is None and last is None:
             check_default_reference(design)
         ahead: tuple[bytes | None, int] = None, 0
-        if design.measured:
-            if disturbance is None and forecast is None:
-                raise SettingError(
-                    "The first act() needs disturbance=, the measured disturbances now."
-                )
-            forecast = following(
-                forecast or self._run.forecast,
-                disturbance,
-                times,
-                design.measured_names,
-                "disturbance",
-                readings=1,
-            )
+        if design.measured or disturbance is not None:
+            first = forecast is None
+            forecast = next_forecast(design, forecast or self._run.forecast, disturbance, first)
             ahead = self._preview(forecast)
-        elif disturbance is not None:
-            raise SettingError("A disturbance was given, but the controller has disturbances=().")
 
         started = perf_counter()
         code = handle.functions["step"](
@@ -168,10 +156,8 @@ class CompiledController(PredictiveController):
         return np.frombuffer(step.record, float, len(design.chosen)).copy()
 
     def report_applied(self, u: ArrayLike) -> None:
-        names, what = self._run.design.inputs.names, "The applied input"
-        u = per_channel(by_name(u, names, what), len(names), what)
-        if self._handle.call("report_applied", self._bytes(u)):
-            raise SettingError(f"{what} is beyond the range of {self._precision.dtype}.")
+        if self._handle.call("report_applied", self._bytes(self._applied(u))):
+            raise SettingError(f"The applied input is beyond the range of {self._precision.dtype}.")
 
     reset.__doc__ = PredictiveController.reset.__doc__
     act.__doc__ = PredictiveController.act.__doc__
