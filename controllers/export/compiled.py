@@ -42,6 +42,13 @@ class CompiledStep(NamedTuple):
     record: bytes
     status: Status
     solve_time: float
+    missed: slice  # the bytes that count the outputs' missed readings
+
+    @property
+    def set_aside(self) -> list[int]:
+        """The outputs whose reading was missing or wild."""
+        counts = self.record[self.missed]
+        return np.flatnonzero(np.frombuffer(counts)).tolist() if any(counts) else []
 
     @property
     def dropped(self) -> bool:
@@ -69,7 +76,7 @@ class CompiledStep(NamedTuple):
             u=u,
             previous=previous,
             failed=self.status is Status.FAILED,
-            set_aside=np.flatnonzero(blind).tolist(),
+            set_aside=self.set_aside,
             blind_std=design.sensors.added_std(self.channels()) if blind.any() else None,
             back_off=[tuple(limit) for limit in back_off.reshape(-1, 4)],
             widened_rates=widened,
@@ -104,6 +111,8 @@ class CompiledController(PredictiveController):
             sources = controller_files(design, self._precision)
         self._handle = Handle(build.library(sources, daqp_source.files(daqp), self._precision))
         self._record = ctypes.create_string_buffer(8 * sum(_record_sizes(design)))
+        start = 8 * sum(_record_sizes(design)[:4])
+        self._missed = slice(start, start + 8 * design.dynamics.n_outputs)
         self._run = begin(design, None)  # of which only the design is kept up
         self.reset()
 
@@ -143,7 +152,8 @@ class CompiledController(PredictiveController):
         code = handle.functions["step"](
             handle.pointer, reading, *self._preview(targets), *ahead, self._record
         )
-        step = CompiledStep(design, self._record.raw, STATUSES[code], perf_counter() - started)
+        elapsed = perf_counter() - started
+        step = CompiledStep(design, self._record.raw, STATUSES[code], elapsed, self._missed)
         if code == _SENSOR_LOST:
             require_sensors(design, step.channels())
         if code < 0:

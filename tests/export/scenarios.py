@@ -181,6 +181,7 @@ class Scenario:
             assert str(results[0]) == str(results[1])
             self.events["lost"] += 1
             return None
+        assert compiled.last_step.set_aside == self.controller.last_step.set_aside  # for a Rollout
         plan = self.controller.plan
         self.events.update([plan.status, *(relaxation.limit for relaxation in plan.relaxations)])
         self.events.update(["set aside"] * plan.dropped + ["back-off"] * bool(plan.back_off.any()))
