@@ -1,7 +1,7 @@
 """A long, rough run of the default controller on the four-tank, with no reset.
 
 Every 500 steps a fault is drawn, with a new reference, and lasts up to 100 steps. The loop has
-recovered if over the last 100 steps it is within 0.05 of its reference or the margin before it, at
+recovered if over the last 100 steps it is within 0.05 of its reference, at
 most 15% of them are over the limit, and at most 20% of plans are other than "optimal".
 
 Exits with 1 on a NaN, an input outside its bounds or rate limits, a fault that the loop does not
@@ -68,8 +68,7 @@ def soak(steps, seed=0):
             if k >= ROUND - 100:
                 rows.append([*info["y_true"], controller.last_step.status != "optimal"])
         true, flagged = np.array(rows)[:, :2], np.mean([row[2] for row in rows])
-        room = LIMITS[1] - controller.plan.margins[-1]
-        error = np.abs(true.mean(axis=0) - reference.clip(-room, room)).max()
+        error = np.abs(true.mean(axis=0) - reference).max()
         over = (np.abs(true) > LIMITS[1]).mean()
         yield fault, bad, bool(error < 0.05 and over <= 0.15 and flagged <= 0.2)
 
