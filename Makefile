@@ -5,8 +5,10 @@ PYTHON ?= python3
 demo: .venv-demo/ready
 	.venv-demo/bin/python -m ddmpc demo
 
+# The README's test command, and then the long campaigns that it leaves out.
 test: .venv/ready
 	.venv/bin/python -m pytest -n auto -q
+	.venv/bin/python -m pytest -n auto -q -m campaign
 
 lint: .venv/ready
 	.venv/bin/ruff check .
