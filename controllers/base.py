@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import FLOAT, Array, as_array, per_channel
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.options import Options
-from ddmpc.controllers.plan import Plan
-from ddmpc.controllers.run import LoopState, advance, begin, with_applied, with_design
+from ddmpc.controllers.plan.result import Plan
+from ddmpc.controllers.runtime.loop import advance, lost_sensors
+from ddmpc.controllers.runtime.state import LoopState, begin, with_applied, with_design
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import AssignmentError, DataError
@@ -83,7 +84,7 @@ class PredictiveController:
         """Take the newest measurement and return the input to apply now.
 
         A dict, a Series or a DataFrame is matched to the channels by name. If this raises or is
-        interrupted, the controller is as it was before.
+        interrupted, the controller is as it was before; only a sample with a lost sensor counts.
 
         Args:
             y: One value per output. NaN or a masked value marks a missing reading.
@@ -91,13 +92,16 @@ class PredictiveController:
                 for the next sample and the last held. None goes on with the last one given; at
                 first, zero.
             disturbance: The measured disturbances in the same forms, the first row acting now.
-                Where that is missing or wild, the last value is held.
+                Where that is missing or an outlier, the last value is held.
         """
         run = advance(self._run, self._measurement(y), reference, disturbance)
         return self._finish(run)
 
     def report_applied(self, u: ArrayLike) -> None:
-        """Say which input was really applied after the last `act`, in manual mode or saturation."""
+        """Say which input was really applied after the last `act`, in manual mode or saturation.
+
+        An input that ignores three moves in a row is planned around until it follows again.
+        """
         self._commit(with_applied(self._run, self._applied(u)))
 
     @property
@@ -144,6 +148,9 @@ class PredictiveController:
         self.__dict__["_run"] = run
 
     def _finish(self, run: LoopState) -> Array:
+        if run.step is self._run.step:  # the filter goes on, so that it is ready when the sensor is
+            self._commit(run)
+            raise lost_sensors(run.design, run.estimate.channels) or AssertionError
         assert run.step is not None
         u = run.step.u.copy()
         self.__dict__["_run"] = run

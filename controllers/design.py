@@ -7,20 +7,19 @@ from typing import Any, Self
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.dynamics import Dynamics
-from ddmpc.controllers.estimation.back_off import MarginFeedback
-from ddmpc.controllers.estimation.monitor import InnovationTest
-from ddmpc.controllers.estimation.observer import Observer
-from ddmpc.controllers.estimation.sensors import Sensors
+from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.estimator.models import FilterModel, filter_model
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
-from ddmpc.controllers.problem import Problem
-from ddmpc.controllers.signals import Signals
+from ddmpc.controllers.plan.costs import residuals
+from ddmpc.controllers.plan.feedback import MarginFeedback
+from ddmpc.controllers.plan.limits import InputLimits, OutputLimits
+from ddmpc.controllers.plan.margins import Tightening, chance_radius, with_filtered_window
+from ddmpc.controllers.plan.problem import Problem
+from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.solvers.selection import make_solver
-from ddmpc.controllers.tail import Tail
-from ddmpc.controllers.terms.costs import residuals
-from ddmpc.controllers.terms.limits import InputLimits, OutputLimits
-from ddmpc.controllers.terms.tightening import Tightening, chance_radius
-from ddmpc.controllers.tuning import with_weights
+from ddmpc.controllers.target.steady_state import Aim, SteadyStates, TargetProblem
+from ddmpc.controllers.weights import with_weights
 from ddmpc.errors import SettingError
 from ddmpc.linalg import single_thread
 
@@ -33,50 +32,49 @@ class Design:
 
     Args:
         keep: Directions of output limits that get rows even while they have no finite level.
+        fit: The estimator's model, if it is known already.
 
     Attributes:
         options: As given, with omitted weights filled in.
-        dynamics: As given, with the disturbance observer's noise added to the model's errors.
+        dynamics: As given, with the errors that the estimator leaves.
         chosen, measured: The input columns that the controller chooses, and the others.
-        applied, forecast: Where the last values of those lie in the observer's estimate.
+        applied, forecast: Where the last values of those lie in the estimate.
         may_offset: Whether R can hold the target off the reference.
         radius: κ.
     """
 
-    def __init__(self, dynamics: Dynamics, options: Options, keep: np.ndarray | None = None):
-        self.source, observed = dynamics, options.disturbance_observer
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        options: Options,
+        keep: np.ndarray | None = None,
+        fit: FilterModel | None = None,
+    ) -> None:
+        self.source, loads = dynamics, options.disturbance_observer
         self.chosen, self.measured = options.chosen(dynamics), list(options.disturbances)
         self.measured_names = tuple(dynamics.input_names[i] for i in self.measured)
         with single_thread():
-            self.observer = observer = Observer(dynamics, self.chosen, observed)
-            self.test = None
-            if (model := dynamics.model) is not None:
-                fixed = model.error_model.fixed + observer.covariance
-                model = replace(model, error_model=replace(model.error_model, fixed=fixed))
-                dynamics = replace(dynamics, model=model)
-                self.test = InnovationTest(dynamics, observer)
-            self.dynamics = dynamics
-            self.sensors = Sensors(dynamics, observer, self.measured, options.reject_outliers)
-            tail = Tail(dynamics, self.chosen) if options.long_run else None
-            self.signals = signals = Signals(dynamics, self.chosen, observed, tail)
-            self.options = options = with_weights(options, dynamics, signals, observer)
+            fit = fit or filter_model(dynamics, loads)
+            estimator = Estimator(dynamics, fit, self.chosen, loads, options.reject_outliers)
+            self.estimator = estimator
+            self.signals = signals = Signals(dynamics, self.chosen, estimator, options.long_run)
+            self.dynamics = dynamics = with_filtered_window(dynamics, estimator)
+            self.options = options = with_weights(options, dynamics, signals, estimator)
 
             self._read_limits()
-            tightening = Tightening(
-                self.outputs, signals, dynamics, self.radius, options.scope, keep
-            )
-            problem = Problem(dynamics, signals, residuals(options, signals, dynamics), tightening)
-            self.problem = problem.within(self.inputs, self.outputs)
+            rows = Tightening(self.outputs, signals, dynamics, self.radius, options.scope, keep)
+            self.problem = Problem(dynamics, signals, residuals(options, signals, dynamics), rows)
+            self.steady_states = SteadyStates(options, dynamics, estimator, signals)
+            self.target = TargetProblem(self.steady_states, self.problem)
+            self._set_limits()
             self.solver = make_solver(self.problem, options)
-        applied = np.arange(len(observer.transition))[-dynamics.n_inputs :]
+            self.feedback = None
+            if options.confidence is not None and len(rows.scale):
+                self.feedback = MarginFeedback(rows, dynamics, estimator, options)
+        applied = np.arange(estimator.size)[-dynamics.n_inputs :]
         self.applied, self.forecast = applied[self.chosen], applied[self.measured]
         self._first = dynamics.scales.input_mean[self.chosen], dynamics.input_scale[self.chosen]
         self.may_offset = signals.has_tail and not options.offset_free and bool(np.any(options.R))
-        self._needed = min(len(self.chosen), np.any(np.asarray(options.Q), axis=0).sum())
-        self.feedback = None
-        if options.margin_feedback and options.confidence is not None and len(tightening.scale):
-            level, shared = 1 - options.confidence, options.scope != "constraint"
-            self.feedback = MarginFeedback(tightening, dynamics, observer, level, shared)
 
     def changed(self, **values: Any) -> Self:
         """The design with these options. New values of the limits cost next to nothing."""
@@ -90,25 +88,39 @@ class Design:
             if np.isinf(new.outputs.levels).all():
                 new.radius = self.radius
             if self.problem.accepts(new.inputs, new.outputs) and new.radius == self.radius:
-                new.problem = self.problem.within(new.inputs, new.outputs)
+                new._set_limits()
                 return new
         return self.rebuilt(self.source, options)
 
     def rebuilt(self, dynamics: Dynamics, options: Options) -> Self:
         """A design that keeps the rows of this one's limits."""
-        return type(self)(dynamics, options, self.problem.tightening.used)
+        fit = self.estimator.fit if dynamics is self.source else None
+        return type(self)(dynamics, options, self.problem.tightening.used, fit)
+
+    def aim(self, given: Array, held: int, warm: Any) -> Aim:
+        """Find the steady-state target, and point `given`, an `Instance`'s, at it.
+
+        Args:
+            held: The first of the plan's times from which the reference is constant. Before that it
+                is no steady state's, and stays as it is.
+        """
+        aim, signals = self.target.solve(given, warm), self.signals
+        if signals.has_tail:
+            p = self.dynamics.n_outputs
+            given[signals.reference_at].reshape(-1, p)[held:] = aim.values[-p:]
+        if self.options.offset_free:
+            given[signals.u_reference_at] = aim.values[: len(self.chosen)]
+        return aim
 
     def first_input(self, x: Array, previous: Array) -> Array:
         """The input to apply for the decisions x."""
         center, scale = self._first
         return self.inputs.clip_first(center + scale * x[: len(previous)], previous)
 
-    def saturated(self, u: Array) -> bool:
-        """Whether inputs at their bounds leave fewer free ones than there are outputs to track."""
-        low, high = self.inputs.box[:, 0].tolist()
-        rounding = (1e-6 * self.signals.input_scale[: len(u)]).tolist()
-        each = zip(low, u.tolist(), high, rounding, strict=True)
-        return sum([a + gap < value < b - gap for a, value, b, gap in each]) < self._needed
+    def _set_limits(self) -> None:
+        self.problem = self.problem.within(self.inputs, self.outputs)
+        levels = self.outputs.levels[-1, self.problem.tightening.used]
+        self.target = self.target.within(*self.inputs.box[:, -1], levels)
 
     def _read_limits(self) -> None:
         options, model = self.options, self.dynamics.model

@@ -1,12 +1,15 @@
 """The closed loop while no limit is active, which is linear and can be analysed before it runs."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.dynamics import Dynamics
-from ddmpc.controllers.estimation.observer import Observer
-from ddmpc.controllers.problem import RIDGE
-from ddmpc.controllers.signals import Signals
+from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.plan.problem import RIDGE
+from ddmpc.controllers.plan.signals import Signals
+from ddmpc.identification.state_space import StateSpace
+from ddmpc.linalg import psd_root
 
 # A slower growth takes 500 samples to show, and cannot be told from an integrator that the
 # controller leaves alone.
@@ -14,53 +17,65 @@ UNSTABLE = 1.002
 _DOUBLINGS = 9  # responses are followed for 512 samples
 
 
-def control_law(quadratic: Array, signals: Signals) -> Array:
-    """The map from the known part of v to the first input, for the cost vᵀ·quadratic·v.
+class Law(NamedTuple):
+    """The chosen inputs, as maps of the estimate and of a constant reference."""
 
-    Only the rows of `quadratic` that belong to the decisions are needed.
+    on_estimate: Array
+    on_reference: Array
+
+
+def control_law(quadratic: Array, signals: Signals, anchor: Array | None) -> Law:
+    """The law for the cost vᵀ·quadratic·v, of which only the decisions' rows are needed.
+
+    Args:
+        anchor: The input that R pulls toward, as a map of the known part of v, if it is not fixed.
     """
-    n = signals.n_decisions
+    n, first = signals.n_decisions, signals.inputs[0]
     ridge = RIDGE * (np.diag(quadratic)[: signals.n_inputs].max() or 1.0) * np.eye(n)
-    first = signals.inputs[0]
-    return (
-        first[:, n:]
-        - np.linalg.solve(quadratic[:n, :n] + ridge, first[:, :n].T).T @ quadratic[:n, n:]
-    )
-
-
-def one_step_map(dynamics: Dynamics, observer: Observer, chosen: list[int], gain: float) -> Array:
-    """A window model as a plant: its next output as a map of the controller's estimate.
-
-    The effect of the `chosen` inputs is multiplied by `gain`.
-    """
-    z, m = np.eye(len(observer.transition)), dynamics.n_inputs
-    for channel in chosen:
-        z[1 + channel : 1 + dynamics.past * m : m] *= gain
-        z[channel - m] *= gain
-    return dynamics.tracked[: dynamics.n_outputs] @ dynamics.holding(z[: dynamics.n_state], z[-m:])
+    law = first[:, n:] - np.linalg.solve(quadratic[:n, :n] + ridge, first[:, :n].T).T @ quadratic[:n, n:]
+    if anchor is not None:
+        law = law + law[:, signals.u_reference_at] @ anchor
+    previews = law[:, signals.reference_at].reshape(len(law), len(signals.times), -1)
+    return Law(law[:, : len(signals.estimate)], previews.sum(axis=1))
 
 
 class LinearLoop:
-    """z ← transition·z + from_noise·e + from_reference·r, in deviations from a steady state.
+    """s ← transition·s + from_noise·e + from_reference·r, in deviations from a steady state.
 
-    z is the controller's estimate once the input is chosen, and e the plant's innovation.
+    s is the controller's estimate once the input is chosen, then the plant's state, and e is the
+    plant's noise, white and of unit size.
+
+    Args:
+        gain: The estimator's, from the innovation to the estimate.
+        strength: The factor on the effect of the `chosen` inputs on the plant.
 
     Attributes:
-        inputs, outputs: The maps from z to the chosen inputs, and to the next outputs less e.
+        inputs, outputs: The maps from s to the chosen inputs, and to the next outputs less noise.
     """
 
     def __init__(
-        self, law: Array, plant: Array, signals: Signals, observer: Observer, chosen: list[int]
+        self,
+        law: Law,
+        estimator: Estimator,
+        gain: Array,
+        chosen: list[int],
+        plant: StateSpace,
+        strength: float = 1.0,
     ) -> None:
-        size, gain, p = len(observer.transition), observer.gains[-1], len(plant)
-        rows = [size - signals.n_applied + channel for channel in chosen]
-        decide = np.diag(np.arange(size) < size - signals.n_applied).astype(float)
-        decide[rows] = law[:, :size]
-        update = observer.transition + gain @ (plant - observer.expected)
-        self.transition, self.from_noise = (decide @ update)[1:, 1:], (decide @ gain)[1:]
-        self.inputs, self.outputs = np.eye(size)[rows, 1:], plant[:, 1:]
-        previews = law[:, -len(chosen) - len(signals.times) * p : -len(chosen)]
-        self.from_reference = self.inputs.T @ previews.reshape(len(chosen), -1, p).sum(axis=1)
+        size, n = estimator.size, len(plant.A)
+        root = psd_root(plant.noise).T
+        z, x, e = np.split(np.eye(size + n + root.shape[1]), [size, size + n])
+        self._rows = np.add(chosen, size - estimator.n_inputs)
+        both = np.vstack([plant.B, plant.D])[:, chosen] @ (strength * z[self._rows])
+        x, y = np.split(np.vstack([plant.A, plant.C]) @ x + both + root @ e, [n])
+        z, expected = np.split(estimator.predict @ z, [size])
+        z = z + gain @ (y - expected)
+        decided = law.on_estimate @ z
+        z[-estimator.n_inputs :] = 0
+        z[self._rows] = decided
+        self.transition, self.from_noise = np.hsplit(np.vstack([z, x])[1:, 1:], [size + n - 1])
+        self.inputs, self.outputs = np.eye(size + n)[self._rows, 1:], y[:, 1 : size + n]
+        self.from_reference = self.inputs.T @ law.on_reference
 
     @property
     def spectral_radius(self) -> float:
@@ -68,7 +83,7 @@ class LinearLoop:
         return float(np.abs(np.linalg.eigvals(self.transition)).max())
 
     def impulse_response(self, impulses: Array) -> Array:
-        """z after each of these impulses, one a column; shaped (len(z), time, impulses)."""
+        """s after each of these impulses, one a column; shaped (len(s), time, impulses)."""
         power, response = self.transition, impulses
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(_DOUBLINGS):
@@ -81,9 +96,12 @@ class LinearLoop:
             states = self.impulse_response(self.from_reference)
             return np.tensordot(self.outputs, states, 1).cumsum(axis=1)
 
-    def move_std(self, noise_std: Array) -> Array:
-        """The standard deviation of each input's moves under white innovations of this size."""
-        response = self.impulse_response(self.from_noise * noise_std)[self.inputs.argmax(axis=1)]
+    def move_std(self) -> Array:
+        """The standard deviation of each input's moves under the plant's noise."""
+        power, moves = self.transition, self.inputs
         with np.errstate(over="ignore", invalid="ignore"):
-            size = np.sqrt(np.sum(np.diff(response, axis=1, prepend=0) ** 2, axis=(1, 2)))
+            for _ in range(_DOUBLINGS):
+                moves, power = np.vstack([moves, moves @ power]), power @ power
+            response = (moves @ self.from_noise).reshape(-1, len(self.inputs), len(self.from_noise.T))
+            size = np.sqrt(np.sum(np.diff(response, axis=0, prepend=0) ** 2, axis=(0, 2)))
         return np.where(np.isnan(size), np.inf, size)

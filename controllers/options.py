@@ -20,7 +20,7 @@ from ddmpc.arguments import (
     frozen,
     per_channel,
 )
-from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.labels import by_name
 from ddmpc.errors import SettingError, UnsupportedError
 from ddmpc.uncertainty.radius import SCOPES

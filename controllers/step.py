@@ -6,11 +6,11 @@ import numpy as np
 
 from ddmpc.arguments import Array, frozen
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimation.back_off import BackOff
-from ddmpc.controllers.plan import Plan, Relaxation, Status, Target
-from ddmpc.controllers.problem import Instance
+from ddmpc.controllers.plan.feedback import Margin
+from ddmpc.controllers.plan.result import Plan, Relaxation, Status, Target
+from ddmpc.controllers.plan.problem import Instance
 from ddmpc.controllers.solvers.fast import TOLERANCE
-from ddmpc.controllers.terms.limits import relaxations
+from ddmpc.controllers.plan.limits import relaxations
 from ddmpc.uncertainty import Prediction
 
 ROUNDING = 1e-5  # of a scaled limit: an excess below this is the solver's tolerance
@@ -25,8 +25,9 @@ class Step(NamedTuple):
         previous: The chosen inputs before it.
         set_aside: The outputs whose reading was missing or wild.
         held: Likewise, the measured disturbances.
-        blind_std: The error that this adds to each output's prediction, if any.
-        back_off: For each limit, what margin feedback adds, and what it needs to go on.
+        margins: For each limit, what feedback makes of its margin.
+        reference: The last row that the plan looks at.
+        target: The steady state's chosen inputs and outputs, then the reference that leads there.
         widened_rates: The rate limits that gave way.
     """
 
@@ -37,8 +38,9 @@ class Step(NamedTuple):
     previous: Array
     failed: bool
     set_aside: list[int]
-    blind_std: Array | None
-    back_off: list[BackOff]
+    margins: list[Margin]
+    reference: Array
+    target: Array
     widened_rates: tuple[Relaxation, ...]
     solver: str
     solve_time: float
@@ -71,7 +73,7 @@ class Step(NamedTuple):
             inputs = design.inputs.clip(inputs, self.previous)
         prediction = None
         if dynamics.model is not None:
-            bias, query = outputs - signals.limited[:horizon] @ v, dynamics.query @ (signals.w @ v)
+            bias, query = outputs - signals.limited[:horizon] @ v, dynamics.query @ (signals.deviation @ v)
             prediction = Prediction(
                 outputs.ravel(),
                 bias.ravel(),
@@ -79,8 +81,10 @@ class Step(NamedTuple):
                 query,
                 dynamics.output_names,
             )
-        back_off = np.zeros(len(tightening.used))
-        back_off[tightening.used] = [limit[0] for limit in self.back_off]
+        feedback, p = np.zeros((len(tightening.used), 2)), dynamics.n_outputs
+        if self.margins:
+            feedback[tightening.used] = [(each.back_off, each.widening) for each in self.margins]
+        upper, lower = feedback[:p], feedback[p : 2 * p]
         last_growth = np.full(len(tightening.used), horizon)
         last_growth[tightening.used] = horizon if tightening.open_loop else tightening.first
         relaxed, intruded, excess = self._beyond()
@@ -94,15 +98,15 @@ class Step(NamedTuple):
             dropped=self.dropped,
             solver=self.solver,
             solve_time=self.solve_time,
-            target=Target(inputs[-1], signals.tracked[-1] @ v) if signals.has_tail else None,
+            target=Target(self.target[: len(self.u)], self.target[len(self.u) : -p]) if signals.has_tail else None,
             set_aside=(
                 *(dynamics.output_names[channel] for channel in self.set_aside),
                 *(design.measured_names[channel] for channel in self.held),
             ),
             intrusions=self._records(excess, intruded & ~relaxed),
-            back_off=back_off[: 2 * dynamics.n_outputs].reshape(2, -1)[::-1],
-            _last_growth=last_growth[: 2 * dynamics.n_outputs].reshape(2, -1).min(axis=0),
-            _blind_margins=0.0 if self.blind_std is None else design.radius * self.blind_std,
+            back_off=np.array([lower[:, 0], upper[:, 0]]),
+            _last_growth=last_growth[: 2 * p].reshape(2, -1).min(axis=0),
+            _widening=np.where(tightening.used[:p], upper[:, 1], lower[:, 1]),
         )
 
     def _beyond(self) -> tuple[np.ndarray, np.ndarray, Array]:

@@ -1,7 +1,6 @@
 """Chance-constrained predictive control on a data-driven predictor."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,22 +10,23 @@ from ddmpc import storage
 from ddmpc.arguments import Array, Bounds
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimation.adaptation import Adaptation, learn
-from ddmpc.controllers.estimation.monitor import Evidence, Monitor
+from ddmpc.controllers.runtime.adaptation import Adaptation, learn
+from ddmpc.controllers.health.monitor import Evidence, Monitor
 from ddmpc.controllers.export.compiled import CompiledController
 from ddmpc.controllers.export.sources import export
 from ddmpc.controllers.options import Options, Term
-from ddmpc.controllers.review import Review, review
-from ddmpc.controllers.run import LoopState, advance, with_design
-from ddmpc.controllers.saving import run_from, run_section, with_cache
-from ddmpc.controllers.soundness import design_fault, runaway_fault, target_fault
-from ddmpc.controllers.window_model import dynamics_of
-from ddmpc.errors import UnsupportedError, warn
+from ddmpc.controllers.health.review import Review, review
+from ddmpc.controllers.runtime.cache import restored
+from ddmpc.controllers.runtime.loop import advance
+from ddmpc.controllers.runtime.state import LoopState, with_design
+from ddmpc.controllers.runtime.saving import run_from, run_section
+from ddmpc.controllers.health.soundness import design_fault, target_fault
+from ddmpc.controllers.model.window import dynamics_of
+from ddmpc.errors import ControlError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
 
 _TARGET_CHECKS = 200  # steps between looks at the target, which cost as much as two steps each
-_RUNAWAY_CHECKS = 10  # likewise for an unstable plant's divergence
 
 
 class StochasticMPC(PredictiveController):
@@ -66,18 +66,18 @@ class StochasticMPC(PredictiveController):
         extra_constraints: Likewise, returning convex constraints. They are not tightened and never
             relaxed.
         time_limit: Seconds that the solver may take before the step counts as failed.
-        max_dropped: How many readings of one output in a row may be missing or wild before `act`
+        max_dropped: How many readings of one output in a row may be missing or outliers before `act`
             raises.
-        adapt: Update the predictor, in place, with the samples of the run.
+        adapt: Update the predictor, in place, where the samples of the run give a better one.
         terminal: "auto" plans for the long run: a tail, along which the limits hold, leads to a
             steady-state target. None ends the plan with the horizon.
         y_priority: One rank per output, for `y_bounds`. Where limits conflict, the lower rank
             gives way first. The default rank is 0.
-        disturbance_observer: Estimate a constant unmeasured disturbance, and allow for it in every
-            prediction.
-        margin_feedback: Widen a margin while its limit is crossed more often than `confidence`
-            allows.
-        reject_outliers: Set wild readings aside, like missing ones.
+        disturbance_observer: Estimate the state and the unmeasured loads. If False, the plan starts
+            from the readings as they are.
+        margin_feedback: Fit each margin to the loop's own errors, and widen it while its limit is
+            crossed more often than `confidence` allows.
+        reject_outliers: Set outliers aside, like missing ones.
     """
 
     confidence: Setting[float | None] = Setting("The probability with which limits hold, or None.")
@@ -136,14 +136,19 @@ class StochasticMPC(PredictiveController):
         measured, predictor = self._measurement(y), self._predictor
         if self._adapt is None:
             return self._finish(self._advanced(self._run, measured, reference, disturbance))
-        before, saved = self._run, vars(predictor).copy()
+        run, saved = self._run, vars(predictor).copy()
         try:
-            run = self._advanced(self._learnt(before), measured, reference, disturbance)
-            assert run.step is not None
-            return self._finish(run._replace(reading=None if run.step.dropped else measured.copy()))
+            applied, loads = run.estimate.mean[-predictor.n_inputs :], run.design.estimator.has_loads
+            learning = learn(predictor, self._adapt, run.learning, applied, loads)
+            new = self._advanced(run, measured, reference, disturbance)
+            whole = new.step is not run.step and new.step is not None and not new.step.dropped
+            learning = learning._replace(reading=measured.copy() if whole else None)
+            return self._finish(new._replace(learning=learning))
+        except ControlError:
+            raise
         except BaseException:
             vars(predictor).update(saved)
-            self._commit(before)
+            self._commit(run)
             raise
 
     act.__doc__ = PredictiveController.act.__doc__
@@ -155,7 +160,7 @@ class StochasticMPC(PredictiveController):
 
     @property
     def monitor(self) -> Monitor:
-        """How often measurements leave their one-step region."""
+        """The faults of the running loop, and how often measurements leave their region."""
         return Monitor(self._evidence)
 
     def review(self) -> Review:
@@ -171,10 +176,15 @@ class StochasticMPC(PredictiveController):
         Raises:
             UnsupportedError: The controller has cvxpy terms, which a file cannot hold.
         """
-        run, adapt = self._refreshed(self._run), self._adapt and asdict(self._adapt)
-        section = {**run_section(run), "adapt": adapt}
+        run, adapt = self._refreshed(self._run), self._adapt
+        section = run_section(run)
+        section["adapt"] = adapt and {
+            "every": adapt.every,
+            "window": adapt.window,
+            "forgetting": adapt.forgetting,
+        }
         storage.write(path, {"predictor": self._predictor.to_section(), "controller": section})
-        self._commit(with_cache(run, section["cache"]))  # so that both go on to the last digit
+        self._commit(restored(run, section["cache"]))  # so that both go on to the last digit
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Self:
@@ -255,26 +265,12 @@ class StochasticMPC(PredictiveController):
 
     def _advanced(self, run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
         new = advance(self._refreshed(run), y, reference, disturbance)
-        if new.design.may_offset and not new.warned and new.step and not new.step.failed:
+        if new.design.may_offset and not new.advised and new.step and new.step is not run.step:
             changed = new.reference.key not in (None, run.reference.key)
-            if (changed or new.samples % _TARGET_CHECKS == 1) and (fault := target_fault(new.step)):
+            if (changed or new.estimate.samples % _TARGET_CHECKS == 1) and (fault := target_fault(new.step)):
                 warn(fault)
-                return new._replace(warned=True)
-        due = new.samples % _RUNAWAY_CHECKS == 0 and not new.warned
-        if due and new.step and new.design.signals.unstable and (fault := runaway_fault(new.step)):
-            warn(fault)
-            return new._replace(warned=True)
+                return new._replace(advised=True)
         return new
-
-    def _learnt(self, run: LoopState) -> LoopState:
-        """The run with the last sample on record, and the predictor updated if that is due."""
-        assert self._adapt is not None
-        rows, follows_on = run.rows, run.reading is not None
-        if run.reading is not None:
-            rows += ((run.estimate[-self._predictor.n_inputs :], run.reading, run.follows_on),)
-        if len(rows) >= self._adapt.every:
-            rows, follows_on = (), learn(self._predictor, self._adapt, rows)
-        return run._replace(rows=rows, follows_on=follows_on)
 
     def _change(self, **values: Any) -> None:
         run = with_design(self._run, self._run.design.changed(**values))

@@ -11,7 +11,7 @@ from ddmpc.arguments import Array, check_choice
 from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
-from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import rival_options
 from ddmpc.errors import DataError
 from ddmpc.linalg import projector, pseudo_inverse, single_thread

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
 from ddmpc.controllers.baselines.reduction import as_weight, reduce, solutions
-from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import rival_options
 from ddmpc.linalg import projector, single_thread
 from ddmpc.predictors.base import Data

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.dynamics import Dynamics, window_state
+from ddmpc.controllers.model.dynamics import Dynamics, window_state
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import check_excitation
 from ddmpc.identification.noise_level import estimate_noise_std

@@ -2,22 +2,17 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc.arguments import as_count
 from ddmpc.controllers.base import PredictiveController
 from ddmpc.controllers.baselines.hankel import Hankel
-from ddmpc.controllers.dynamics import Dynamics, filter_state
+from ddmpc.controllers.model.dynamics import Dynamics, model_state
 from ddmpc.controllers.options import rival_options
 from ddmpc.errors import SettingError
-from ddmpc.identification.kalman import KalmanFilter
 from ddmpc.identification.n4sid import N4SID
-from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data
-
-_INITIAL_ERROR = 0.03  # like the controllers with a window, it trusts that a run starts at rest
 
 
 class IdentifiedMPC(PredictiveController):
@@ -60,18 +55,9 @@ class IdentifiedMPC(PredictiveController):
                     f"{method.max_order} state(s). Lower order, leave it out, or lengthen past."
                 )
             model = method.identify(order)
-            kalman = KalmanFilter(_in_user_units(model, hankel), _INITIAL_ERROR)
-            dynamics = Dynamics(**filter_state(kalman, horizon), **hankel.description())
+            model = model.in_units(
+                hankel.input_center, hankel.input_scale, hankel.output_center, hankel.output_scale
+            )
+            dynamics = Dynamics(**model_state(model, horizon), **hankel.description())
         vars(self)["order"] = len(model.A)  # to be read, not assigned
         super().__init__(dynamics, rival_options(Q, R, options))
-
-
-def _in_user_units(model: StateSpace, hankel: Hankel) -> StateSpace:
-    n = len(model.A)
-    scale = np.concatenate([np.ones(n), hankel.output_scale])
-    gains = scale[:, None] * np.vstack([model.B, model.D]) / hankel.input_scale
-    offset = scale * model.offset - gains @ hankel.input_center
-    offset[n:] += hankel.output_center
-    noise = model.noise * np.outer(scale, scale)
-    C = hankel.output_scale[:, None] * model.C
-    return StateSpace(model.A, gains[:n], C, gains[n:], offset, noise, model.state_covariance)

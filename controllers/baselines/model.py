@@ -7,10 +7,10 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, as_count, as_finite, as_std, per_channel
 from ddmpc.controllers.base import PredictiveController
-from ddmpc.controllers.dynamics import Dynamics, filter_state
+from ddmpc.controllers.model.dynamics import Dynamics, model_state
 from ddmpc.controllers.options import rival_options
 from ddmpc.errors import SettingError, UnsupportedError
-from ddmpc.identification.kalman import KalmanFilter
+from ddmpc.identification.kalman import steady_gain
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Scales
@@ -63,8 +63,19 @@ class ModelMPC(PredictiveController):
                 shocks @ shocks.T,
                 _state_covariance(A, B, process),
             )
+            try:
+                steady_gain(paired)
+            except np.linalg.LinAlgError:
+                raise SettingError(
+                    "The model has no stable Kalman filter. Every mode that does not decay must "
+                    "show in the outputs: (A, C) must be detectable."
+                ) from None
+            fields = model_state(paired, horizon)
+            if start is not None:
+                fields["rest"][1:] = start[:, None] * fields["rest"][0]
             dynamics = Dynamics(
-                **filter_state(KalmanFilter(paired, float(start is None), start), horizon),
+                **fields,
+                first_error=float(start is None),
                 input_names=tuple(f"u{channel}" for channel in range(m)),
                 output_names=tuple(f"y{channel}" for channel in range(p)),
                 scales=Scales(np.zeros(m), np.ones(m), np.zeros(p), np.ones(p)),

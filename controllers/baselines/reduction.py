@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, null_space, solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.baselines.hankel import Hankel
-from ddmpc.controllers.dynamics import Dynamics
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.errors import SettingError
 from ddmpc.linalg import RANK_TOLERANCE, pseudo_inverse
 

@@ -13,16 +13,16 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import Array
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimation.sensors import UNSEEN, Channel
+from ddmpc.controllers.estimator.outliers import UNSEEN, Channel
 from ddmpc.controllers.export import build, daqp_source
 from ddmpc.controllers.export.library import Handle
 from ddmpc.controllers.export.precision import precision_for
 from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
 from ddmpc.controllers.labels import matched
-from ddmpc.controllers.plan import Plan, Status
-from ddmpc.controllers.run import begin, check_default_reference, next_forecast, require_sensors
-from ddmpc.controllers.schedule import Lookahead, following
+from ddmpc.controllers.plan.result import Plan, Status
+from ddmpc.controllers.runtime.loop import begin, check_default_reference, next_forecast, require_sensors
+from ddmpc.controllers.runtime.schedule import Lookahead, following
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, SettingError

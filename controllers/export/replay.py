@@ -6,8 +6,8 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.export.precision import Precision
 from ddmpc.controllers.export.tables import Tables
-from ddmpc.controllers.plan import Status
-from ddmpc.controllers.run import advance, begin
+from ddmpc.controllers.plan.result import Status
+from ddmpc.controllers.runtime.loop import advance, begin
 from ddmpc.errors import ControlError, collect_warnings
 
 STATUSES = Status.OPTIMAL, Status.RELAXED, Status.FAILED  # in the order of ddmpc_status

@@ -9,7 +9,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.options import Term
-from ddmpc.controllers.problem import Instance, Problem
+from ddmpc.controllers.plan.problem import Instance, Problem
 from ddmpc.controllers.solvers.extras import user_terms
 from ddmpc.controllers.solvers.qp import Solution, SolverFailure
 from ddmpc.errors import SettingError
@@ -45,7 +45,7 @@ class ConicSolver:
         n = len(problem.hessian)
         self._x = x = cp.Variable(n)
         self._gradient = cp.Parameter(n, value=np.zeros(n))
-        self._known = cp.Parameter(problem.signals.w.shape[1] - n)
+        self._known = cp.Parameter(problem.signals.size - n)
         self._known.value = np.zeros(self._known.size)
         self._cone_offset = self._price = self._headroom = None
 
@@ -99,10 +99,10 @@ class ConicSolver:
             for tolerances in (_TOLERANCES, {}):
                 outcome = _run(program, tolerances, deadline)
                 if outcome in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                    multipliers = self._multipliers(instance)
                     # The price knows nothing of the user's cost, which must not outbid a limit.
-                    if multipliers is not None or self._terms[0] or program is self._programs[-1]:
-                        return np.array(self._x.value), multipliers, None
+                    last = program is self._programs[-1]
+                    if last or self._terms[0] or not self._too_dear(instance):
+                        return np.array(self._x.value), None
                 if outcome in (cp.OPTIMAL, cp.INFEASIBLE):
                     break
         raise SolverFailure(f"Clarabel ended with {outcome!r}")
@@ -110,15 +110,11 @@ class ConicSolver:
     def __reduce__(self) -> tuple[Any, ...]:
         return ConicSolver, (self.problem, *self._terms)  # a solved program cannot be pickled
 
-    def _multipliers(self, instance: Instance) -> Array | None:
-        if self._headroom is None:
-            return np.zeros(0)
+    def _too_dear(self, instance: Instance) -> bool:
+        """Whether meeting some limit costs more than letting it give way."""
+        assert self._headroom is not None
         values = np.ravel(self._headroom.constraint.dual_value)
-        return (
-            None
-            if (values > 0.99 * instance.price * self.problem.tightening.weights).any()
-            else values
-        )
+        return bool((values > 0.99 * instance.price * self.problem.tightening.weights).any())
 
     def _signal(self, matrix: Array) -> cp.Expression:
         n = self._x.size

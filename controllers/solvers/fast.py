@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.blas import ddot
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.problem import Instance, Problem
+from ddmpc.controllers.plan.problem import Instance, Problem
 from ddmpc.controllers.solvers.qp import Solution, SolverFailure, WarmQP
 
 TOLERANCE = 0.01  # of a margin, which is a statistical estimate and no more accurate than that
@@ -93,11 +93,9 @@ class FastSolver:
         if deadline < np.inf:
             qp.set_time_limit(max(deadline - perf_counter(), 1e-9))
         if not self._curved:
-            x, duals = qp.solve(
-                instance.gradient, lower, np.concatenate((instance.upper, headroom))
-            )
+            x, _ = qp.solve(instance.gradient, lower, np.concatenate((instance.upper, headroom)))
             self._workspace = workspace
-            return x, None if qp.relaxed else duals[hard:], warm
+            return x, warm
 
         x, stale = self.problem.start(instance), False
         for count in range(MAX_PASSES):
@@ -119,7 +117,7 @@ class FastSolver:
             stale = self._is_stale(self._per_cone(multipliers, reached), linear.loads)
             if not stale and not np.count_nonzero(missed):
                 self._workspace = qp, linear
-                return new, None if qp.relaxed else multipliers, (multipliers, linear)
+                return new, (multipliers, linear)
             if perf_counter() > deadline:
                 raise SolverFailure("the time limit was reached")
             if count >= PLAIN_PASSES:

@@ -10,8 +10,7 @@ from ddmpc.arguments import Array
 _SOFT, _SLACK_USED = 8, 2  # DAQP's codes
 PRIMAL_TOLERANCE = 1e-9
 
-# The decisions x; the multipliers of the output limits, or None if one gave way; a warm start.
-Solution: TypeAlias = tuple[Array, Array | None, Any]
+Solution: TypeAlias = tuple[Array, Any]  # the decisions x, and a warm start
 
 
 def iteration_limit(constraints: int) -> int:
@@ -62,6 +61,9 @@ class WarmQP:
             "primal_tol": PRIMAL_TOLERANCE,
             "iter_limit": iteration_limit(self._count),
         }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(None), ()  # DAQP's workspace cannot be pickled, and None is a cold start
 
     def set_matrices(self, hessian: Array, rows: Array) -> None:
         """Use another H and A from the next solve on, at the cost of a factorisation."""

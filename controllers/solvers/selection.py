@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ddmpc.controllers.options import Options
-from ddmpc.controllers.problem import Instance, Problem
+from ddmpc.controllers.plan.problem import Instance, Problem
 from ddmpc.controllers.solvers.fast import FastSolver
 from ddmpc.controllers.solvers.qp import Solution, SolverFailure
 from ddmpc.controllers.solvers.sparse import SparseSolver
@@ -82,7 +82,7 @@ class WithFallback:
             except SolverFailure as failure:
                 cause = failure
         for _ in range(0 if self._problem.n_separable else MAX_CUTS):
-            instance = self._problem.cheaper(instance, CUT)
+            instance = instance._replace(price=instance.price / CUT)
             with suppress(SolverFailure):
                 if perf_counter() < deadline:
                     return self._fast.solve(instance, None, deadline)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.problem import Instance, Problem
+from ddmpc.controllers.plan.problem import Instance, Problem
 from ddmpc.controllers.solvers.qp import Solution, SolverFailure, WarmQP
 
 # The proximal weights for c = 1: weaker ones lose accuracy, stronger ones need more passes.
@@ -90,5 +90,5 @@ class SparseSolver:
                 < _TOLERANCE
             ):
                 self._qp = qp
-                return np.concatenate([x, -multipliers[len(rows) :]]), limits, (x, z)
+                return np.concatenate([x, -multipliers[len(rows) :]]), (x, z)
         raise SolverFailure(f"no convergence in {_MAX_PASSES} passes")

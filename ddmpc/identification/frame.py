@@ -5,6 +5,7 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.identification.noise_level import noise_floor
+from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import triangular
 
 
@@ -61,6 +62,11 @@ class Frame:
         raw = self.on_raw_queries(gain) * np.tile(self.output_scale, horizon)[:, None]
         raw[:, 0] += np.tile(self._mean[self.window.n_inputs :], horizon)
         return raw
+
+    def raw_model(self, model: StateSpace) -> StateSpace:
+        """A model of the scaled samples, in the user's units."""
+        m, unit = self.window.n_inputs, np.where(self._moves, self._scale, np.inf)
+        return model.in_units(self._mean[:m], unit[:m], self._mean[m:], self.output_scale)
 
     def raw_covariance(self, covariance: Array) -> Array:
         """The covariance of a scaled prediction, in the user's units."""

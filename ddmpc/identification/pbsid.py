@@ -7,6 +7,7 @@ from ddmpc.arguments import Array
 from ddmpc.identification.arx import ARX
 from ddmpc.identification.prediction_error import PredictionErrorFit
 from ddmpc.identification.record import Record
+from ddmpc.identification.state_space import StateSpace
 
 _MAX_ORDER = 16
 _SLOW_POLE = 0.9
@@ -42,7 +43,11 @@ class PBSID:
         standing_out = int(np.sum(values**2 * count > 2 * regression.freedom))
         self.likely_order = min(max(standing_out, 1), self.max_order)
 
-        to_state = memory.T @ directions[: self.max_order].T / values[: self.max_order]
+        # With noise, a state too few biases a model and one too many does little harm.
+        ample = standing_out if regression.exact else 1 + 3 * standing_out // 2
+        self._ample = max(min(ample, int(np.sum(values > 1e-12 * values[0]))), 1)
+        kept = max(self.max_order, self._ample)
+        to_state = memory.T @ directions[:kept].T / np.maximum(values[:kept], 1e-300)
         self._states, self._next = before @ to_state, after @ to_state
         self._sample = np.hstack([rows[:, :1], rows[:, -width:]])
 
@@ -78,6 +83,24 @@ class PBSID:
         if not self._record.can_run((update - update[:, -outputs:] @ output)[:, :order]):
             update[:] = 0  # the modes were too ill-conditioned to mirror; start from no dynamics
         return PredictionErrorFit(self._record, system, free)
+
+    def unrefined(self) -> StateSpace:
+        """Least squares on all the states that stand out, which is cheap at any order."""
+        n, p = self._ample, self._record.frame.window.n_outputs
+        signals = np.hstack([self._states[:, :n], self._sample[:, :-p]])
+        targets = np.hstack([self._next[:, :n], self._sample[:, -p:]])
+        system, used = np.zeros((n + p, signals.shape[1])), self._free(n, False)[-1, :-p]
+        system[:n] = np.linalg.lstsq(signals, targets[:, :n], rcond=1e-10)[0].T
+        system[n:, used] = np.linalg.lstsq(signals[:, used], targets[:, n:], rcond=1e-10)[0].T
+        errors = targets - signals @ system.T
+        if not self._feedthrough:
+            # Under feedback u_k follows the innovation of y_k, so take that out before the input.
+            joint = np.hstack([signals, errors[:, n:]])
+            system[:n] = np.linalg.lstsq(joint, targets[:, :n], rcond=1e-10)[0][:-p].T
+            errors = targets - signals @ system.T
+        state, offset, drive = np.hsplit(system, [n, n + 1])
+        parts = state[:n], drive[:n], state[n:], drive[n:], offset[:, 0]
+        return StateSpace(*parts, errors.T @ errors, np.eye(n))
 
     def _free(self, order: int, coloured: bool) -> NDArray[np.bool_]:
         """Which entries of Θ are parameters."""

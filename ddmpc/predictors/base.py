@@ -160,6 +160,11 @@ class Predictor:
         return self._data
 
     @property
+    def weights(self) -> Array | None:
+        """How much each sample of `data` counts after an update, or None if all count alike."""
+        return self._weights
+
+    @property
     def model(self) -> LinearModel:
         """The linear model that controllers plan with. An update replaces it by a new object."""
         return self._model

@@ -13,8 +13,8 @@ from benchmarks.other_plants.rivals import tuned
 from benchmarks.other_plants.scores import ALLOWED, CLOSE
 from benchmarks.other_plants.trial import default_trial, rival_trial
 from ddmpc.controllers import StochasticMPC
-from ddmpc.controllers.tail import Tail
-from ddmpc.controllers.window_model import dynamics_of
+from ddmpc.controllers.model.tail import Tail
+from ddmpc.controllers.model.window import dynamics_of
 
 
 def case_of(name):

@@ -1,1 +1,0 @@
-"""What a controller learns while it runs: the state, loads, sensor faults and its own margins."""

@@ -1,0 +1,229 @@
+"""The estimator's matrices, built once."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag, null_space
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.estimator.models import FilterModel
+from ddmpc.controllers.estimator.outliers import NEAR
+from ddmpc.controllers.model.dynamics import Dynamics
+
+# What a fully alert filter expects in each sample, in variances of the innovation: a step of each
+# output, and the effect of a load at the inputs over its first ten samples. These are the most
+# that leave the loops of benchmarks/loads.py sound when their model is wrong.
+_OFFSET, _LOAD, _AGE = 0.3, 0.015, 10
+CALM = 2e-4  # the least alertness: it costs a tenth of the sensor's noise
+BLIND = 0.05  # the alertness while a reading is missing, since a load would then go unseen
+_LEAK = 0.01  # per sample, along loads that cancel; no prediction changes, so any will do
+_RANGE = 3.0  # standard deviations, which the inputs of a log stay within
+_AT_REST = 4.0  # a drift within this many standard deviations of the noise is none
+_SETTLING = 600  # steps after which a covariance is taken to be steady
+
+
+class Estimator:
+    """A Kalman filter on a model's state x, with a load d on each chosen input and each output.
+
+        x_k+1 = A x_k + B (u_k + d_u) + w_k,    y_k+1 = C x_k + D (u_k + d_u) + d_y + v_k
+
+    The loads are random walks, whose steps grow with the filter's alertness. The estimate is
+    z = (1, window, x, d_u, d_y, last input). The predictor's window is that of the plant without
+    its loads. It takes in each predicted output, and then its share of the correction to x.
+
+    Attributes:
+        predict: The map from z to the next z and the next outputs, before the measurement.
+        system: The same for the part (x, d) that has a covariance.
+        calm_noise: The covariance of the noise that is added to that.
+        load_noise: For each output, what full alertness adds to it, flattened.
+        spread: The map from a correction of (x, d) to one of z.
+        jump: The change of z that shifts an output as if it had always been so much higher.
+        at_rest: The map from (1, u, y) to z, for a plant that has stood there.
+        laws: L, with L·(1, u, y) = 0 at the model's steady states.
+        state, model_state, loads: Maps from z to the plan's state, to (1, x), and to the
+            difference (−d_u, d_y) between the plant's (u, y) and the model's.
+        point: The map from z to the model's steady state (1, u, y) nearest to the window. The
+            predictor is applied to deviations from that, so in a settled loop it is exact.
+        unusual: The map from z to the loads and inputs, as shares of what the log has seen.
+        variance: That of each innovation, with no loads.
+        real_share: How much of that the log showed, and is not the `least_noise`.
+        gates, scales: The settings of `screen`: outputs, then measured disturbances.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, fit: FilterModel, chosen: list[int], loads: bool, screens: bool
+    ) -> None:
+        self.fit, model, self.has_loads = fit, fit.model, loads
+        (n, m), p, self.n_inputs = model.B.shape, len(model.C), dynamics.n_inputs
+        self.output_mean, self.output_scale = dynamics.scales.output_mean, dynamics.output_scale
+        loaded = [*chosen, *range(m, m + p)] if loads else []
+        ends = np.cumsum([1, len(fit.to_window), n, len(loaded), m])
+        self.size, self._filtered = int(ends[-1]), slice(ends[1], ends[3])
+        z = np.eye(self.size)
+        one, _, x, d, applied = np.split(z, ends[:-1])
+        self.state, self.model_state = z[: dynamics.n_state], np.vstack([one, x])
+        to_plant = np.diag(np.repeat([-1.0, 1.0], [m, p]))[:, loaded]
+        self.loads = to_plant @ d
+        self.laws, scale = model.steady_laws(), np.r_[dynamics.input_scale, self.output_scale]
+
+        given = np.eye(1 + m + p)
+        shifted = given + _least_change(self.laws, scale, loaded)
+        window_rest = dynamics.rest[1 : ends[1]]
+        rest = np.vstack([given[:1], window_rest, fit.rest])
+        self.at_rest = np.vstack([rest @ shifted, to_plant.T @ (given - shifted)[1:], given[1:-p]])
+        self.jump = z[:, ends[3] - p : ends[3]] if loads else self.at_rest[:, -p:]
+        self.scaled_loads = self.loads / scale[:, None]
+        off_centre = applied - dynamics.scales.input_mean[:, None] * one
+        self.unusual = np.vstack([self.scaled_loads, off_centre / (_RANGE * scale[:m, None])])
+        self.point = np.zeros((1 + m + p, self.size))
+        if len(window_rest):
+            nearest = given + _least_change(self.laws, scale, list(range(m + p)))
+            self.point = nearest @ np.linalg.pinv(dynamics.rest) @ self.state
+
+        acting = applied - self.loads[:m]
+        next_x, y = np.split(model.system @ np.vstack([one, x, acting]), [n])
+        window = (dynamics.transition @ np.vstack([self.state, acting, y]))[1 : ends[1]]
+        following = np.vstack([one, window, next_x, d, applied])
+        # Loads that cancel in a steady state cannot be seen, and would wander without bound.
+        hidden = null_space(self.laws[:, 1:][:, loaded] * scale[loaded]) if loads else d[:, :0]
+        steady = np.eye(1 + m + p)[:, 1:][:, loaded] * scale[loaded] @ hidden
+        along = np.vstack([rest @ steady, -to_plant.T @ steady[1:], 0 * steady[1:-p]])
+        following += _LEAK * along @ (hidden.T / scale[loaded] @ self.loads[loaded] @ following)
+        self.predict = np.vstack([following, y + self.loads[m:]])
+        kept = np.r_[ends[1] : ends[3], self.size : self.size + p]
+        self.system = np.ascontiguousarray(self.predict[kept, self._filtered])
+        self.spread = z[:, self._filtered].copy()
+        self.spread[1 : ends[1], :n] = fit.to_window
+
+        shocks = np.delete(np.eye(len(kept)), np.s_[n:-p], axis=1)
+        self.calm_noise = shocks @ model.noise @ shocks.T
+        self.load_noise = np.zeros((p, self.calm_noise.size))
+        self.calm_noise[-p:, -p:] += np.diag(fit.least_noise**2)
+        self.variance = np.diag(self.settled(0.0))[-p:]
+        self.real_share = np.minimum(np.diag(model.noise)[n:] / self.variance, 1) ** (fit.least_noise > 0)
+        self.sharpness: list[float] = np.minimum(self.real_share**-0.5, 100).tolist()
+        padding = np.zeros((len(loaded),) * 2)
+        self.first_covariance = self.broad_covariance = block_diag(fit.first_covariance, padding)
+        if loads:
+            self._slowed = self.system / max(np.abs(np.linalg.eigvals(model.A)).max(), 1.0)
+            self.load_noise = self._load_noise(n, scale[chosen]).reshape(p, -1)
+            calm = np.minimum(CALM * self._colour() ** 2, BLIND)
+            self.calm_noise += (calm @ self.load_noise).reshape(self.calm_noise.shape)
+            self.first_covariance = self.first_covariance + _posterior(self.alert, p)
+            broad = block_diag(model.state_covariance, np.diag(scale[loaded] ** 2))
+            self.broad_covariance = self.first_covariance + broad
+
+        self._set_gates(dynamics, chosen, screens)
+        self.rest_drift = dynamics.limited @ dynamics.holding(dynamics.rest, given[1:-p])
+        self.rest_drift -= np.tile(given[-p:], (dynamics.horizon, 1))
+        self.rest_noise = _AT_REST * dynamics.noise_std
+        self.to_rest = _to_rest(self.rest_drift[:, 1:-p], dynamics, chosen)
+
+    def settled(self, alertness: float) -> Array:
+        """The covariance of the next (x, d, y) in the long run, at this alertness beyond calm."""
+        noise, p = self.calm_noise + alertness * self._all_loads, len(self.load_noise)
+        joint = noise
+        for _ in range(_SETTLING):
+            last, joint = joint, self.system @ _posterior(joint, p) @ self.system.T + noise
+            if (np.abs(np.diag(joint - last)) <= 1e-4 * np.abs(np.diag(joint)) + 1e-300).all():
+                break
+        return joint
+
+    @cached_property
+    def calm(self) -> Array:
+        """`settled`, in calm."""
+        return self.settled(0.0)
+
+    @cached_property
+    def alert(self) -> Array:
+        """`settled`, when fully alert."""
+        return self.settled(1.0)
+
+    @cached_property
+    def calm_covariance(self) -> Array:
+        """The covariance of an estimate in calm."""
+        return _posterior(self.calm, len(self.variance))
+
+    def gain(self, joint: Array) -> Array:
+        """The map from an innovation to the correction of z, for a result of `settled`."""
+        p = len(self.variance)
+        return self.spread @ np.linalg.solve(joint[-p:, -p:], joint[-p:, :-p]).T
+
+    def free_response(self, steps: int) -> Array:
+        """The map from (x, d) to each of the next outputs, shaped (steps, outputs, len(x, d))."""
+        p = len(self.variance)
+        responses = [self.system[-p:]]
+        for _ in range(steps - 1):
+            responses.append(np.clip(responses[-1] @ self.system[:-p], -1e100, 1e100))
+        return np.array(responses)
+
+    def error_ahead(self, steps: int) -> Array:
+        """The variance of the error in each of the next readings, predicted in calm."""
+        p, joint, blocks = len(self.variance), self.calm, []
+        for _ in range(steps):
+            blocks.append(np.diag(joint)[-p:])
+            joint = np.clip(self.system @ joint[:-p, :-p] @ self.system.T, -1e200, 1e200)
+            joint += self.calm_noise
+        return np.array(blocks)
+
+    @property
+    def _all_loads(self) -> Array:
+        return self.load_noise.sum(axis=0).reshape(self.calm_noise.shape)
+
+    def _colour(self) -> Array:
+        """How many times the noise of ten samples exceeds that of one, unstable growth aside."""
+        p, joint = len(self.variance), self.calm_noise
+        for _ in range(_AGE):
+            joint = self._slowed @ joint[:-p, :-p] @ self._slowed.T + self.calm_noise
+        return np.diag(joint)[-p:] / np.diag(self.calm_noise)[-p:]
+
+    def _load_noise(self, n: int, usual: Array) -> Array:
+        """For each output, what may have happened unnoticed that makes its innovations drift.
+
+        A load at an input came some samples ago, so it comes with its effect on the state since.
+        It counts by that input's share in the output, and that output's share in the input.
+        """
+        p, size = len(self.variance), np.sqrt(self.variance)
+        effects = [self.system[:, n:-p] * usual]
+        for _ in range(100):
+            effects.append(self._slowed @ effects[-1][:-p])
+        slopes = np.linalg.norm(np.diff(effects, axis=0, prepend=0)[:, -p:] / size[:, None], axis=1)
+        onset = np.argmax(slopes >= slopes.max(axis=0) / 5, axis=0)  # the dead time, in effect
+        ages = np.maximum(np.arange(len(effects))[:, None] - onset, 0)
+        roots = (np.array(effects) * np.exp(-ages / _AGE)[:, None]).transpose(2, 1, 0)
+        covariances = roots @ roots.swapaxes(1, 2)
+        seen = covariances.diagonal(axis1=1, axis2=2)[:, -p:] / self.variance + 1e-100
+        shares = seen**2 / seen.sum(axis=0) / seen.sum(axis=1, keepdims=True) ** 2
+        offsets = (self.system[:, -p:] * size).T
+        steps = offsets[:, :, None] * offsets[:, None]
+        return _LOAD * np.tensordot(shares.T, covariances, 1) + _OFFSET * steps
+
+    def _set_gates(self, dynamics: Dynamics, chosen: list[int], screens: bool) -> None:
+        """An output may also move twice as far as it usually does in a sample. Nothing predicts a
+        measured disturbance, so it may move by ten of the log's standard deviations."""
+        measured = np.delete(dynamics.scales.input_std, chosen)
+        scales = np.r_[dynamics.scales.output_std, measured]
+        judged = (scales > 0) & (dynamics.data is not None and screens)
+        gates = np.r_[2 * dynamics.step_std, NEAR * measured]
+        self.gates: list[float] = np.where(judged, gates, np.inf).tolist()
+        self.scales: list[float] = np.where(judged, scales, np.inf).tolist()
+
+
+def _posterior(joint: Array, p: int) -> Array:
+    """The covariance of the rest, once the last p entries are known."""
+    return joint[:-p, :-p] - joint[:-p, -p:] @ np.linalg.solve(joint[-p:, -p:], joint[-p:, :-p])
+
+
+def _least_change(laws: Array, scale: Array, free: list[int]) -> Array:
+    """The map from (1, u, y) to the least change of its `free` entries that meets the laws."""
+    moves = np.eye(1 + len(scale))[:, 1:][:, free] * scale[free]
+    return -moves @ np.linalg.pinv(laws @ moves) @ laws
+
+
+def _to_rest(effects: Array, dynamics: Dynamics, chosen: list[int]) -> Array:
+    """The least-squares map from a drift over the horizon to the chosen inputs that cause it."""
+    moves = np.diag(dynamics.input_scale)[:, chosen]
+    effects = (effects @ moves).reshape(dynamics.horizon, dynamics.n_outputs, -1)
+    scale = np.maximum(np.abs(effects).max(axis=(0, 2)), 100 * dynamics.noise_std) + 1e-300
+    matrix = (effects / scale[:, None]).reshape(-1, len(chosen))
+    return moves @ np.linalg.pinv(matrix, 1e-3) / np.tile(scale, dynamics.horizon)

@@ -1,0 +1,98 @@
+"""The warnings about a design: at most one when it is built, and one about its target."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
+from ddmpc.controllers.model.causality import is_significant
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
+from ddmpc.controllers.step import Step
+from ddmpc.controllers.plan.costs import residuals
+from ddmpc.identification.state_space import StateSpace
+from ddmpc.linalg import psd_root
+
+_FAR = 0.25  # of the outputs' deviation in the log: an offset that nobody takes for fine tuning
+
+
+def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list[LinearLoop]:
+    """The loop of this design on each plant, with the estimator settled at the covariance `joint`."""
+    signals, estimator, chosen = design.signals, design.estimator, design.chosen
+    rows = residuals(design.options, signals, design.dynamics)
+    anchor = design.steady_states.best[: len(chosen)] if design.options.offset_free else None
+    law = control_law(rows[:, : signals.n_decisions].T @ rows, signals, anchor)
+    return [LinearLoop(law, estimator, estimator.gain(joint), chosen, plant) for plant in plants]
+
+
+def design_fault(design: Design) -> str | None:
+    """What is wrong with the design and what to do about it, or None."""
+    if not _inputs_matter(design):
+        return (
+            f"The model predicts nothing: the log shows no effect of {list(design.inputs.names)} "
+            "on any output. Check that these are the right columns, and that `past` spans the dead "
+            "time; else record a log with larger or longer steps."
+        )
+    options = design.options
+    if options.extra_cost is not None or options.extra_constraints is not None:
+        return None  # the loop is not the linear one
+    estimator = design.estimator
+    growth = linear_loops(design, [estimator.fit.model], estimator.alert)[0].spectral_radius
+    if growth < UNSTABLE:
+        return None
+    remedy = (
+        "Raise R_move or lengthen `past`, or record a longer log; review() shows the effect."
+        if options.long_run
+        else f"The horizon of {design.dynamics.horizon} steps ends too soon: use "
+        'terminal="auto" with no Q_terminal, or a longer horizon.'
+    )
+    return (
+        f"The closed loop is unstable on the fitted model: an error grows by {growth - 1:.1%} a "
+        f"step until an input saturates. {remedy}"
+    )
+
+
+def target_fault(step: Step) -> str | None:
+    """A word on a given R that holds the target far from a reference that could be reached."""
+    design, options, count = step.design, step.design.options, len(step.u)
+    assert options.Q is not None
+    free = SteadyStates(
+        replace(options, offset_free=True), design.dynamics, design.estimator, design.signals
+    )
+    levels = design.outputs.levels[-1, design.problem.tightening.used]
+    without_R = TargetProblem(free, design.problem).within(*design.inputs.box[:, -1], levels)
+    given, p = step.instance.given.copy(), design.dynamics.n_outputs
+    given[design.signals.reference_at][-p:] = step.reference
+    y, within_reach = step.target[count:-p], without_R.solve(given, None).values[count:-p]
+    root = psd_root(options.Q)
+    gap, least = (np.linalg.norm(root @ (step.reference - each)) for each in (y, within_reach))
+    # Beside a reference that is far out of reach, what R costs is not the user's problem.
+    if gap - least <= _FAR * max(np.linalg.norm(root * design.dynamics.output_scale), gap):
+        return None
+    worst = int(np.argmax(np.abs(within_reach - y) * np.sqrt(np.diag(options.Q))))
+    return (
+        f"R holds {design.dynamics.output_names[worst]!r} at {y[worst]:.4g}, though its reference "
+        f"is {step.reference[worst]:.4g} and {within_reach[worst]:.4g} is within reach: it pulls "
+        f"the inputs toward u_reference={options.u_reference}. Leave R out, or set "
+        "offset_free=True, or give the steady input as u_reference."
+    )
+
+
+def _inputs_matter(design: Design) -> bool:
+    """Whether the chosen inputs, past or planned, have a significant effect on any output.
+
+    The errors k steps ahead of k windows in a row overlap, so a gain's variance may be k-fold.
+    """
+    model, m = design.dynamics.model, design.dynamics.n_inputs
+    assert model is not None
+    window = model.window
+    columns = np.arange(window.query_size)[window.inputs].reshape(-1, m)[:, design.chosen].ravel()
+    return any(
+        is_significant(
+            row @ model.gain[:, columns] / np.sqrt(step + 1),
+            model.error_model.weighted_root(row[None])[:, columns],
+        )
+        for step in {0, window.horizon - 1}
+        for row in np.eye(len(model.gain))[step * window.n_outputs :][: window.n_outputs]
+    )

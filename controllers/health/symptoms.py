@@ -1,0 +1,193 @@
+"""The statistics of each output, and the faults that they show."""
+
+from math import nan, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ddmpc.controllers.design import Design
+
+BLOCK = 10  # samples between two looks
+MISSES = 3  # in a block; at 95%, chance gives as many once in 90 blocks
+BIAS = 1.2  # the mean of a block's innovations, in their deviations: 3.8 standard errors
+SWING = 2.0  # deviations that an innovation must reach on each side, to count as a swing
+SWINGS, SWINGING = 3, 40  # an oscillation is this many like periods, and lasts this many samples
+LOADED = 0.5  # of the log's deviations: a load that the model's own error does not explain
+PROGRESS = 0.9  # a gap below this share of its running mean is closing; that mean spans 8 blocks
+_MATTERS = 0.05  # of the log's deviation: a smaller error is nobody's fault
+_INTEGRATING = 0.995  # a slower mode does not come to rest in the time that an alarm may take
+
+
+class Thresholds(NamedTuple):
+    """What counts as a symptom, for one design.
+
+    Attributes:
+        miss: The innovation, in its deviations, that one of the outputs exceeds in 5% of samples.
+        tolerances: For each output, the least error that counts; infinite if it is not tracked.
+        restless: For each output, whether its readings hardly ever repeated in the log.
+        patience: For each fault, in how many more blocks it must show than not; 0 if it cannot.
+        needed: How many inputs must be free to steer the tracked outputs.
+    """
+
+    miss: float
+    tolerances: list[float]
+    restless: list[bool]
+    patience: list[int]
+    needed: int
+
+    @classmethod
+    def of(cls, design: Design) -> "Thresholds":
+        dynamics, estimator = design.dynamics, design.estimator
+        assert dynamics.data is not None
+        tracked = np.any(np.asarray(design.options.Q), axis=0)
+        ahead = np.minimum(dynamics.error_std[-1], 2 * dynamics.error_std[0])
+        tolerances = np.maximum(2 * ahead, _MATTERS * dynamics.output_scale)
+        slowest = np.abs(np.linalg.eigvals(estimator.fit.model.A)).max()
+        # An input may take the window's length to show, as behind a dead time.
+        slow = 4 + (dynamics.past + dynamics.horizon) // BLOCK
+        runaway = 2 if design.signals.unstable else slow * int(slowest > _INTEGRATING)
+        return cls(
+            float(ndtri((1 + 0.95 ** (1 / dynamics.n_outputs)) / 2)),
+            np.where(tracked, tolerances, np.inf).tolist(),
+            (np.mean(np.diff(dynamics.data.y, axis=0) == 0, axis=0) < 0.01).tolist(),
+            [2, slow, runaway, 2, slow + 2, 5],
+            int(min(len(design.chosen), tracked.sum())),
+        )
+
+
+class Scene(NamedTuple):
+    """What all outputs share at the end of a block.
+
+    Attributes:
+        stopped: Whether bounds leave too few inputs free to steer the outputs.
+        off: Whether each input that is at a bound is at zero, as a heater rightly is in summer.
+        held: Whether an input is reported not to follow.
+        load: The size of the estimated loads, in the log's deviations.
+        steady: Whether the reference has been constant, and will be.
+        absorbs: Whether loads are estimated, so that a steady innovation is no fault.
+    """
+
+    stopped: bool
+    off: bool
+    held: bool
+    load: float
+    steady: bool
+    absorbs: bool
+
+
+class Watch(NamedTuple):
+    """The monitor's memory of one output.
+
+    Attributes:
+        reading, surprise: The last reading, and its innovation in standard deviations.
+        lively: Whether the last block that had a change of reading was noisy.
+        mean, usual_gap: The last block's mean reading, and the running mean distance from target.
+        settled, settled_load: The mean reading and the load when it was last at its reference.
+        side, age, period, swings: The sign of the last large innovation, the samples since it last
+            turned positive, how many it took before, and how many like periods came in a row.
+        low, high, height: The extreme readings in this period, and their distance in the last.
+        counts: For each fault, the blocks that showed it less those that did not.
+        raised: The faults, one bit each.
+    """
+
+    reading: float = nan
+    surprise: float = 0.0
+    lively: bool = False
+    mean: float = nan
+    usual_gap: float = 0.0
+    settled: float = nan
+    settled_load: float = 0.0
+    side: int = 0
+    age: int = 0
+    period: int = 0
+    swings: int = 0
+    low: float = nan
+    high: float = nan
+    height: float = 0.0
+    counts: tuple[int, ...] = (0,) * 6
+    raised: int = 0
+
+
+def watched(
+    w: Watch,
+    samples: list[tuple[float, float]],
+    goals: tuple[float, float],
+    scene: Scene,
+    limits: Thresholds,
+    i: int,
+) -> Watch:
+    """The memory of output `i` after a block's (reading, surprise), less those set aside.
+
+    Args:
+        goals: Its steady-state target, and its reference as far as the output limits allow.
+    """
+    if not samples:
+        return w
+    if w.reading != w.reading:
+        first = samples[0][0]
+        w = w._replace(reading=first, mean=first, settled=first, low=first, high=first)
+    readings, surprises = zip(*samples, strict=True)
+    tolerance, n = limits.tolerances[i], len(samples)
+    mean, still = sum(readings) / n, all(reading == w.reading for reading in readings)
+    lively = w.lively if still else sum(t * t for t in surprises) > 0.1 * n
+    misses = sum(abs(t) > limits.miss for t in surprises)
+    if scene.absorbs:
+        changes = zip(surprises, (w.surprise, *surprises), strict=False)
+        changed = min(misses, sum(abs(a - b) > sqrt(2) * limits.miss for a, b in changes)) >= MISSES
+    else:
+        changed = misses >= MISSES or abs(sum(surprises)) > BIAS * sqrt(n * BLOCK)
+    w = _swung(w if scene.steady else w._replace(swings=0), samples)
+
+    gap, short = abs(mean - goals[0]), abs(mean - goals[1])
+    away = scene.steady and short > tolerance
+    blocked = away and (scene.held or (scene.stopped and scene.load > LOADED))
+    closing = short < PROGRESS * w.usual_gap
+    unmoved = abs(mean - w.settled) <= tolerance and scene.load > w.settled_load + LOADED / 2
+    dead = blocked and not closing and (scene.held or unmoved)
+    drifting = away and not scene.stopped and gap > tolerance
+    offset = not closing and (drifting or (blocked and not scene.off))
+    shown = (
+        still and ((lively and limits.restless[i]) or ((dead or offset) and not scene.held)),
+        dead,
+        away and scene.stopped and short - abs(w.mean - goals[1]) > tolerance / 2,
+        w.swings >= SWINGS and w.swings * w.period >= SWINGING and w.height > 2 * tolerance,
+        offset,
+        changed,
+    )
+    counts, raised, explained = [], w.raised, False
+    for k, (shows, count, patience) in enumerate(zip(shown, w.counts, limits.patience, strict=True)):
+        counts.append(min(count + 1, patience) if shows and not explained else max(count - 1, 0))
+        if counts[-1] in (0, patience):
+            raised = raised & ~(1 << k) | bool(counts[-1]) << k
+        explained |= shows and patience > 0
+    usual_gap = w.usual_gap + (short - w.usual_gap) / 8 if scene.steady else short
+    if short <= tolerance:
+        w = w._replace(settled=mean, settled_load=scene.load)
+    return w._replace(
+        reading=readings[-1],
+        surprise=surprises[-1],
+        lively=lively,
+        mean=mean,
+        usual_gap=usual_gap,
+        counts=tuple(counts),
+        raised=raised,
+    )
+
+
+def _swung(w: Watch, samples: list[tuple[float, float]]) -> Watch:
+    """Count the periods of the innovation. Noise swings too, but not at a regular pace."""
+    side, age, period, swings = w.side, w.age, w.period, w.swings
+    low, high, height = w.low, w.high, w.height
+    for reading, surprise in samples:
+        age, low, high = age + 1, min(low, reading), max(high, reading)
+        if surprise > SWING and side < 0:
+            swings = swings + 1 if abs(age - period) <= period / 4 + 1 else 0
+            age, period, height, low, high = 0, age, high - low, reading, reading
+        elif age > 2 * period:
+            swings = 0
+        if abs(surprise) > SWING:
+            side = 1 if surprise > 0 else -1
+    return w._replace(
+        side=side, age=age, period=period, swings=swings, low=low, high=high, height=height
+    )

@@ -1,0 +1,1 @@
+"""The plant as a plan sees it: over the horizon, and along the tail."""

@@ -1,0 +1,124 @@
+"""Every signal of the control problem as a matrix over one vector v = (decisions, known values).
+
+Costs and limits are written once, in terms of these matrices, whichever solver takes them.
+"""
+
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.model.dynamics import Dynamics, model_state
+from ddmpc.controllers.model.tail import Tail
+
+
+class Signals:
+    """The layout of v, and the signals that are linear in it, shaped (steps, channels, len(v)).
+
+    The decisions x are the chosen inputs at `times`, centred and scaled to order one, then any
+    latent variables. The known values are, in order: the estimate, the disturbance forecast and the
+    reference at `times`, and the input that R pulls toward.
+
+    The predictor covers the horizon, and the estimator's model the tail.
+
+    Attributes:
+        times: The steps whose inputs are decisions.
+        length: Steps that the plan covers; more than the horizon if it has a tail.
+        interpolation: The map from values at `times` to values at every step.
+        inputs: The chosen inputs at `times`, in the user's units.
+        moves: Their changes, the first from the previous input.
+        estimate, last_forecast, u_reference: Those parts of v.
+        reference_at, u_reference_at: Where two of them lie in its known part.
+        tracked, limited, reference: At every step.
+        divergence: What unstable modes add to the outputs after the horizon, unless held in check.
+        deviation: The vector w that `Dynamics` acts on, less its value at the estimator's
+            operating point; shaped (len(w), len(v)).
+        step_response: Of `limited` to a usual step of each input, shaped (length, outputs, inputs).
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, chosen: list[int], estimator: Estimator, long_run: bool
+    ) -> None:
+        beyond = dynamics
+        if len(estimator.fit.to_window):
+            fields = model_state(estimator.fit.model, dynamics.horizon)
+            beyond = replace(dynamics, **fields, n_latent=0)
+        tail = Tail(beyond, chosen) if long_run else None
+        horizon, m, p = dynamics.horizon, dynamics.n_inputs, dynamics.n_outputs
+        self.horizon, self.length = horizon, tail.length if tail else horizon
+        self.times = times = tail.times if tail else np.arange(horizon)
+        count, measured = len(times), np.setdiff1d(np.arange(m), chosen)
+        sizes = {
+            "inputs": count * len(chosen),
+            "latent": dynamics.n_latent,
+            "estimate": estimator.size,
+            "forecast": count * len(measured),
+            "reference": count * p,
+            "u_reference": len(chosen),
+        }
+        starts = list(accumulate(sizes.values()))
+        pick = dict(zip(sizes, np.split(np.eye(starts[-1]), starts[:-1]), strict=True))
+        self.n_inputs, self.n_decisions, self.size = starts[0], starts[1], starts[-1]
+        self.reference_at = slice(starts[-3] - starts[1], starts[-2] - starts[1])
+        self.u_reference_at = slice(self.reference_at.stop, self.size - starts[1])
+        self.estimate, one = pick["estimate"], pick["estimate"][:1]
+
+        self.input_center = np.tile(dynamics.scales.input_mean[chosen], count)
+        self.input_scale = np.tile(dynamics.input_scale[chosen], count)
+        inputs = self.input_scale[:, None] * pick["inputs"] + self.input_center[:, None] * one
+        self.inputs = inputs.reshape(count, len(chosen), -1)
+        previous = self.estimate[-m:][chosen]
+        self.moves = np.diff(self.inputs, axis=0, prepend=previous[None])
+        self.u_reference = pick["u_reference"]
+        steps = np.arange(self.length)
+        self.interpolation = np.column_stack([np.interp(steps, times, e) for e in np.eye(count)])
+        self.reference = self._each_step(pick["reference"].reshape(count, p, -1))
+
+        all_inputs = np.empty((count, m, self.size))
+        all_inputs[:, chosen] = self.inputs
+        all_inputs[:, measured] = pick["forecast"].reshape(count, len(measured), self.size)
+        self.last_forecast = all_inputs[-1, measured]
+        loads, point = estimator.loads @ self.estimate, estimator.point @ self.estimate
+        acting = np.concatenate(self._each_step(all_inputs - loads[:m]))
+        first, later = np.split(acting, [horizon * m])
+        w = np.vstack([estimator.state @ self.estimate, first, pick["latent"]])
+        self.deviation = w - dynamics.holding(dynamics.rest @ point, point[1:-p])
+
+        level = np.tile(point[-p:], (horizon, 1))
+        tracked, limited = (y @ self.deviation + level for y in (dynamics.tracked, dynamics.limited))
+        if beyond is not dynamics and dynamics.model is not None:
+            own = beyond.tracked @ np.vstack([estimator.model_state @ self.estimate, first])
+            trust = 2 * estimator.error_ahead(horizon) / (dynamics.error_std**2 + 1e-300)
+            self.trust = trust = np.minimum(trust, 1).reshape(-1, 1)
+            tracked, limited = (own + trust * (y - own) for y in (tracked, limited))
+        self.divergence = np.zeros((0, p, self.size))
+        if tail is not None:
+            state = tail.after_horizon(estimator.model_state @ self.estimate, first, tracked)
+            outputs, divergence = tail.outputs(state, later)
+            tracked, limited = np.vstack([tracked, outputs]), np.vstack([limited, outputs])
+            self.divergence = divergence.reshape(horizon, p, -1)
+        self.tracked = tracked.reshape(self.length, p, -1) + loads[m:]
+        self.limited = limited.reshape(self.length, p, -1) + loads[m:]
+        on_inputs = self.limited[..., : self.n_inputs].reshape(self.length, p, count, -1)
+        self.step_response = on_inputs.sum(axis=2)
+
+    @property
+    def has_tail(self) -> bool:
+        return self.length > self.horizon
+
+    @property
+    def unstable(self) -> bool:
+        return bool(self.divergence.any())
+
+    def scaled(self, inputs: Array) -> Array:
+        """The decisions for these inputs at `times`."""
+        return (inputs.ravel() - self.input_center) / self.input_scale
+
+    def unscaled(self, x: Array) -> Array:
+        """The inverse of `scaled`."""
+        return (self.input_center + self.input_scale * x).reshape(len(self.times), -1)
+
+    def _each_step(self, at_times: Array) -> Array:
+        return np.tensordot(self.interpolation, at_times, 1)

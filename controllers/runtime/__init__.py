@@ -1,0 +1,1 @@
+"""A running controller: its named state, the step, learning and saving."""

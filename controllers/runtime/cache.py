@@ -1,0 +1,127 @@
+"""The part of a saved controller that is private to a release."""
+
+from typing import Any
+
+import numpy as np
+
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimator.filter import Innovation
+from ddmpc.controllers.estimator.models import FilterModel
+from ddmpc.controllers.health.faults import faults_of
+from ddmpc.controllers.health.symptoms import BLOCK, Watch
+from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.controllers.runtime.state import LoopState
+from ddmpc.controllers.solvers.fast import Linearisation
+from ddmpc.identification.state_space import StateSpace
+from ddmpc.storage import Section, array_in
+
+_VERSION = 3  # raise this when anything in the cache changes its meaning
+
+
+def section(run: LoopState) -> Section:
+    """The cache of this run."""
+    estimate, evidence, fit = run.estimate, run.evidence, run.design.estimator.fit
+    return {
+        "version": _VERSION,
+        "layout": _layout(run.design),
+        "limits_with_rows": run.design.problem.tightening.used,
+        "fit": {**fit._asdict(), "model": vars(fit.model)},
+        "mean": estimate.mean,
+        "covariance": estimate.covariance,
+        "drift": np.array(estimate.drift),
+        "inputs": run.inputs,
+        "warm_start": run.warm and {"multipliers": run.warm[0], **run.warm[1]._asdict()},
+        "advised": run.advised,
+        "command": None if run.command is None else np.array(run.command),
+        "ignored": run.ignored,
+        "monitor": {
+            "watches": np.array([[*w[:-2], *w.counts, w.raised] for w in evidence.watches], float),
+            "block": [
+                {"y": np.nan_to_num(y), "error": e, "variance": np.array(s), "set_aside": out}
+                for y, (e, s, _, out) in evidence.block
+            ],
+            "reference": evidence.reference,
+            "recent": evidence.recent,
+        },
+    }
+
+
+def usable(cache: Section | None) -> Section | None:
+    """The cache, if this release wrote it."""
+    return cache if cache and cache.get("version") == _VERSION else None
+
+
+def design_parts(cache: Section, dynamics: Dynamics) -> tuple[np.ndarray, FilterModel]:
+    """The arguments of `Design` that spare it a fit, and give it the same rows."""
+    fit, m, p = cache["fit"], dynamics.n_inputs, dynamics.n_outputs
+    n = len(array_in(fit, "first_covariance", None, None))
+    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "offset": (n + p,)}
+    shapes |= {"noise": (n + p, n + p), "state_covariance": (n, n)}
+    return np.asarray(cache["limits_with_rows"], dtype=bool), FilterModel(
+        StateSpace(**{name: array_in(fit["model"], name, *shapes[name]) for name in shapes}),
+        array_in(fit, "rest", n, 1 + m + p),
+        array_in(fit, "first_covariance", n, n),
+        array_in(fit, "to_window", None, n),
+        array_in(fit, "least_noise", p),
+    )
+
+
+def restored(run: LoopState, cache: Section) -> LoopState:
+    """The run with all that the cache holds. Its solvers take up their warm starts afresh."""
+    design, problem, watched = run.design, run.design.problem, cache["monitor"]
+    if cache["layout"] != _layout(design):
+        return run
+    (rows, n), p, m = problem.rows.shape, design.dynamics.n_outputs, len(design.chosen)
+    warm: Any = None
+    if (saved := cache["warm_start"]) is not None:
+        n *= bool(problem.tightening.live.any())
+        parts = zip(Linearisation._fields, [(rows, n), (n, n), (len(problem.cones),)], strict=True)
+        linear = Linearisation(*(array_in(saved, name, *shape) for name, shape in parts))
+        warm = array_in(saved, "multipliers", rows), linear
+    watches = tuple(map(_watch, np.reshape(watched["watches"], (p, -1)).tolist()))
+    block = tuple(
+        (
+            array_in(s, "y", p).tolist(),
+            Innovation(
+                array_in(s, "error", p),
+                array_in(s, "variance", p).tolist(),
+                np.zeros(0),
+                list(map(int, s["set_aside"])),
+            ),
+        )
+        for s in watched["block"][: BLOCK - 1]
+    )
+    return run._replace(
+        estimate=run.estimate._replace(
+            mean=array_in(cache, "mean", len(run.estimate.mean)),
+            covariance=array_in(cache, "covariance", *run.estimate.covariance.shape),
+            drift=array_in(cache, "drift", p).tolist(),
+        ),
+        inputs=None if cache["inputs"] is None else array_in(cache, "inputs", len(problem.shift)),
+        warm=warm,
+        target_warm=None,
+        advised=bool(cache["advised"]),
+        command=None if cache["command"] is None else tuple(array_in(cache, "command", 2, m)),
+        ignored=tuple(np.reshape(cache["ignored"], m).astype(int).tolist()),
+        evidence=run.evidence._replace(
+            watches=watches,
+            block=block,
+            reference=watched["reference"],
+            faults=faults_of([watch.raised for watch in watches], design.dynamics.output_names),
+            recent=tuple(map(int, watched["recent"])),
+        ),
+    )
+
+
+def _watch(row: list[float]) -> Watch:
+    blank = Watch()
+    first, counts = len(blank) - 2, row[len(blank) - 2 : -1]
+    scalars: list[Any] = [type(kind)(x) for kind, x in zip(blank[:first], row, strict=False)]
+    counted = tuple(int(count) for count, _ in zip(counts, blank.counts, strict=True))
+    return Watch(*scalars)._replace(counts=counted, raised=int(row[-1]))
+
+
+def _layout(design: Design) -> list[int]:
+    """What a cache must agree on with the design that is to use it."""
+    tightening = design.problem.tightening
+    return [int(tightening.live.sum()), *design.signals.times.tolist(), *tightening.steps.tolist()]

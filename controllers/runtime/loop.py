@@ -1,0 +1,215 @@
+"""The step of a built controller: estimate, find the target, plan."""
+
+import logging
+from math import inf
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimator.filter import observe, with_inputs
+from ddmpc.controllers.estimator.outliers import Channel, screen
+from ddmpc.controllers.plan.problem import Instance
+from ddmpc.controllers.runtime.schedule import Lookahead, following
+from ddmpc.controllers.runtime.state import LoopState
+from ddmpc.controllers.solvers.qp import SolverFailure
+from ddmpc.controllers.step import Step
+from ddmpc.controllers.health.monitor import Evidence, weighed
+from ddmpc.controllers.health.symptoms import BLOCK
+from ddmpc.controllers.plan import Relaxation
+from ddmpc.controllers.target.steady_state import Aim
+from ddmpc.errors import ControlError, SettingError, warn
+
+logger = logging.getLogger(__name__)
+
+HELD, FOLLOWED = 3, 0.2  # an input is held once it has ignored this many moves in a row
+_FAR = 4.0  # of the log's standard deviations: beyond all that it has seen
+
+
+def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
+    """The run after the measurement `y`. Its `step` has the input, unless a sensor is lost."""
+    design, estimate, forecast = run.design, run.estimate, run.forecast
+    problem, signals = design.problem, design.signals
+    names = design.dynamics.output_names
+    wanted = following(run.reference, reference, signals.times, names, "reference")
+    if reference is None and run.inputs is None:
+        check_default_reference(design)
+    sensors, ahead, held = run.disturbance_channels, forecast.preview, []
+    if design.measured or disturbance is not None:
+        first = not estimate.samples and run.inputs is None
+        forecast = next_forecast(design, forecast, disturbance, first)
+        sensors, held, ahead = _screened(design, sensors, forecast, estimate.mean[design.forecast])
+        if not estimate.samples:
+            estimate = with_inputs(estimate, design.forecast, ahead[: len(sensors)])
+
+    before = estimate.mean
+    estimate, seen = observe(design.estimator, estimate, y)
+    z, margins = estimate.mean, run.margins
+    if estimate.samples <= 1:  # the input at rest is a guess, and must not make a move break a limit
+        previous = (before if run.informed else z)[design.applied]
+        z[design.applied] = np.clip(previous, *design.inputs.box[:, 0])
+    if design.feedback is not None:
+        levels = problem.next_levels if run.inputs is not None else [inf] * len(margins)
+        margins = design.feedback.update(margins, y, seen, estimate.covariance, levels)
+    if seen.set_aside and lost_sensors(design, estimate.channels):
+        z[design.forecast] = ahead[: len(sensors)]
+        return run._replace(
+            estimate=estimate,
+            reference=wanted,
+            forecast=forecast,
+            disturbance_channels=sensors,
+            command=None,
+        )
+
+    previous, last = z[design.applied], run.inputs
+    if last is None:
+        last = signals.scaled(np.clip(previous, *design.inputs.box))
+    added = [m.back_off + m.widening for m in margins] or [0.0] * len(problem.next_levels)
+    given = np.concatenate((z, ahead, wanted.preview, design.u_reference, last, added))
+    ignored = _ignored(run, previous)
+    started = perf_counter()
+    solved = _solve(run, design, given, wanted.held, previous, started)
+    u = design.first_input(solved.x, previous)
+    if (stuck := HELD in ignored) and min(ignored) < HELD:
+        # The others plan around the held inputs, which keep their command so as to show their return.
+        free = np.less(ignored, HELD)
+        bounds = tuple(np.where(free, side, previous) for side in design.options.u_bounds)
+        around = design.changed(u_bounds=bounds)
+        solved = _solve(run._replace(warm=solved.warm), around, given, wanted.held, previous, started)
+        u = np.where(free, around.first_input(solved.x, previous), u)
+    elapsed = perf_counter() - started
+
+    z[design.applied] = u
+    if design.measured:
+        z[design.forecast] = ahead[: len(sensors)]
+    step = Step(
+        design=design,
+        instance=solved.instance,
+        x=solved.x,
+        u=u,
+        previous=previous,
+        failed=solved.failed,
+        set_aside=seen.set_aside,
+        held=held,
+        margins=margins,
+        reference=wanted.preview[-len(y) :],
+        target=solved.aim.values,
+        widened_rates=solved.widened_rates,
+        solver=design.solver.name,
+        solve_time=elapsed,
+    )
+    evidence = run.evidence
+    if evidence.thresholds is not None and estimate.samples > 1:
+        evidence = Evidence(*evidence[:2], (*evidence.block, (y.tolist(), seen)), *evidence[3:])
+        if len(evidence.block) == BLOCK:
+            evidence = weighed(evidence, step, z, wanted.held > 0, stuck)
+    return LoopState(
+        design=design,
+        estimate=estimate,
+        margins=margins,
+        reference=wanted,
+        forecast=forecast,
+        disturbance_channels=sensors,
+        ignored=ignored,
+        command=(previous, u),
+        inputs=solved.x[: len(last)],
+        warm=solved.warm,
+        target_warm=solved.aim.warm,
+        step=step,
+        evidence=evidence,
+        informed=True,
+        advised=run.advised,
+        learning=run.learning,
+    )
+
+
+class _Solved(NamedTuple):
+    aim: Aim
+    instance: Instance
+    x: Array
+    warm: Any
+    failed: bool
+    widened_rates: tuple[Relaxation, ...]
+
+
+def _solve(
+    run: LoopState, design: Design, given: Array, held: int, previous: Array, started: float
+) -> _Solved:
+    """The target and the plan. If the solver fails, that is the rest of the last plan."""
+    given = given.copy()
+    aim = design.aim(given, held, run.target_warm)
+    rates, widened = design.inputs.feasible_rates(previous)
+    instance = design.problem.instance(given, rates, previous)
+    deadline = started + (design.options.time_limit or inf)
+    try:
+        x, warm = design.solver.solve(instance, run.warm, deadline)
+        if deadline < inf and perf_counter() > deadline:
+            raise SolverFailure("the time limit was reached")
+        return _Solved(aim, instance, x, warm, False, widened)
+    except SolverFailure as failure:
+        if run.step is None or not run.step.failed:
+            logger.warning("Carrying on with the last good plan: %s.", failure)
+    rest = design.signals.unscaled(design.problem.shift @ design.problem.start(instance))
+    x = design.signals.scaled(design.inputs.clip(rest, previous))
+    return _Solved(aim, instance, np.pad(x, (0, design.dynamics.n_latent)), None, True, widened)
+
+
+def _ignored(run: LoopState, applied: Array) -> tuple[int, ...]:
+    """`run.ignored`, after the last move. An input follows if it makes a fifth of that."""
+    if run.command is None or applied.tobytes() == run.command[1].tobytes():
+        return (0,) * len(applied)
+    before, asked = run.command
+    follows = FOLLOWED * np.abs(asked - before) <= np.abs(applied - before)
+    return tuple(np.where(follows, 0, np.minimum(np.add(run.ignored, 1), HELD)).tolist())
+
+
+def next_forecast(design: Design, last: Lookahead, disturbance: Any, first: bool) -> Lookahead:
+    """The measured disturbances for this step, which the `first` step of a run must be given."""
+    if not design.measured:
+        raise SettingError("A disturbance was given, but the controller has disturbances=().")
+    if disturbance is None and first:
+        raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
+    times, names = design.signals.times, design.measured_names
+    return following(last, disturbance, times, names, "disturbance", readings=1)
+
+
+def _screened(
+    design: Design, sensors: list[Channel], forecast: Lookahead, last: Array
+) -> tuple[list[Channel], list[int], Array]:
+    """The sensors, those set aside, and the preview with each of those held at its `last` value.
+
+    That may last for any time, since the estimated load makes up for what is missed.
+    """
+    now, p, estimator = forecast.rows[0], design.dynamics.n_outputs, design.estimator
+    readings = now.tolist(), (now - last).tolist(), estimator.gates[p:], estimator.scales[p:]
+    sensors = [channel for channel, _ in map(screen, sensors, *readings)]
+    if not (held := [i for i, channel in enumerate(sensors) if channel.missed]):
+        return sensors, held, forecast.preview
+    ahead = forecast.preview.reshape(-1, len(now)).copy()
+    ahead[:, held] = last[held]
+    return sensors, held, ahead.ravel()
+
+
+def check_default_reference(design: Design) -> None:
+    """Warn if zero, which stands in for a reference that was not given, is far from the log."""
+    scales, names = design.dynamics.scales, design.dynamics.output_names
+    far = (np.abs(scales.output_mean) > _FAR * scales.output_std) & (scales.output_std > 0)
+    if (far := far & np.any(np.asarray(design.options.Q), axis=0)).any():
+        warn(
+            f"No reference was given, so {names[far.argmax()]!r} is steered toward zero, though "
+            f"its log lies about {scales.output_mean[far.argmax()]:.4g}. Pass reference= to act()."
+        )
+
+
+def lost_sensors(design: Design, channels: list[Channel]) -> ControlError | None:
+    """The error for outputs that have been set aside for longer than `max_dropped` allows."""
+    limit, names = design.options.max_dropped, design.dynamics.output_names
+    if not (lost := [n for n, each in zip(names, channels, strict=True) if each.missed > limit]):
+        return None
+    return ControlError(
+        f"At least {limit + 1} readings in a row of {lost} were missing or outliers, more than "
+        f"max_dropped={limit}. Check the sensor. Keep calling act(), and report_applied() for what "
+        "you apply meanwhile: control resumes with the first good readings."
+    )

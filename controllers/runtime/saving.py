@@ -1,0 +1,175 @@
+"""A running controller as the plain values of a saved file, and back.
+
+docs/saving.md fixes the keys of `settings` and `state`, which are in the user's units. The `cache`
+is in today's own terms. It makes a run go on to the last digit, and a reader may ignore it.
+"""
+
+import numpy as np
+
+from ddmpc.arguments import Array, as_count, as_finite
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimator.outliers import Channel
+from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.controllers.options import Options
+from ddmpc.controllers.plan.feedback import Margin
+from ddmpc.controllers.runtime import cache
+from ddmpc.controllers.runtime.adaptation import Learning, Row
+from ddmpc.controllers.runtime.schedule import schedule
+from ddmpc.controllers.runtime.state import (
+    LoopState,
+    Situation,
+    begin,
+    margins_for,
+    resumed,
+    situation,
+)
+from ddmpc.errors import UnsupportedError
+from ddmpc.predictors import Predictor
+from ddmpc.storage import Section, array_in
+
+# Each key of the format, with the field that it holds.
+_SETTINGS = {
+    "disturbances": "disturbances",
+    "Q": "Q",
+    "R": "R",
+    "R_move": "R_move",
+    "Q_terminal": "Q_terminal",
+    "u_reference": "u_reference",
+    "u_bounds": "u_bounds",
+    "du_bounds": "du_bounds",
+    "y_bounds": "y_bounds",
+    "y_polytope": "y_polytope",
+    "y_priority": "y_priority",
+    "confidence": "confidence",
+    "scope": "scope",
+    "terminal": "terminal",
+    "offset_free": "offset_free",
+    "disturbance_observer": "disturbance_observer",
+    "margin_feedback": "margin_feedback",
+    "reject_outliers": "reject_outliers",
+    "solver": "solver",
+    "time_limit": "time_limit",
+    "max_dropped": "max_dropped",
+}
+_SENSORS = {
+    "missed": "missed",
+    "recent_error": "recent",
+    "wild_reading": "outlier",
+    "agreeing": "agreeing",
+}
+_LIMITS = {
+    "back_off": "back_off",
+    "asked": "asked",
+    "pending_error": "pending",
+    "mean_square": "mean_square",
+}
+
+
+def run_section(run: LoopState) -> Section:
+    """What defines the controller, given its predictor."""
+    options = run.design.options
+    if terms := [name for name in ("extra_cost", "extra_constraints") if getattr(options, name)]:
+        raise UnsupportedError(
+            f"Cannot save {' or '.join(terms)}: a file holds no code. Save controller.predictor, "
+            "and build the controller again after loading it."
+        )
+    settings = {key: getattr(options, field) for key, field in _SETTINGS.items()}
+    return {"settings": settings, "state": _state(run), "cache": cache.section(run)}
+
+
+def run_from(section: Section, dynamics: Dynamics) -> LoopState:
+    """The inverse of `run_section`."""
+    settings = {field: section["settings"][key] for key, field in _SETTINGS.items()}
+    options = Options().changed(dynamics, disturbances=settings["disturbances"])
+    kept = cache.usable(section.get("cache"))
+    parts = cache.design_parts(kept, dynamics) if kept else ()
+    design = Design(dynamics, options.changed(dynamics, **settings), *parts)
+    run = _with_state(begin(design, None), section["state"])
+    return cache.restored(run, kept) if kept else run
+
+
+def _state(run: LoopState) -> Section:
+    design, now, learning = run.design, situation(run), run.learning
+    m, p, plan = design.dynamics.n_inputs, design.dynamics.n_outputs, None
+    if run.inputs is not None:
+        plan = {"steps": design.signals.times, "inputs": design.signals.unscaled(run.inputs)}
+    directions, evidence = design.problem.tightening.directions, run.evidence
+    margins = run.margins or [Margin(0, 0, 0, 0)] * len(directions)
+    return {
+        "samples": run.estimate.samples,
+        "u_past": now.u_past,
+        "y_past": now.y_past,
+        "last_input": now.last_input,
+        "last_input_known": run.informed,
+        "operating_point": now.point,
+        "plan": plan,
+        "reference": run.reference.rows,
+        "forecast": run.forecast.rows,
+        "sensors": _columns(_SENSORS, run.estimate.channels + run.disturbance_channels),
+        "limits": {"directions": directions, **_columns(_LIMITS, margins)},
+        "monitor": {
+            "alarm": bool(evidence.faults),
+            "samples": evidence.samples,
+            "misses": evidence.misses,
+        },
+        "unlearnt": {
+            "u": np.reshape([row.u for row in learning.rows], (-1, m)),
+            "y": np.reshape([row.y for row in learning.rows], (-1, p)),
+            "follows_on": np.array([*(row.follows_on for row in learning.rows), learning.follows_on]),
+            "last_reading": learning.reading,
+            "candidate": learning.candidate and learning.candidate.to_section(),
+            "record": learning.record,
+        },
+    }
+
+
+def _with_state(run: LoopState, state: Section) -> LoopState:
+    design, dynamics = run.design, run.design.dynamics
+    m, p, times = dynamics.n_inputs, dynamics.n_outputs, design.signals.times
+    now = Situation(
+        array_in(state, "u_past", dynamics.past, m),
+        array_in(state, "y_past", dynamics.past, p),
+        array_in(state, "operating_point", m + p) if design.estimator.has_loads else None,
+        array_in(state, "last_input", m),
+    )
+    sensors = np.array([state["sensors"][key] for key in _SENSORS], dtype=float)
+    sensors = sensors.reshape(len(_SENSORS), p + len(design.measured)).T.tolist()
+    channels = [Channel(as_count(int(k), "missed", 0), e, y, int(n)) for k, e, y, n in sensors]
+    samples = as_count(state["samples"], "samples", 0)
+    memory = run.estimate._replace(samples=samples, channels=channels[:p])
+    directions = array_in(state["limits"], "directions", None, p)
+    limits = [array_in(state["limits"], key, len(directions)).tolist() for key in _LIMITS]
+    forecast = np.array(state["forecast"], dtype=float)
+    as_finite(forecast[1:], "forecast")  # the first row is a reading, which may be missing
+    if (plan := state["plan"]) is not None:
+        steps, inputs = array_in(plan, "steps", None), array_in(plan, "inputs", None, None)
+        plan = design.signals.scaled(np.transpose([np.interp(times, steps, u) for u in inputs.T]))
+    counts = {key: as_count(state["monitor"][key], key, 0) for key in ("samples", "misses")}
+    return run._replace(
+        inputs=plan,
+        estimate=resumed(design, memory, now),
+        informed=bool(state["last_input_known"]),
+        reference=schedule(array_in(state, "reference", None, p), times),
+        forecast=schedule(forecast.reshape(len(forecast), len(design.measured)), times),
+        disturbance_channels=channels[p:],
+        margins=margins_for(design, directions, list(map(Margin, *limits))),
+        evidence=run.evidence._replace(samples=counts["samples"], misses=counts["misses"]),
+        learning=_learning(state["unlearnt"], dynamics),
+    )
+
+
+def _learning(section: Section, dynamics: Dynamics) -> Learning:
+    m, p = dynamics.n_inputs, dynamics.n_outputs
+    *follows_on, next_follows_on = map(bool, section["follows_on"])
+    columns = array_in(section, "u", None, m), array_in(section, "y", None, p), follows_on
+    rows = tuple(Row(*row) for row in zip(*columns, strict=True))
+    reading = None if section["last_reading"] is None else array_in(section, "last_reading", p)
+    if section.get("candidate") is None:
+        return Learning(rows, reading, next_follows_on)
+    candidate = Predictor.from_section(section["candidate"])
+    record = None if section["record"] is None else array_in(section, "record", None, 3, p)
+    return Learning(rows, reading, next_follows_on, candidate, dynamics.fitted, record)
+
+
+def _columns(keys: dict[str, str], rows: list[Channel] | list[Margin]) -> dict[str, Array]:
+    return {key: np.array([getattr(row, name) for row in rows], float) for key, name in keys.items()}

@@ -1,0 +1,1 @@
+"""The steady-state target: the best steady state that the limits and their margins allow."""

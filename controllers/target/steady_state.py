@@ -1,0 +1,171 @@
+"""The steady-state target, by a small quadratic program."""
+
+import copy
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.linalg import null_space
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.controllers.options import Options
+from ddmpc.controllers.plan.problem import PRICE, Problem
+from ddmpc.controllers.plan.signals import Signals
+from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
+from ddmpc.linalg import psd_root
+
+# Sensor noise makes the estimate wobble by a fifth of the margin, or of that noise if it is less. A
+# target this much further in leaves the plan's limits idle, or they would undo every second wobble.
+_INSET = 0.25
+_SPARE = 1e-4  # the weight on spare inputs beside tracking: too little to leave an offset
+_RIDGE = 1e-6  # likewise, on what no weight settles
+
+
+class SteadyStates:
+    """The steady states under the estimated loads, as (u, y) = best + moves·θ.
+
+    Their cost is ‖y − reference‖²_Q + ‖u − u_reference‖²_R, which is least at θ = 0 and grows with
+    ‖θ‖². If `offset_free`, R weighs only what the inputs can do without moving a weighed output.
+
+    Attributes:
+        best: The chosen inputs and the outputs with no limits, as a map of the known part of v.
+        reachable: Likewise, the reference less what no steady state can follow.
+        lead: The change of the reference that acts like a unit gradient on θ.
+    """
+
+    def __init__(
+        self, options: Options, dynamics: Dynamics, estimator: Estimator, signals: Signals
+    ) -> None:
+        assert options.Q is not None and options.R is not None
+        chosen, m, n = options.chosen(dynamics), dynamics.n_inputs, signals.n_decisions
+        free, count = [*chosen, *range(m, m + dynamics.n_outputs)], len(chosen)
+        scale = np.r_[dynamics.input_scale, dynamics.output_scale][free]
+        one, reference = signals.estimate[:1, n:], signals.reference[-1, :, n:]
+        usual = np.r_[dynamics.scales.input_mean, dynamics.scales.output_mean][:, None] * one
+        usual[list(options.disturbances)] = signals.last_forecast[:, n:]
+        missed = estimator.laws @ np.vstack([one, usual - estimator.loads @ signals.estimate[:, n:]])
+        laws = estimator.laws[:, 1:][:, free] * scale
+        start = usual[free] - scale[:, None] * np.linalg.pinv(laws) @ missed
+        moves = scale[:, None] * null_space(laws)
+
+        self.noise_std = dynamics.noise_std
+        on_y, on_u = psd_root(options.Q), psd_root(options.R)
+        tracking = on_y @ moves[count:]
+        if options.offset_free:
+            gain = tracking / (np.linalg.norm(on_y * scale[count:], axis=1, keepdims=True) + 1e-300)
+            spare = on_u @ moves[:count] @ null_space(gain, rcond=1e-8)
+            on_u = np.linalg.pinv(spare.T) @ spare.T @ on_u
+            on_u *= math.sqrt(_SPARE) * (_norm(tracking) or 1) / (_norm(spare) or 1)
+        rows = np.vstack([tracking, on_u @ moves[:count]])
+        errors = start - np.vstack([signals.u_reference[:, n:], reference])
+        errors = np.vstack([on_y @ errors[count:], on_u @ errors[:count]])
+        size = _norm(rows) or 1.0
+        hessian = rows.T @ rows / size**2 + _RIDGE * np.eye(rows.shape[1])
+        whiten = np.linalg.inv(np.linalg.cholesky(hessian)).T
+        self.moves = moves @ whiten
+        self.best = start - self.moves @ (rows @ whiten).T @ errors / size**2
+        inverse = np.linalg.pinv(tracking @ whiten / size, 1e-8)
+        follows = self.moves[count:] @ inverse
+        self.reachable = start[count:] + follows @ on_y @ (reference - start[count:]) / size
+        self.lead = follows @ inverse.T
+
+
+class Aim(NamedTuple):
+    """What one step's target comes to.
+
+    Attributes:
+        values: The target's chosen inputs and outputs, then the reference that leads there.
+        warm: The solver's workspace, which is to be passed back once.
+    """
+
+    values: Array
+    warm: Any
+
+
+class TargetProblem:
+    """The best steady state within the input bounds, and within the output limits by their ranks.
+
+    The plan is not sent to that state outright. Under a load that overpowers the inputs it lies on
+    the far side of the plant, and a plan would hasten there. Instead the reference is moved by just
+    what the output limits push back, so that the plan settles at the target without leaning on
+    them. While a limit gives way, the reference stays.
+
+    What a margin has beyond the sensor's noise is for real disturbances. A plan meets those at once
+    on one side and gently on the other, and would sag. So it keeps leaning on the limit, as hard as
+    under a reference that far beyond it.
+
+    Attributes:
+        rows: The upper and the lower input bounds and the output limits, as rows·θ ≤ room.
+        from_given: Turns `Instance.given` into `Aim.values` at θ = 0, then `levels` less the room,
+            then the multiplier of each output limit that the plan keeps.
+        from_multipliers: What the rows' multipliers add to the target.
+        from_pushes: What those of the output limits, less the part kept, add to the reference.
+        weights: What it costs to exceed each output limit, relative to the others.
+    """
+
+    levels: Array
+
+    def __init__(self, states: SteadyStates, problem: Problem) -> None:
+        tightening, count = problem.tightening, problem.signals.inputs.shape[1]
+        directions = np.vstack(
+            [
+                np.kron([[1], [-1]], np.eye(count, len(states.best))),
+                np.pad(tightening.directions, ((0, 0), (count, 0))),
+            ]
+        )
+        self.count, self.size = count, len(states.best) + len(states.reachable)
+        usual = np.r_[np.tile(problem.signals.input_scale[:count], 2), tightening.scale]
+        reach = np.linalg.norm(directions @ states.moves, axis=1)
+        # An integrator's steady input is beyond choice, and so is an output that no input moves.
+        self.movable, self.norms = reach > 1e-9 * usual, np.maximum(reach, 1e-9 * usual)
+        self.rows = directions @ states.moves / self.norms[:, None]
+        given = np.eye(problem.from_given.shape[1])
+        known, limits = given[: states.best.shape[1]], slice(2 * count, None)
+        noise = np.linalg.norm(tightening.directions * states.noise_std, axis=1)[:, None]
+        margins = tightening.steady_margins[:, None]
+        kept = margins * given[0] + given[problem.added]
+        needed = directions @ states.best @ known
+        needed[limits] += kept + _INSET * np.minimum(margins, noise) * given[0]
+        leaning = (kept - noise * given[0]) / self.norms[limits, None]
+        values = np.vstack([states.best, states.reachable]) @ known
+        self.from_given = np.vstack([values, needed / self.norms[:, None], leaning])
+        self.from_multipliers = -states.moves @ self.rows.T
+        self.from_pushes = -states.lead @ self.rows[limits].T
+        self.weights = tightening.dearness
+        self._gradient = np.zeros(self.rows.shape[1])
+        self._lower = np.full(sum(self.rows.shape), -np.inf)
+
+    def within(self, low: Array, high: Array, levels: Array) -> Self:
+        """This problem with these input bounds and levels of the output limits."""
+        new = copy.copy(self)
+        new.levels = np.where(self.movable, np.r_[high, -low, levels] / self.norms, np.inf)
+        new._upper = np.r_[np.full(len(self._gradient), np.inf), new.levels]
+        new._bounds = low, high
+        return new
+
+    def solve(self, given: Array, warm: WarmQP | None) -> Aim:
+        """The target. With no steady state within the input bounds, it is the best beyond them."""
+        values, free = self.from_given.dot(given), len(self._gradient)
+        end, first = self.size + len(self.rows), len(self.from_multipliers)
+        upper = self._upper.copy()
+        upper[free:] -= values[self.size : end]
+        if (room := min(upper.tolist())) < 0:
+            try:
+                warm = warm or WarmQP(np.eye(free), self.rows, self.weights)
+                warm.set_price(PRICE * 2.0 ** min(math.frexp(1 - room)[1], 100))
+                multipliers = warm.solve(self._gradient, self._lower, upper)[1][free:]
+            except SolverFailure:
+                values[: self.count] = values[: self.count].clip(*self._bounds)
+                return Aim(values[: self.size], None)
+            values[:first] += self.from_multipliers.dot(multipliers)
+            if not warm.relaxed:
+                each = zip(multipliers.tolist()[2 * self.count :], values[end:].tolist(), strict=True)
+                pushes = [max(push - max(kept, 0.0), 0.0) for push, kept in each]
+                values[first : self.size] += self.from_pushes.dot(pushes)
+        return Aim(values[: self.size], warm)
+
+
+def _norm(matrix: Array) -> float:
+    return float(np.linalg.norm(matrix, 2)) if matrix.size else 0.0

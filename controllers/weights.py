@@ -1,0 +1,102 @@
+"""The weights that the user leaves out, chosen from the log."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ddmpc.arguments import Array, frozen
+from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.controllers.model.noise_floor import lacking_variance
+from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
+from ddmpc.controllers.options import Options
+from ddmpc.controllers.plan.signals import Signals
+from ddmpc.controllers.plan.costs import residuals
+from ddmpc.controllers.target.steady_state import SteadyStates
+from ddmpc.errors import SettingError
+from ddmpc.linalg import psd_root
+
+_CANDIDATES = np.geomspace(1e-2, 1e4, 19)  # for the weight on a usual move, beside a usual error
+_NOISY_MOVES = 0.1  # noise may move an input by this share of its deviation in the log
+# Process-control practice asks for 1.7. The others are for a plant that makes that dear.
+_GAIN_MARGINS = {g: g / (g - 1) for g in (1.7, 1.5, 1.3, 1.15)}
+_EFFORT = 0.01  # R beside R_move: just enough to settle how spare inputs share the work
+
+
+def with_weights(
+    options: Options, dynamics: Dynamics, signals: Signals, estimator: Estimator
+) -> Options:
+    """`options` with a value for each weight.
+
+    Q weighs each output by its variance in the log. A given R keeps its plain meaning. An omitted
+    one leaves no offset, and R_move then is the least that keeps noise from shaking the inputs and
+    leaves a gain margin.
+    """
+    if dynamics.model is None and (options.Q is None or options.R is None):
+        raise SettingError("Only StochasticMPC chooses its own weights. Give Q and R.")
+    options, chosen = options.with_u_reference(dynamics), options.chosen(dynamics)
+    if options.Q is None:
+        varied = dynamics.scales.output_std > 0
+        options = replace(options, Q=frozen(np.diag(varied / dynamics.output_scale**2)))
+    if options.R is not None:
+        none = frozen(np.zeros_like(options.R))
+        return options if options.R_move is not None else replace(options, R_move=none)
+
+    assert options.Q is not None
+    usual_error = (
+        np.diag(options.Q) @ dynamics.output_scale**2 / (np.count_nonzero(np.diag(options.Q)) or 1)
+    )
+    unit = np.diag((usual_error or 1.0) / dynamics.input_scale[chosen] ** 2)
+    options = replace(options, offset_free=True)
+    if (moves := options.R_move) is None:
+        moves = unit * _move_weight(options, unit, dynamics, signals, estimator)
+    effort = _EFFORT * (moves if moves.any() else _CANDIDATES[0] * unit)
+    return replace(options, R=frozen(effort), R_move=frozen(moves))
+
+
+def _move_weight(
+    options: Options, unit: Array, dynamics: Dynamics, signals: Signals, estimator: Estimator
+) -> float:
+    """The multiple of `unit` that R_move is to be.
+
+    Of those that keep noise from shaking the inputs, it has the least product of a step response's
+    squared error and g/(g − 1), the peak of the sensitivity that a gain margin g implies. A margin
+    beyond what practice asks for earns nothing. All this is with the estimator fully alert.
+    """
+    assert options.Q is not None
+    chosen, n, root = options.chosen(dynamics), signals.n_decisions, psd_root(options.Q)
+    quadratics = []
+    for moves in (0 * unit, unit):
+        rows = residuals(replace(options, R=_EFFORT * moves, R_move=moves), signals, dynamics)
+        quadratics.append(rows[:, :n].T @ rows)
+    tracking, per_weight = quadratics[0], quadratics[1] - quadratics[0]
+    anchor = SteadyStates(replace(options, R=unit), dynamics, estimator, signals).best[: len(unit)]
+    plant, gain = estimator.fit.model, estimator.gain(estimator.alert)
+    mild = estimator.gain(estimator.settled(0.05))
+    lacking = np.r_[np.zeros(len(plant.A)), lacking_variance(dynamics)]
+    plant = replace(plant, noise=plant.noise + np.diag(lacking))
+
+    shaking, final, best, least = [], None, None, np.inf
+    for weight in _CANDIDATES:
+        law = control_law(tracking + weight * per_weight, signals, anchor)
+        loop = partial(LinearLoop, law, estimator, gain, chosen, plant)
+        nominal = loop()
+        usual = LinearLoop(law, estimator, mild, chosen, plant)
+        shaking.append(np.max(usual.move_std() / dynamics.input_scale[chosen]))
+        if shaking[-1] > _NOISY_MOVES or nominal.spectral_radius >= UNSTABLE:
+            continue
+        response = np.tensordot(root, nominal.step_response() * dynamics.output_scale, 1)
+        if final is None:  # a sluggish loop may not get there in time
+            final = response[:, -1:]
+        error = np.sum((response - final) ** 2)
+        for margin, peak in _GAIN_MARGINS.items():
+            if error * peak < least and loop(margin).spectral_radius < UNSTABLE:
+                best, least = float(weight), error * peak
+        if best is not None and error * min(_GAIN_MARGINS.values()) >= least:
+            break
+    if best is not None:
+        return best
+    # An unstable plant needs its moves, and may have no such margin. Go to where more suppression
+    # stops paying.
+    return float(_CANDIDATES[np.argmax(np.array(shaking) <= max(1.5 * min(shaking), _NOISY_MOVES))])
