@@ -13,7 +13,7 @@ from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.errors import DataError, SettingError, UnsupportedError
 from ddmpc.linalg import single_thread
-from ddmpc.predictors import saving
+from ddmpc.predictors import saved_class, saving
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.estimator import fit_estimator
 from ddmpc.predictors.model import LinearModel
@@ -340,6 +340,7 @@ class Predictor:
         """What `save` writes, as dicts, lists, numbers, strings and arrays."""
         return {
             "kind": type(self).__name__,
+            "origin": saved_class.origin(type(self)),
             "past": self.past,
             "horizon": self.horizon,
             "input_names": self.input_names,
@@ -348,14 +349,20 @@ class Predictor:
             "settings": saving.settings_of(self),
             "model": saving.model_section(self.model),
             "data": {**saving.log_section(self.data), "weights": self._weights},
-            "first_log": {"samples": self._log_length, **self.scales._asdict()},
+            "first_log": {
+                "samples": self._log_length,
+                "input_mean": self.scales.input_mean,
+                "input_std": self.scales.input_std,
+                "output_mean": self.scales.output_mean,
+                "output_std": self.scales.output_std,
+            },
             "updates": saving.archive_section(self._archive),
         }
 
     @classmethod
     def from_section(cls, section: storage.Section) -> Self:
         """The inverse of `to_section`."""
-        kind = _subclass_named(cls, section["kind"])
+        kind = saved_class.find(section, cls, Predictor, saving.setting_keys)
         data = saving.log_from(section["data"], section)
         past, horizon = (as_count(section[name], name) for name in ("past", "horizon"))
         self: Self = object.__new__(kind)
@@ -366,22 +373,13 @@ class Predictor:
             self._weights = storage.array_in(section["data"], "weights", len(data))
         self._archive = saving.archive_from(section, self._window)
         self.input_names, self.output_names = data.input_names, data.output_names
-        first, sizes = section["first_log"], np.repeat([data.n_inputs, data.n_outputs], 2)
+        first = section["first_log"]
         self._log_length = as_count(first["samples"], "samples")
-        self.scales = Scales(*map(storage.array_in, [first] * 4, Scales._fields, sizes))
-        kind.__init__(self, data, past, horizon, **saving.arguments_from(section["settings"]))
-        return self
-
-
-def _subclass_named(base: type, name: str) -> Any:
-    """`base` or a class derived from it. A file never decides what is imported."""
-    family = [base]
-    for kind in family:
-        family += kind.__subclasses__()[::-1]  # the newest first, as when a notebook cell is rerun
-    named = [kind for kind in family if kind.__name__ == str(name)]
-    if not named:
-        raise UnsupportedError(
-            f"The file holds a {name}, which is not {base.__name__} or a subclass that has been "
-            f"defined. Import its class, and call {name}.load."
+        self.scales = Scales(
+            input_mean=storage.array_in(first, "input_mean", data.n_inputs),
+            input_std=storage.array_in(first, "input_std", data.n_inputs),
+            output_mean=storage.array_in(first, "output_mean", data.n_outputs),
+            output_std=storage.array_in(first, "output_std", data.n_outputs),
         )
-    return next((k for k in named if k is base or k.__module__.startswith("ddmpc.")), named[0])
+        kind.__init__(self, data, past, horizon, **saving.arguments_from(section["settings"], kind))
+        return self

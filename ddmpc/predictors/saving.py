@@ -10,9 +10,10 @@ import numpy as np
 
 from ddmpc.arguments import as_count
 from ddmpc.data import Trajectory, Window
-from ddmpc.errors import UnsupportedError
+from ddmpc.errors import DataError, UnsupportedError
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.model import LinearModel
+from ddmpc.predictors.saved_class import is_ours
 from ddmpc.storage import Section, array_in
 from ddmpc.uncertainty.error_model import (
     ErrorModel,
@@ -21,43 +22,85 @@ from ddmpc.uncertainty.error_model import (
     LeverageErrorModel,
 )
 from ddmpc.uncertainty.noise import NoiseModel
-from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
+from ddmpc.uncertainty.radius import CalibratedRadius, GaussianRadius
+
+# Each argument of the library's predictors, and its key in a file. A key never changes.
+_KEYS = {
+    "noise_std": "noise_std",
+    "noise": "noise",
+    "matrix": "matrix",
+    "affine": "affine",
+    "gamma": "gamma",
+    "gammas": "gammas",
+    "region_gamma": "region_gamma",
+    "exact": "exact",
+    "feedthrough": "feedthrough",
+}
+_NO_SETTINGS = ("data", "past", "horizon")
+_NOISE_FORMS = ("std", "covariance", "autocovariance", "full")
+_SCOPES = ("horizon", "step", "constraint")
+
+
+def setting_keys(kind: type) -> dict[str, str]:
+    """The key of each argument after (data, past, horizon). A user's own go by their names."""
+    keys: dict[str, str] = {}
+    for each in (each for each in kind.__mro__[:-1] if "__init__" in vars(each)):
+        parameters = list(inspect.signature(vars(each)["__init__"]).parameters.values())[2:]
+        for p in parameters:
+            if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL) and p.name not in _NO_SETTINGS:
+                keys.setdefault(p.name, _KEYS[p.name] if is_ours(each) else p.name)
+        if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+            break
+    return keys
 
 
 def settings_of(predictor: object) -> Section:
-    """The constructor's arguments after (data, past, horizon), read from attributes so named."""
-    names: list[str] = []
-    for kind in type(predictor).__mro__[:-1]:
-        if "__init__" in vars(kind):
-            parameters = list(inspect.signature(vars(kind)["__init__"]).parameters.values())[2:]
-            names += [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-            if not any(p.kind is p.VAR_KEYWORD for p in parameters):
-                break
+    """The constructor's arguments, read from attributes so named."""
     settings, attributes = {}, vars(predictor)
-    for name in (name for name in names if name not in ("data", "past", "horizon")):
+    for name, key in setting_keys(type(predictor)).items():
         if name not in attributes and f"_{name}" not in attributes:
             raise UnsupportedError(
                 f"Cannot save the argument {name} of {type(predictor).__name__}. Keep it as "
                 f"self.{name} in __init__."
             )
-        settings[name] = _plain(attributes.get(name, attributes.get(f"_{name}")))
+        settings[key] = _plain(attributes.get(name, attributes.get(f"_{name}")))
     return settings
 
 
-def arguments_from(settings: Section) -> dict[str, Any]:
-    """The inverse of `settings_of`."""
-    return {
-        name: NoiseModel(**arguments_from(value["NoiseModel"]))
-        if isinstance(value, dict) and set(value) == {"NoiseModel"}
-        else value
-        for name, value in settings.items()
-    }
+def arguments_from(settings: Section, kind: type) -> dict[str, Any]:
+    """The inverse of `settings_of`. No default stands in for a setting that is missing."""
+    keys = setting_keys(kind)
+    missing = [key for key in keys.values() if key not in settings]
+    if missing and not is_ours(kind):
+        raise DataError(
+            f"it lacks the setting {missing[0]!r}, which {kind.__name__} may have gained since"
+        )
+    return {name: _rebuilt(settings[key]) for name, key in keys.items()}
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, NoiseModel):
-        return {"NoiseModel": {name: _plain(item) for name, item in value.arguments.items()}}
-    return value
+    if not isinstance(value, NoiseModel):
+        return value
+    given = value.arguments
+    noise = {form: given[form] for form in _NOISE_FORMS if form in given}
+    noise |= {"pole": given["pole"], "online": _plain(given["online"]), "overlap": given["overlap"]}
+    return {"NoiseModel": noise}
+
+
+def _rebuilt(value: Any) -> Any:
+    if not (isinstance(value, dict) and "NoiseModel" in value):
+        return value
+    noise = value["NoiseModel"]
+    std, covariance, autocovariance, full = map(noise.get, _NOISE_FORMS)
+    return NoiseModel(
+        std,
+        covariance=covariance,
+        autocovariance=autocovariance,
+        full=full,
+        pole=noise["pole"],
+        online=_rebuilt(noise["online"]),
+        overlap=noise["overlap"],
+    )
 
 
 def log_section(data: Trajectory) -> Section:
@@ -112,7 +155,11 @@ def model_section(model: LinearModel) -> Section:
         raise UnsupportedError(f"Cannot save an error model of the kind {type(errors).__name__}.")
     calibration = None
     if isinstance(radius, CalibratedRadius):
-        calibration = {"scores": radius.scores, "counts": radius.counts, "samples": radius.samples}
+        calibration = {
+            "scores": {scope: radius.scores[scope] for scope in _SCOPES},
+            "counts": {scope: radius.counts[scope] for scope in _SCOPES},
+            "samples": radius.samples,
+        }
     return {
         "gain": model.gain,
         "bias": model.bias,
@@ -130,8 +177,8 @@ def model_from(section: Section, window: Window) -> LinearModel:
     if (calibration := section["calibration"]) is not None:
         radius = CalibratedRadius(
             window,
-            {scope: array_in(calibration["scores"], scope, None) for scope in SCOPES},
-            {scope: float(calibration["counts"][scope]) for scope in SCOPES},
+            {scope: array_in(calibration["scores"], scope, None) for scope in _SCOPES},
+            {scope: float(calibration["counts"][scope]) for scope in _SCOPES},
             as_count(calibration["samples"], "samples"),
         )
     error_model = _error_model_from(section["covariance"], window, radius)

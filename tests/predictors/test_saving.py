@@ -2,6 +2,9 @@ import dataclasses
 import io
 import json
 import os
+import runpy
+import sys
+import types
 import zipfile
 from functools import partial
 from pathlib import Path
@@ -156,6 +159,158 @@ def rewrite(path, change, compression=zipfile.ZIP_STORED):
     with zipfile.ZipFile(path, "w", compression) as archive:
         for name, content in members.items():
             archive.writestr(name, change(name, content))
+
+
+def edit(path, change):
+    """Apply `change` to the predictor's section, as a later or an earlier release might."""
+    with storage.reading(path) as sections:
+        pass
+    change(sections["predictor"])
+    storage.write(path, sections)
+
+
+def dicts(tree):
+    """Every dict within `tree`."""
+    if isinstance(tree, dict):
+        yield tree
+        for value in list(tree.values()):
+            yield from dicts(value)
+
+
+DIRECT = {"noise_std", "noise", "matrix", "affine", "region_gamma"}
+
+
+@pytest.mark.parametrize(
+    ("make", "keys"),
+    [
+        (MinMSEPredictor, DIRECT | {"gamma"}),
+        (ddmpc.SubspacePredictor, DIRECT | {"gamma"}),
+        (ddmpc.SMMPredictor, DIRECT | {"gamma", "exact"}),
+        (ddmpc.WassersteinPredictor, DIRECT | {"gamma", "exact"}),
+        (partial(ddmpc.MinimaxPredictor, gammas=["smm"]), DIRECT | {"gammas"}),
+        (ddmpc.CausalPredictor, {"noise_std", "feedthrough"}),
+    ],
+)
+def test_the_settings_are_those_of_format_1(make, keys):
+    """A setting that is added here needs a value for the files that were saved without it."""
+    assert set(make(record(), 2, 3).to_section()["settings"]) == keys
+
+
+@pytest.fixture(scope="module")
+def coloured():
+    noise = NoiseModel(0.05, pole=0.5, online=NoiseModel(0.1), overlap=False)
+    return MinMSEPredictor(record(), 2, 3, noise=noise)
+
+
+def test_unknown_keys_are_ignored_at_every_level(predictor, coloured, path):
+    for original in (predictor, coloured, Weighted(record(), 2, 3)):
+        original.save(path)
+        edit(path, lambda section: [x.update(later=np.ones(2)) for x in list(dicts(section))])
+        loaded = Predictor.load(path)
+        assert type(loaded) is type(original)
+        assert_same(loaded.refit(record(seed=3)).model, original.refit(record(seed=3)).model)
+
+
+def test_no_default_stands_in_for_a_missing_key(predictor, coloured, path):
+    for original in (predictor, coloured, Weighted(record(), 2, 3)):
+        section = original.to_section()
+        for part in dicts({key: value for key, value in section.items() if key != "origin"}):
+            part = section if "kind" in part else part
+            for key in sorted(set(part) - {"origin", "NoiseModel"}):
+                value = part.pop(key)
+                storage.write(path, {"predictor": section})
+                part[key] = value
+                with pytest.raises(DataError, match=key):
+                    Predictor.load(path)
+
+
+RIDGE = """
+import numpy as np
+import ddmpc
+
+PENALTY = {penalty}
+
+class {name}(ddmpc.Predictor):
+    def estimate(self, queries, outputs):
+        gram = queries.T @ queries + PENALTY * np.eye(queries.shape[1])
+        return np.linalg.solve(gram, queries.T @ outputs).T
+"""
+
+
+@pytest.fixture
+def define(tmp_path, monkeypatch):
+    """Define a ridge predictor in a module, or in a script of that name."""
+    defined = []
+
+    def define(module, name, penalty=1, script=False):
+        file = tmp_path / str(len(defined)) / f"{module}.py"
+        file.parent.mkdir()
+        file.write_text(RIDGE.format(name=name, penalty=penalty))
+        holder = types.ModuleType("__main__" if script else module)
+        vars(holder).update(runpy.run_path(str(file), run_name=holder.__name__))
+        monkeypatch.setitem(sys.modules, holder.__name__, holder)
+        defined.append(getattr(holder, name))
+        return defined[-1]
+
+    yield define
+    for kind in defined:
+        forget(kind)
+
+
+def forget(kind):
+    kind.__name__ = "forgotten"
+
+
+def test_a_class_never_loads_as_its_namesake(define, path):
+    first, second = define("one", "SubspacePredictor"), define("two", "SubspacePredictor", 300)
+    kinds = first, second, ddmpc.SubspacePredictor
+    for kind in kinds:
+        kind(record(), 2, 3).save(path)
+        assert type(Predictor.load(path)) is type(kind.load(path)) is kind
+        for other in set(kinds) - {kind}:
+            with pytest.raises(TypeError, match="holds a SubspacePredictor"):
+                other.load(path)
+    first(record(), 2, 3).save(path)
+    forget(first)
+    with pytest.raises(TypeError, match=r"from one\b.*__module__ = 'one'"):
+        Predictor.load(path)
+    second.__module__ = "one"
+    assert type(Predictor.load(path)) is second
+
+
+@pytest.mark.parametrize(
+    ("module", "penalty", "script", "loads"),
+    [
+        ("train", 2, True, True),  # edited
+        ("train", 2, False, True),  # edited, and imported
+        ("run", 1, True, True),  # pasted
+        ("run", 2, True, False),
+    ],
+)
+def test_a_class_from_a_script_is_known_by_its_place_or_its_code(
+    define, path, module, penalty, script, loads
+):
+    saved = define("train", "Ridge", script=True)
+    saved(record(), 2, 3).save(path)
+    forget(saved)
+    kind = define(module, "Ridge", penalty, script)
+    if loads:
+        assert type(Predictor.load(path)) is kind
+    else:
+        with pytest.raises(TypeError, match="holds a Ridge"):
+            Predictor.load(path)
+
+
+def test_a_file_without_an_origin_loads_if_one_class_fits(define, path):
+    own = define("one", "SubspacePredictor")
+    for kind in (ddmpc.SubspacePredictor, own):
+        kind(record(), 2, 3).save(path)
+        edit(path, lambda section: section.pop("origin"))
+        assert type(Predictor.load(path)) is kind
+    define("two", "SubspacePredictor", 300)
+    with pytest.raises(TypeError, match="several classes"):
+        Predictor.load(path)
+    assert type(own.load(path)) is own
 
 
 def header(descr, shape):
