@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.export import daqp_source, syntax
+from ddmpc.controllers.export import daqp_source, symbols, syntax
 from ddmpc.controllers.export.precision import Precision, precision_for
 from ddmpc.controllers.export.replay import record
 from ddmpc.controllers.export.tables import sizes, tables
@@ -19,7 +19,7 @@ from ddmpc.storage import FilePath
 Files = dict[str, bytes]  # by their path within the folder
 
 _CONFIG = "ddmpc_config.h"
-_AROUND = "Makefile", "example.c", "replay.c", "cortex_m4.c", "cortex_m4.ld"
+_AROUND = "Makefile", "example.c", "replay.c", "cortex_m4.c", "cortex_m4.ld", "ddmpc-LICENSE"
 
 
 def exportable(design: Design) -> Design:
@@ -38,7 +38,9 @@ def exportable(design: Design) -> Design:
     return design.rebuilt(design.source, replace(options, solver="auto", time_limit=None))
 
 
-def export(design: Design, folder: FilePath, dtype: Any, daqp: FilePath | None) -> Path:
+def export(
+    design: Design, folder: FilePath, dtype: Any, daqp: FilePath | None, name: str | None = None
+) -> Path:
     """Write the controller, DAQP, a Makefile, an example and the replay test to `folder`."""
     precision, design, path = precision_for(design, dtype), exportable(design), Path(folder)
     with single_thread():
@@ -47,6 +49,7 @@ def export(design: Design, folder: FilePath, dtype: Any, daqp: FilePath | None) 
         content["replay_data.h"] = _header("A run of the Python controller.", replay)
     content |= {name: hand_written(name) for name in _AROUND}
     content["config.mk"] = b"PRECISION =" + b" -DDAQP_SINGLE_PRECISION" * precision.single + b"\n"
+    content = content if name is None else symbols.named(content, name)
     earlier = (path / _CONFIG).is_file()
     if not earlier and (taken := [name for name in content if os.path.lexists(path / name)]):
         raise SettingError(
@@ -65,10 +68,15 @@ def controller_files(design: Design, precision: Precision) -> Files:
     data = []
     for title, section in tables(design, precision).items():
         data += [f"\n/* {title} */", *syntax.definitions(section, precision)]
+    config = list(_config(design, precision))
+    digits = symbols.fingerprint(hand_written("ddmpc.c"), "".join(config + data).encode())
+    macro, function = symbols.entry(digits)
+    config = [*symbols.guard(digits), "#ifndef DDMPC_CONFIG_H\n#define DDMPC_CONFIG_H\n", *config]
+    config, data = [*config, "", macro, "\n#endif"], data + function
     return {
         "ddmpc.h": hand_written("ddmpc.h"),
         "ddmpc.c": hand_written("ddmpc.c"),
-        _CONFIG: _header("The sizes and channels of one controller.", _config(design, precision)),
+        _CONFIG: _header("The sizes and channels of one controller.", config),
         "ddmpc_data.h": _header("The arrays of one controller, for ddmpc.c alone.", data),
     }
 
@@ -89,7 +97,6 @@ def write(content: Files, folder: Path) -> None:
 
 def _config(design: Design, precision: Precision) -> Iterable[str]:
     dynamics = design.dynamics
-    yield "#ifndef DDMPC_CONFIG_H\n#define DDMPC_CONFIG_H\n"
     yield f"#define DDMPC_FLOAT32 {precision.single:d}"
     yield f"typedef {'float' if precision.single else 'double'} ddmpc_real;\n"
     for name, (value, meaning) in sizes(design).items():
@@ -104,7 +111,6 @@ def _config(design: Design, precision: Precision) -> Iterable[str]:
         "HISTORY_INPUT": dynamics.input_names,
     }.items():
         yield f"#define DDMPC_{kind}_NAMES {', '.join(map(syntax.string, names))}".rstrip()
-    yield "\n#endif"
 
 
 def _header(title: str, lines: Iterable[str]) -> bytes:

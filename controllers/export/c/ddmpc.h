@@ -4,10 +4,10 @@
  * sizes, the order of the channels and the type ddmpc_real. Controllers share no state, so each may
  * run in a thread of its own.
  */
+#include "ddmpc_config.h" /* before the guard, as it refuses a second export with these names */
+
 #ifndef DDMPC_H
 #define DDMPC_H
-
-#include "ddmpc_config.h"
 
 #ifdef __cplusplus
 extern "C" {
@@ -42,7 +42,8 @@ typedef struct {
     long iterations;                      /* of DAQP, in all of them */
 } ddmpc_report;
 
-/* A new controller, or NULL if memory is short. No other function allocates. */
+/* A new controller, or NULL if memory is short or a shared library holds another export with
+ * these names. No other function allocates. */
 ddmpc *ddmpc_init(void);
 void ddmpc_free(ddmpc *c);
 
