@@ -205,6 +205,7 @@ class StochasticMPC(PredictiveController):
         *,
         dtype: DTypeLike = "float64",
         daqp: storage.FilePath | None = None,
+        name: str | None = None,
     ) -> Path:
         """Write the controller as C99, with DAQP, a Makefile, an example and a replay test.
 
@@ -214,11 +215,13 @@ class StochasticMPC(PredictiveController):
             folder: It is made if need be, and returned. An earlier export there is replaced.
             dtype: "float64" or "float32".
             daqp: DAQP's source distribution or a checkout. By default pip downloads it, once.
+            name: For a program with several exports. With "tank", `ddmpc_step` becomes
+                `ddmpc_tank_step`, and so for every other name.
 
         Raises:
             UnsupportedError: The controller has cvxpy terms or `adapt`.
         """
-        return export(self._fixed_design(), folder, dtype, daqp)
+        return export(self._fixed_design(), folder, dtype, daqp, name)
 
     def compile(
         self, *, dtype: DTypeLike = "float64", daqp: storage.FilePath | None = None
