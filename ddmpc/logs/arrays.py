@@ -5,7 +5,10 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from decimal import Decimal
+from numbers import Real
 from pathlib import Path
+from types import NoneType
 from typing import Any
 
 import numpy as np
@@ -14,11 +17,12 @@ import scipy.io
 from numpy.typing import NDArray
 
 from ddmpc.errors import DataError, MissingExtraError
-from ddmpc.logs.table import Column, Key, Table, check_size, listing
+from ddmpc.logs.cells import TIME_NAME, as_text
+from ddmpc.logs.table import Column, Key, Stated, Table, check_size, listing
+from ddmpc.logs.units import SAMPLING_NAME
 
+_KEPT = str, Real, Decimal, NoneType
 _PICKLED = "holds pickled Python objects, which are never loaded. Save plain numeric arrays."
-_PERIOD = r"(?i)t_?s|dt|t_?sampl(e|ing)|sampl(e|ing)_?(time|period|interval)|tinterval"
-_RATE = r"(?i)f_?s|sampl(e|ing)_?(rate|frequency)"
 
 
 def read_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
@@ -31,8 +35,9 @@ def read_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
         table.columns.append(Column(name, _cells(frame.iloc[:, k]), tuple(labels)))
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     # Row numbers count too: they show where rows were dropped from the frame.
-    if index.nlevels == 1 and (index.name or index.dtype.kind in "MmOi"):
-        table.index = Column(str(index.name or "index"), _cells(index.to_series()))
+    if index.nlevels == 1 and (index.name or index.dtype.kind in "MmOif"):
+        name = index.name or ("time index" if index.dtype.kind == "f" else "index")
+        table.index = Column(str(name), _cells(index.to_series()))
     return table
 
 
@@ -42,7 +47,7 @@ def _cells(series: pd.Series) -> NDArray[Any]:
     if series.dtype.kind in "biuf":
         return series.to_numpy(dtype=np.float64, na_value=np.nan)
     if series.dtype == object:
-        series = series.map(lambda cell: cell if pd.api.types.is_scalar(cell) else repr(cell))
+        series = series.map(lambda cell: cell if isinstance(cell, _KEPT) else as_text(cell))
     return series.to_numpy(dtype=None if series.dtype.kind in "Mmc" else object)
 
 
@@ -175,20 +180,42 @@ def _from_variables(
             "samples, or pass variable= the struct that you mean."
         )
     table = holding[0] if holding else tables[max(tables)]
-    table.sample_time = _sample_time(arrays, list(signals))
+    chosen = [table.columns[k] for name in names for k in table.matches(name)] or table.columns
+    _choose_time(table, arrays, [_path(column) for column in chosen])
     return table
 
 
-def _sample_time(arrays: dict[str, NDArray[Any]], signals: list[str]) -> float | None:
-    """The period that scalars like Ts or fs, beside or above all the `signals`, agree on."""
-    periods = []
-    for path, value in arrays.items():
-        parent, dot, name = path.rpartition(".")
-        beside = all(signal.startswith(parent + dot) for signal in signals)
-        if beside and value.ndim == 0 and value.dtype.kind in "iuf" and 0 < value < np.inf:
-            periods += [float(value)] if re.fullmatch(_PERIOD, name) else []
-            periods += [1 / float(value)] if re.fullmatch(_RATE, name) else []
-    return periods[0] if periods and np.allclose(periods, periods[0], atol=0) else None
+def _path(column: Column) -> str:
+    return (*column.labels, column.name)[0]
+
+
+def _choose_time(table: Table, arrays: dict[str, NDArray[Any]], chosen: list[str]) -> None:
+    """Of the time vectors, and of scalars like Ts or fs, keep those nearest the `chosen` paths."""
+    homes = {tuple(path.split(".")[:-1]) for path in chosen}
+
+    def nearness(path: str) -> tuple[int, bool]:
+        """How many structs deep it lies with a chosen signal, and whether in no other struct."""
+        home = tuple(path.split(".")[:-1])
+        shared = max(n for n in range(len(home) + 1) if any(x[:n] == home[:n] for x in homes))
+        return shared, shared == len(home)
+
+    scalars = {
+        path: nearness(path)
+        for path, value in arrays.items()
+        if value.ndim == 0 and value.dtype.kind in "iuf"
+        if re.fullmatch(SAMPLING_NAME, path.rpartition(".")[2], re.IGNORECASE)
+    }
+    clocks = {
+        k: nearness(_path(column))
+        for k, column in enumerate(table.columns)
+        if re.fullmatch(rf"(?i)(.*\.)?({TIME_NAME}|tout|(?-i:t))", column.name)
+    }
+    best, best_clock = (max(x.values(), default=(0, False)) for x in (scalars, clocks))
+    table.other_clocks = [k for k, x in clocks.items() if x < best_clock or (x < best and not x[1])]
+    for path in (path for path, near in scalars.items() if near == best):
+        struct = path.rpartition(".")[0] + "."
+        others = not best[1] and any(p.startswith(struct) and a.ndim for p, a in arrays.items())
+        table.stated.append(Stated(path, float(arrays[path]), elsewhere=others))
 
 
 def _columns(column: Column, alone: bool) -> list[Column]:

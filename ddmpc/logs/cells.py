@@ -1,5 +1,6 @@
 """What a single cell holds: a value, nothing, or text."""
 
+import math
 import re
 from functools import lru_cache
 
@@ -50,6 +51,14 @@ def as_text(cell: object) -> str:
     return normalise(
         cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
     ).strip()
+
+
+def plain_number(cell: object) -> float:
+    """A first look at `cell`: its value with either decimal mark, or else NaN."""
+    try:
+        return float(as_text(cell).replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 @lru_cache(maxsize=1 << 14)  # The search for the layout asks about each cell many times.

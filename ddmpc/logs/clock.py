@@ -6,22 +6,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ddmpc.arguments import Array
 from ddmpc.errors import DataError, SettingError
-from ddmpc.logs.cells import COUNTER_NAME, DATE, MISSING, STAMP, TIME_NAME, as_text
+from ddmpc.logs.cells import COUNTER_NAME, DATE, MISSING, STAMP, TIME_NAME, as_text, plain_number
 from ddmpc.logs.numbers import to_numbers
 from ddmpc.logs.stamps import to_seconds
 from ddmpc.logs.table import Column, Key, Table, fold, split_unit
+from ddmpc.logs.units import UNITS, implied_unit, is_serial_date, unit_of
 
-UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_UNIT_WORDS = re.compile(
-    "(?P<ns>ns|nsec|nanos|nanoseconds?)|(?P<us>[uμ]s|[uμ]sec|micros|microseconds?)"
-    "|(?P<ms>ms|msecs?|millis|milliseconds?)|(?P<s>s|secs?|seconds?|sek|sekunden|秒)"
-    "|(?P<min>mins?|minutes?|minuten|mm:ss)|(?P<h>h|hrs?|hours?|std|stunden|hh?:mm)"
-    "|(?P<d>d|days?|tage)"
-)
 _MAYBE_TIME = rf"{TIME_NAME}|t|ts|tout|times|temps|tempo|elapsed|runtime|uptime|epoch|stamp|clock"
 _HEAD = 200  # Cells from which a column is judged.
 
@@ -49,12 +42,13 @@ def find_clock(
             raise SettingError(f"time is one column, or a date and a clock column, not {keys}.")
         return _read(table, sorted(columns, key=lambda k: _kind(table.columns[k]) == "clock"), True)
     fallback, failure, notes = None, None, []
-    for columns, certain in _candidates(table, taken):
+    for columns, certain in _candidates(table, taken + table.other_clocks):
         trial, column = replace(table, notes=[]), table.columns[columns[0]]
         try:
             clock = _read(trial, columns, certain)
         except DataError as error:
-            failure = failure or (error if certain or _is_steady(_first_steps(column)) else None)
+            timelike = certain or _is_steady(np.diff(_first_numbers(column)))
+            failure = failure or (error if timelike else None)
             continue
         steps = np.diff(clock.ticks[np.isfinite(clock.ticks)])
         if clock.unit is None and (fallback or failure):
@@ -85,10 +79,12 @@ def _candidates(table: Table, taken: list[int]) -> Iterator[tuple[list[int], boo
     dates, clocks, stamps, numbers = (
         [k for k in free if kinds[k] == kind] for kind in ("date", "clock", "stamp", "number")
     )
-    words = {k: [w for w in _words(free[k]) if w != "in" and not _unit_of(w)] for k in numbers}
+    words = {k: [w for w in _words(free[k]) if w != "in" and not unit_of(w)] for k in numbers}
     yield from (([k], True) for k in stamps)
     yield from (([*dates[:1], k], True) for k in clocks)
     named = [k for k in numbers if re.fullmatch(TIME_NAME, "".join(words[k]))]
+    if len(named) > 1 and _is_days_and_fractions(table, named[:2]):
+        yield named[:2], True
     yield from (([k], True) for k in named)
     for k in numbers:
         stem, bracket = split_unit(free[k].name)
@@ -98,7 +94,7 @@ def _candidates(table: Table, taken: list[int]) -> Iterator[tuple[list[int], boo
             continue
         hinted = any(re.fullmatch(_MAYBE_TIME, word) for word in words[k])
         if hinted or (k == 0 and (timed or stem == "X_Value")):  # X_Value is LabVIEW's name.
-            steps = _first_steps(free[k])
+            steps = np.diff(_first_numbers(free[k]))
             one_way = len(steps) and max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9
             usual = (k == 0 and stem != "T") or stem.rpartition(".")[2] in ("t", "tout", "time")
             yield [k], bool((one_way and usual) or (timed and words[k] == ["t"]))
@@ -107,6 +103,7 @@ def _candidates(table: Table, taken: list[int]) -> Iterator[tuple[list[int], boo
         yield from (([k], not numbers or len(set(x)) > 0.9 * len(x)) for k, x in heads.items())
     if 0 in numbers and not free[0].name:
         yield [0], False
+    yield from (([k], False) for k in numbers if _declared_unit(free[k]))
     yield from (([k], False) for k in numbers if _is_counter(free[k]))
 
 
@@ -115,66 +112,40 @@ def _read(table: Table, columns: list[int], certain: bool) -> Clock:
     unit = UNITS[table.time_unit] if table.time_unit else _declared_unit(column)
     if len(columns) == 1 and (cells := column.cells).dtype.kind in "Mm":
         return Clock(name, (cells - cells[np.argmax(cells == cells)]) / np.timedelta64(1, "s"), 1.0)
-    if len(columns) == 2 or _kind(column) != "number":
+    serial = len(columns) == 2 and _is_days_and_fractions(table, columns)
+    if not serial and (len(columns) == 2 or _kind(column) != "number"):
         return Clock(name, to_seconds(table, columns, unit), 1.0)
     try:
-        ticks = to_numbers(table, columns[0])
+        ticks = np.sum([to_numbers(table, k) for k in columns], axis=0)
     except DataError as error:
         raise DataError(f"{error} To read the log without time, pass time=None.") from None
-    known = ticks[np.isfinite(ticks)]
+    known, unit = ticks[np.isfinite(ticks)], UNITS["d"] if serial else unit
     if unit is not None or len(known) < 2:
         return Clock(name, ticks, unit)
     if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d{5}", f"{t:.0f}") for t in known[[0, -1]]):
         packed = replace(table, columns=[Column(name, np.array([f"{t:.0f}" for t in ticks]))])
         return Clock(name, to_seconds(packed, [0], None), 1.0)
-    return Clock(name, ticks, _implied_unit(table, columns[0], known[:10_000], certain))
+    # Whole numbers without a name, beside columns that have one, are the index of a DataFrame.
+    index = not column.name and any(x.name for x in table.columns[1:-1]) and not (known % 1).any()
+    if index or _is_counter(column):
+        return Clock(name, ticks, None)
+    return Clock(name, ticks, implied_unit(table, name, known[:10_000], certain))
 
 
-def _implied_unit(table: Table, index: int, ticks: Array, certain: bool) -> float | None:
-    """Seconds per tick of a numeric column that declares no unit that is known."""
-    column, name = table.columns[index], table.names[index]
-    if _is_counter(column) or (not column.name and any(x.name for x in table.columns[1:-1])):
-        return None
-    start, step = float(np.median(ticks)), float(np.median(np.abs(np.diff(ticks))))
-    unix = next((u for u in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < start * u < 4e9), None)  # 2001 to 2096
-    if not unix and certain and (bracket := split_unit(column.name)[1]):
-        table.notes.append(
-            f"the unit {bracket!r} of {name!r} is unknown, so the sample time is not set; pass "
-            f"time_unit= one of {', '.join(UNITS)}"
-        )
-        return None
-    if 32874 < start < 73050 or 726834 < start < 767011:  # Excel and MATLAB days, 1990 to 2100
-        round_step = step >= 1e-4 and abs(step * 1e4 - round(step * 1e4)) < 0.01
-        if re.search("date|datum", fold(name)):
-            return UNITS["d"]
-        if step < 0.05 and not round_step and certain:
-            raise DataError(
-                f"Column {name!r} of {table.source} is ambiguous: {ticks[0]:.6f} may be a "
-                "spreadsheet date, in days, or seconds. Pass time_unit='d' or time_unit='s'."
-            )
-    # Slow logs are taken every so many half minutes, up to a week. Any other long step suggests a
-    # finer clock. So do whole numbers that step as milliseconds do at 250 Hz or less, or that
-    # began long before the log did.
-    step *= unix or 1.0
-    halves = step / 30
-    calendar = abs(halves - round(halves)) < 0.01 * min(halves, 5) and step % 1000 and step < 1e6
-    counts = not unix and not (ticks % 1).any() and (step >= 4 or ticks.min() >= 1000)
-    if not calendar and (counts or step > 30):
-        table.notes.append(
-            f"{name!r} has no unit and was read as {step:g} s between rows; pass time_unit='s' to "
-            "confirm that, or 'ms', 'us' or 'ns' if the clock is finer"
-        )
-    return unix or 1.0
+def _is_days_and_fractions(table: Table, columns: list[int]) -> bool:
+    """Whether two columns are a date and a clock time, as a spreadsheet keeps them."""
+    clock, days = sorted((_first_numbers(table.columns[k]) for k in columns), key=np.sum)
+    dated = len(days) and is_serial_date(days[0]) and not (days % 1).any()
+    return bool(dated and len(clock) and clock.min() >= 0 and clock.max() <= 1)
 
 
 def _head(column: Column) -> list[str]:
     return [as_text(cell) for cell in column.cells[:_HEAD]]
 
 
-def _first_steps(column: Column) -> Array:
-    """The differences of the plain numbers among the first cells."""
-    numbers = pd.to_numeric([cell.replace(",", ".") for cell in _head(column)], errors="coerce")
-    return np.diff(numbers[np.isfinite(numbers)].astype(float))
+def _first_numbers(column: Column) -> Array:
+    """The plain numbers among the first cells."""
+    return np.array([x for x in map(plain_number, column.cells[:_HEAD]) if np.isfinite(x)])
 
 
 def _is_steady(steps: Array) -> bool:
@@ -208,11 +179,6 @@ def _words(column: Column) -> list[str]:
     return re.findall(r"[^\W_]+", stem.casefold())
 
 
-def _unit_of(word: str) -> float | None:
-    found = _UNIT_WORDS.fullmatch(fold(word))
-    return UNITS[str(found.lastgroup)] if found else None
-
-
 def _declared_unit(column: Column) -> float | None:
     """Seconds per tick, from "Time (ms)", "time_ms", "millis", a units row or cells like "5 ms"."""
     words = _words(column)
@@ -220,4 +186,4 @@ def _declared_unit(column: Column) -> float | None:
     last = words[-1:] if len(words) > 1 or len("".join(words)) > 2 or words == ["ms"] else []
     beside = re.findall(r"\d ?([^\W\d]+) *\n", "\n".join(_head(column)[:20]))[:1]
     texts = [split_unit(column.name)[1], *(x.strip("()[]") for x in column.labels), *last, *beside]
-    return next(filter(None, map(_unit_of, texts)), None)
+    return next(filter(None, map(unit_of, texts)), None)

@@ -16,33 +16,34 @@ _MONITOR_STAMP = rf'(?m)^"?({CLOCK}) -> '
 _LABELLED = re.compile(rf"(?<![\w.])([^\W\d][\w. ]*?) ?[:=] ?({_NUMBER}|nan|inf|ovf)(?![\w.:])")
 
 
-def translate(data: bytes, source: str) -> tuple[bytes, int, float | None]:
-    """The plain table, how many lines were added at its top, and any sample time declared."""
+def translate(data: bytes, source: str) -> tuple[str, str] | None:
+    """Any line to add at the top, and the plain table; None if `data` is plain."""
     head = data[:8192].decode(errors="ignore")
     # Lines from the middle are samples, whatever details come before or after those.
     lines = data[len(data) // 2 : len(data) // 2 + 4096].decode(errors="ignore").splitlines()[1:-1]
     if re.search(r"(?is)LabVIEW.Measurement.*\*\*\*End_of_Header", head):
-        return _labview(data.decode(), source).encode(), 0, None
+        return "", _labview(data.decode(), source)
     if re.search(r"(?i)%time\b.*\bfield|\bfield.*%time\b", head):  # rostopic echo -p
-        return re.sub(b"(?i)%time", b"time (ns)", data, count=1), 0, None
-    if rigol := re.search(r"(?im)^(.*\bincrement\b.*)\n(.*\bsequence\b.*)", head):
+        return "", re.sub("(?i)%time", "time (ns)", data.decode(), count=1)
+    if rigol := re.search(r"(?im)^(.*\bincrement\b.*)\n(.*\b(?:sequence|volt|amp|watt)\b.*)", head):
         mark = find_delimiter(lines)
         columns = list(zip_longest(*(split(line, mark) for line in rigol.groups()), fillvalue=""))
         step = _numbers([below for name, below in columns if fold(name) == "increment"])
         names = (("", "") if fold(x[0]) in ("start", "increment") else x for x in columns)
-        header = "\n".join(map(mark.join, zip(*names, strict=True)))
-        return data.replace(rigol[0].encode(), header.encode(), 1), 0, sum(step) or None
-    if rigol := re.search(rf"\btInc ?= ?({_NUMBER})", head):
-        return data, 0, float(rigol[1]) or None
-    if re.match(rf'"?Record Length"?,[^,\n]*,[^,\n]*, *{_NUMBER},', head):
-        return _tektronix(data.decode()).encode(), 1, None
+        header = "\n".join(mark.join(f'"{x}"' for x in row) for row in zip(*names, strict=True))
+        if step:
+            return f"# tInc={step[0]!r}\n", data.decode().replace(rigol[0], header, 1)
+    if beside := re.match(
+        r'(?i)[" ]*Record Length[" ]*([,;\t])(?:(?:(?!\1).)*\1){2}[" ]*[-+.]?\d', head
+    ):
+        return _tektronix(data.decode(), beside[1])
     if 2 * sum(map(_is_labelled, lines)) > len(lines):
-        return _labelled(data.decode()).encode(), 1, None
+        return _labelled(data.decode())
     if 2 * sum(bool(re.match(_MONITOR_STAMP, line)) for line in lines) > len(lines):
         mark = find_delimiter([re.sub(_MONITOR_STAMP, "", x).replace('"', "") for x in lines])
         text = re.sub(_MONITOR_STAMP + r"(?=[^\W\d])", f"time{mark}", data.decode())
-        return re.sub(_MONITOR_STAMP, rf"\1{mark}", text).replace('"', "").encode(), 0, None
-    return data, 0, None
+        return "", re.sub(_MONITOR_STAMP, rf"\1{mark}", text).replace('"', "")
+    return None
 
 
 def _labview(text: str, source: str) -> str:
@@ -88,13 +89,13 @@ def _numbers(cells: list[str]) -> list[float]:
     ]
 
 
-def _tektronix(text: str) -> str:
+def _tektronix(text: str, mark: str) -> tuple[str, str]:
     """Six columns to a channel: three of settings, the time, the value and an empty one."""
-    rows = [split(line, ",") for line in text.splitlines()]
+    rows = [split(line, mark) for line in text.splitlines()]
     sources = next((row[1::6] for row in rows[:20] if row[:1] == ["Source"]), [])
-    names = [f"Setting,Value,Unit,Time (s),{name}" for name in sources or ["CH1"]]
-    blanked = (",".join(x if k % 6 > 2 else "" for k, x in enumerate(row)) for row in rows)
-    return "\n".join([",,".join(names), *blanked, ""])
+    names = ",,".join(f"Setting,Value,Unit,Time (s),{name}" for name in sources or ["CH1"])
+    blanked = (mark.join(x if k % 6 > 2 else "" for k, x in enumerate(row)) for row in rows)
+    return names.replace(",", mark) + "\n", "\n".join([*blanked, ""])
 
 
 def _is_labelled(line: str) -> bool:
@@ -103,7 +104,7 @@ def _is_labelled(line: str) -> bool:
     return count > 0 and not re.search(r"\d", rest)
 
 
-def _labelled(text: str) -> str:
+def _labelled(text: str) -> tuple[str, str]:
     """Lines like "u:1.0,y:0.5", as the Arduino plotter takes them, under a header of the labels."""
     rows: list[dict[str, str]] = []
     sample: dict[str, str] = {}
@@ -119,4 +120,4 @@ def _labelled(text: str) -> str:
     if rare := [label for label in counts if label not in names]:
         warn(f"Skipped the values labelled {rare[:5]}, which are on under a tenth of the lines.")
     cells = (",".join(row.get(name, "nan") for name in names) if row else "" for row in rows)
-    return "\n".join([",".join(names), *cells, ""])
+    return ",".join(names) + "\n", "\n".join([*cells, ""])

@@ -3,13 +3,23 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ddmpc.errors import DataError
-from ddmpc.logs.cells import CLOCK, COUNTER_NAME, DATE, STAMP, TIME_NAME, is_text, is_value
+from ddmpc.logs.cells import (
+    CLOCK,
+    COUNTER_NAME,
+    DATE,
+    STAMP,
+    TIME_NAME,
+    is_text,
+    is_value,
+    plain_number,
+)
 from ddmpc.logs.table import Column, Table, listing
 
 HEAD_ROWS = 500
@@ -45,8 +55,11 @@ def find_layout(head: list[Row], source: str) -> tuple[Table, list[int]]:
     columns = [[cells[k] for cells in body if k < len(cells)] for k in range(width)]
     valued = [k for k, c in enumerate(columns) if sum(map(is_value, c)) > sum(map(is_text, c))]
     first = _first_data_row(rows, valued or list(range(width)))
-    data = [row for row in rows[first:] if not row.comment]
-    table = Table(source, [], np.array([row.position for row in data]))
+    data, table = [row for row in rows[first:] if not row.comment], Table(source, [], np.empty(0))
+    headed = any(not row.comment and _used(row.cells) > 1 for row in rows[:first])
+    if not headed and _is_numbered_header(data[0].cells, [row.cells for row in data[1:]], table):
+        first, data = rows.index(data[1]), data[1:]
+    table.positions = np.array([row.position for row in data])
     headers = _header_rows(rows[:first], valued, width, data, table)
     chosen = _names_row(headers)
     for k in range(max(width, _used(chosen))):
@@ -94,17 +107,29 @@ def _first_data_row(rows: list[Row], valued: list[int]) -> int:
         ):
             break
         first = k
-    if first == data[0] and _is_numbering(rows[first].cells, [picked[k] for k in data[1:]]):
-        return data[1]
     return first
 
 
-def _is_numbering(cells: list[str], below: list[list[str]]) -> bool:
-    """Whether `cells` are the header 0, 1, 2, ... that pandas gives to unnamed columns."""
-    numbers = cells[1:] if cells[0] == "" else cells
-    if len(below) < 2 or len(numbers) < 2 or numbers != [str(k) for k in range(len(numbers))]:
+def _is_numbered_header(cells: list[str], below: list[list[str]], table: Table) -> bool:
+    """Whether `cells` are numbers of channels, as in the header 0, 1, 2 that pandas writes."""
+    span = slice(int(cells[0] == ""), _used(cells))
+    given, under = cells[span], pd.DataFrame(list(zip_longest(*below))[span]).T
+    if len(under) < 2 or not under.shape[1] == len(set(given)) == sum(map(_is_whole, given)) > 1:
         return False
-    return cells[0] == "" or not any(cell.isdigit() for row in below for cell in row)
+    numbers = np.array(given, dtype=float)
+    in_order, unlike = (np.diff(numbers) == 1).all(), not under.map(_is_whole).any(axis=None)
+    if 0 in numbers:
+        return bool(in_order and (unlike or cells[0] == ""))
+    values = under.map(plain_number)
+    far = (abs(values.median() - numbers) > 2 * (values.max() - values.min())).any()
+    # Any one of these signs is common in a first sample.
+    if header := len(below) >= 10 and sum(map(bool, (in_order, unlike, far))) >= 2:
+        table.notes.append(f"{listing(given)} was taken for a header; if it is a sample, add one")
+    return header
+
+
+def _is_whole(cell: object) -> bool:
+    return bool(re.fullmatch(r" *[0-9]{1,9} *", str(cell)))
 
 
 def _header_rows(

@@ -14,8 +14,10 @@ from ddmpc.errors import DataError
 from ddmpc.logs.cells import MISSING, STATUS, SWITCHES, UNIT, as_text, normalise
 from ddmpc.logs.table import Table, listing
 
+# Only from version 3.1 on does pandas round every number correctly without being asked.
+ROUNDS_RIGHT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
 _OTHER = {".": ",", ",": "."}
-_BLOCK = 1024  # Rows converted at once; a thousands separator sends them all the slow way.
+_SWAP = str.maketrans(_OTHER)
 
 
 def _lines(pattern: str) -> re.Pattern[str]:
@@ -71,18 +73,14 @@ def to_numbers(table: Table, column: int) -> Array:
             f"Column {name!r} of {table.source} holds {cells.dtype} values, not real numbers. "
             "Choose another column."
         )
+    cells = cells.astype(object)
     mark = table.decimal or _decimal_mark(table, column, cells)
-    numbers, rest = _plain_numbers(cells, mark)
+    numbers = _plain_numbers(cells, mark)
+    rest = np.flatnonzero(~np.isfinite(numbers))
     codes, distinct = pd.factorize(cells[rest])
     values, words = np.full(len(distinct) + 1, np.nan), []  # Code -1 is the last.
-    unit = "" if np.isfinite(numbers).any() else None
-    for code, cell in enumerate(distinct):
-        if not isinstance(cell, str | bytes):
-            with suppress(ValueError, TypeError):
-                values[code] = value = float(cell)
-                unit = "" if unit is None and abs(value) < np.inf else unit
-                continue
-        cell = as_text(cell)
+    unit = "" if len(rest) < len(cells) else None
+    for code, cell in enumerate(map(as_text, distinct)):
         parts = _SPELLING[mark].fullmatch(SWITCHES.get(cell.lower(), cell))
         if parts and unit in (None, parts[5] or ""):
             sign, whole, fraction, exponent, unit = parts.groups("")
@@ -108,25 +106,15 @@ def to_numbers(table: Table, column: int) -> Array:
     return numbers
 
 
-def _plain_numbers(cells: NDArray[Any], mark: str) -> tuple[Array, NDArray[np.intp]]:
-    """The values of the cells that `float` reads right, and the rows that are left."""
-    numbers, left = np.full(len(cells), np.nan), []
-    for start in range(0, len(cells), _BLOCK):
-        block = cells[start : start + _BLOCK].tolist()
-        # pandas reads in chunks, and gives floats for those without a word in them.
-        values = block if all(type(cell) is float for cell in block) else []
-        with suppress(TypeError):
-            if _OTHER[mark] not in (text := ";".join(block)) and "_" not in text:
-                texts = iter(block if mark == "." else [x.replace(",", ".") for x in block])
-                while len(values) < len(block):
-                    try:
-                        values.extend(map(float, texts))
-                    except ValueError:
-                        left.append(start + len(values))
-                        values.append(np.nan)
-        numbers[start : start + len(values)] = values
-        left += range(start + len(values), start + len(block))
-    return numbers, np.array(left, dtype=np.intp)
+def _plain_numbers(cells: NDArray[Any], mark: str) -> Array:
+    """The values of the cells that pandas can read, and NaN for the others."""
+    if mark == ",":
+        cells = np.array([x.translate(_SWAP) if isinstance(x, str) else x for x in cells], object)
+    numbers = np.array(pd.to_numeric(cells, errors="coerce"), dtype=float)
+    if not ROUNDS_RIGHT:
+        with suppress(ValueError):
+            numbers[np.isfinite(numbers)] = cells[np.isfinite(numbers)]
+    return numbers
 
 
 def _decimal_mark(table: Table, column: int, cells: NDArray[Any]) -> str:

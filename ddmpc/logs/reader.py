@@ -76,11 +76,12 @@ def read_log(
     import pandas as pd
 
     from ddmpc.logs.arrays import read_frame
-    from ddmpc.logs.clock import UNITS, find_clock
+    from ddmpc.logs.clock import find_clock
     from ddmpc.logs.formats import read_file
     from ddmpc.logs.numbers import to_numbers
     from ddmpc.logs.sampling import split_experiments
     from ddmpc.logs.tags import pivot
+    from ddmpc.logs.units import UNITS, stated_step
 
     input_keys, output_keys = _as_keys(inputs, "inputs"), _as_keys(outputs, "outputs")
     time_keys = None if time is None or time is False else _as_keys(time, "time")
@@ -114,16 +115,16 @@ def read_log(
     channels = [(table.names[column], to_numbers(table, column)) for column in u + y]
     if time_keys and not clock:
         clock = find_clock(table, time_keys, u + y)
+    stated, notes = stated_step(table) if time_keys and not (clock and clock.unit) else (None, [])
+    table.notes += notes
     rows, breaks, sample_time = split_experiments(table, channels, clock)
-    if table.sample_time and not sample_time:
-        sample_time = table.sample_time * UNITS[time_unit or "s"]
     del table, clock  # The columns that were not chosen may be many.
     names = [name for name, _ in channels]
     values = np.array([signal[rows] for _, signal in channels]).T
     data = Trajectory(
         values[:, : len(u)],
         values[:, len(u) :],
-        sample_time if time_keys else None,
+        (sample_time or stated) if time_keys else None,
         input_names=names[: len(u)],
         output_names=names[len(u) :],
         breaks=breaks,

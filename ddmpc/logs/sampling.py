@@ -11,6 +11,7 @@ from ddmpc.logs.table import Table, listing
 
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
+Sampling = tuple[float, Mask, str]  # The step, the jumps, and why rows were taken as evenly spaced.
 
 _WINDOW = 7  # Rows on either side of an odd step that show whether the clock has shifted for good.
 _BLOCK = 25  # Steps averaged to see a change of rate through the jitter.
@@ -63,27 +64,21 @@ def _follow(clock: Clock, table: Table, signals: list[Array]) -> tuple[Rows, Mas
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):  # Newest first.
         rows, steps = rows[::-1], -steps[::-1]
     untimed, repeats = np.abs(np.diff(rows)) > 1, np.flatnonzero(steps == 0)
-    shared = len(repeats) >= max(3, 0.05 * len(steps))
+    coarsening = _coarsening_stamps(clock.ticks[rows], clock.unit) if clock.unit else None
+    step, jumps, remark = coarsening or _sampling(steps, clock.unit)
     copies = repeats[np.all([x[rows[repeats]] == x[rows[repeats + 1]] for x in signals], axis=0)]
-    if len(copies) and not shared:  # Under shared stamps equal rows are those of a steady plant.
+    copies = copies if len(copies) == len(repeats) else copies[jumps[copies]]
+    # Under shared stamps equal rows are those of a steady plant.
+    if len(copies) and not (coarsening or _are_shared(steps)):
         notes.append(
             f"{len(copies)} row(s) that repeat the time and values of the one before were left "
             f"out ({_stretches(table, np.sort(rows[copies + 1]))})"
         )
         rows = np.delete(rows, copies + 1)
         steps, untimed = np.delete(steps, copies), np.delete(untimed, copies)
-    tick = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+        step, jumps, remark = _sampling(steps, clock.unit)
     scale, unit = (clock.unit, " s") if clock.unit else (1.0, "")
-    if shared:
-        (step, jumps), remark = _shared_stamps(steps, tick), "rows share their time stamps and"
-    elif clock.unit and (rounded := _rounded_stamps(steps, tick, clock.unit)):
-        step, jumps = rounded
-        remark = (
-            f"the stamps skip at regular intervals, as if rounded to {tick * scale:.6g} s; rows"
-        )
-    else:
-        (step, jumps), remark = _jittered_stamps(steps, tick), ""
-    shown = np.flatnonzero(jumps & ~untimed & ((steps != 0) | (not shared)))
+    shown = np.flatnonzero(jumps & ~untimed & ((steps != 0) | (not remark)))
     places = listing(f"{steps[k] * scale:+.6g}{unit} at {table.where(rows[k + 1])}" for k in shown)
     apart = f"{step * scale:.6g}{unit}"
     if len(shown) > max(4, 0.3 * len(steps)):
@@ -106,8 +101,24 @@ def _follow(clock: Clock, table: Table, signals: list[Array]) -> tuple[Rows, Mas
             f"{clock.name!r} has {len(shown)} gap(s) or jump(s) where it should advance by {apart} "
             f"({places})"
         )
-    # Ten digits shed the rounding of the stamps, so that a step of 0.1 comes out as 0.1.
-    return rows, jumps | untimed, float(f"{step * clock.unit:.10g}") if clock.unit else None
+    # Shed the rounding of floats, so that a step of 0.1 comes out as 0.1.
+    error = np.spacing(np.abs(clock.ticks[rows]).max()) * (1 + jumps.sum()) / len(steps)
+    digits = int(np.clip(np.log10(step) - np.log10(max(error, 1e-300)), 3, 10))
+    return rows, jumps | untimed, float(f"{step * clock.unit:.{digits}g}") if clock.unit else None
+
+
+def _sampling(steps: Array, unit: float | None) -> Sampling:
+    """The sampling of stamps that all have the same last digit."""
+    tick = float(np.quantile(steps[steps > 0], 0.5, method="lower"))
+    if _are_shared(steps):
+        return *_shared_stamps(steps, tick), "rows share their time stamps and"
+    if unit and (rounded := _rounded_stamps(steps, tick, unit)):
+        return *rounded, f"the stamps slip regularly, as if rounded to {tick * unit:.6g} s; rows"
+    return *_jittered_stamps(steps, tick), ""
+
+
+def _are_shared(steps: Array) -> bool:
+    return bool(np.count_nonzero(steps == 0) >= max(3, 0.05 * len(steps)))
 
 
 def _jittered_stamps(steps: Array, step: float) -> tuple[float, Mask]:
@@ -133,23 +144,24 @@ def _is_uneven(steps: Array, step: float) -> bool:
 
 
 def _rounded_stamps(steps: Array, tick: float, unit: float) -> tuple[float, Mask] | None:
-    """The sampling, if it is a little slower than the stamps' last digit, as 1.06 s is for 1 s.
+    """The sampling, if it is near the stamps' last digit, as 1.06 s and 0.97 s are for 1 s.
 
-    Such stamps skip a tick at regular intervals, whereas rows are lost at irregular ones.
+    Such stamps skip or repeat a tick at regular intervals, whereas rows are lost at irregular ones.
     """
-    skips = np.flatnonzero(np.abs(steps - 2 * tick) < 1e-3 * tick)
-    decades = np.log10(tick * unit if tick * unit < 59 else tick * unit / 60)
-    if len(skips) < 3 or abs(decades - round(decades)) > 1e-3:
+    skips, repeats = (np.flatnonzero(np.abs(steps - n * tick) < 1e-3 * tick) for n in (2, 0))
+    skips, sign = (skips, 1) if len(skips) >= len(repeats) else (repeats, -1)
+    decades = np.log10([tick, tick * unit if tick * unit < 59 else tick * unit / 60])
+    if len(skips) < 3 or np.abs(decades - decades.round()).min() > 1e-3:
         return None
     intervals = np.diff(skips)
-    usual = np.median(intervals)
+    usual = np.median(intervals[1:] + intervals[:-1]) / 2  # Ties go up and down in turn.
     regular = np.abs(intervals - usual) <= 1 + 0.1 * usual  # A row of rounding, and some jitter.
     explained = skips[np.append(regular, False) | np.append(False, regular)]
     if regular.mean() < 0.6 or usual < 2 or (len(explained) + 1) * usual < 0.8 * len(steps):
         return None
     jumps = np.abs(steps - tick) > tick / 2
     jumps[explained] = False
-    return tick * (1 + 1 / float(intervals[regular].mean())), jumps
+    return tick * (1 + sign / float(intervals[regular].mean())), jumps
 
 
 def _shared_stamps(steps: Array, tick: float) -> tuple[float, Mask]:
@@ -163,13 +175,49 @@ def _shared_stamps(steps: Array, tick: float) -> tuple[float, Mask]:
     if np.mean(counts[whole] == rate) < 0.8:
         rate = float(counts[whole].mean())
     excess = np.where(whole, counts - rate, 0)
-    # Jitter moves a row to the neighbouring stamp; a lost row is not made up for.
+    # Jitter moves a row to the next stamp, and rounding to any; a lost row is not made up for.
     short = (excess <= -1) & (np.convolve(excess, np.ones(5))[2:-2] <= -1)
-    # Which row of a short stamp is lost is unknown, so none of them is joined to another.
-    for start, stop in zip(edges[:-1][short], edges[1:][short], strict=True):
-        jumps[start : stop + 1] = True
+    short &= not (excess.max() >= 0.9 and abs(np.sum(counts[whole] - round(rate))) <= 1)
+    _isolate(jumps, edges, short)
     kept = whole & ~short
     return float(steps[edges[1:]][kept].sum() / counts[kept].sum()), jumps
+
+
+def _coarsening_stamps(ticks: Array, unit: float) -> Sampling | None:
+    """The sampling, if the stamps keep a few significant digits, as 99.8, 100, 100, 101 do.
+
+    The small stamps show the rate. Among the others, a jump is what rounding cannot explain.
+    """
+
+    def whole(x: Array) -> bool:
+        return bool(np.abs(x - x.round()).max() < 1e-6)
+
+    steps = np.diff(ticks)
+    if np.ptp(steps) < steps.max() / 4:
+        return None
+    leading = 10 ** np.floor(np.log10(np.abs(ticks).clip(1e-12)) + 1e-9)
+    last = next((leading / n for n in (1e2, 1e3, 1e4, 1e5) if whole(ticks / leading * n)), None)
+    if last is None:
+        return None
+    blur = np.maximum(last[1:], last[:-1])
+    finest = max((x for x in np.unique(blur) if whole(ticks / x)), default=blur.min())
+    fine = blur <= max(finest, steps[steps <= np.maximum(blur, 2 * np.median(steps))].mean() / 2)
+    if fine.all() or np.count_nonzero(steps[fine] > 0) < 3:
+        return None
+    step, fine_jumps, _ = _sampling(steps[fine], unit)
+    odd = ~fine & (np.abs(steps - step) > 0.499 * step)
+    jumps = odd & ((steps < 0) | (np.abs(steps - step) > 0.999 * blur))
+    if np.count_nonzero(odd & ~jumps) < 2:
+        return None
+    jumps[fine], edges = fine_jumps, np.flatnonzero(steps)
+    _isolate(jumps, edges, np.diff(edges) < last[edges[:-1]] / step - 1.5)  # A tie may cost a row.
+    return step, jumps, "the stamps keep too few digits to show each lost row; rows"
+
+
+def _isolate(jumps: Mask, edges: Rows, short: Mask) -> None:
+    """Join no two rows of a stamp that is `short` of rows, as which one is lost is unknown."""
+    for start, stop in zip(edges[:-1][short], edges[1:][short], strict=True):
+        jumps[start : stop + 1] = True
 
 
 def _stretches(table: Table, rows: Rows) -> str:

@@ -26,6 +26,16 @@ class Column(NamedTuple):
     labels: tuple[str, ...] = ()
 
 
+class Stated(NamedTuple):
+    """A sample time or rate, as a header line or a scalar variable gives it."""
+
+    name: str
+    value: float
+    unit: str = ""
+    bare: bool = False  # Typed as a whole number, as milliseconds are.
+    elsewhere: bool = False  # In a struct with signals other than the chosen ones.
+
+
 @dataclass
 class Table:
     """Columns of equal length, how to interpret them, and how to point into their source."""
@@ -35,7 +45,8 @@ class Table:
     positions: NDArray[Any]  # The number by which the user knows each row.
     delimiter: str | None = None  # Only text has one, and its rows are called lines.
     index: Column | None = None  # Of a DataFrame.
-    sample_time: float | None = None  # As the source declares it, apart from any column.
+    stated: list[Stated] = field(default_factory=list)
+    other_clocks: list[int] = field(default_factory=list)  # Time columns of other signals.
     shown_decimal: str | None = None  # The decimal mark that the first rows prove.
     separator_rows: list[int] = field(default_factory=list)  # Skipped as blank.
     notes: list[str] = field(default_factory=list)  # Clauses of the reader's one warning.

@@ -74,6 +74,8 @@ SETTINGS += ["Source,CH1,", "Vertical Units,V,", "Probe Atten,1.000000,", *[",,"
 SCOPES = {
     "Rigol": "X,CH1,CH2,Start,Increment,\nSequence,Volt,Volt,-6.0e-03,1.000000e-02\n"
     + rows("{k},{u:e},{y:e},"),
+    "Rigol, without X": "CH1,CH2,Start,Increment,\nVolt,Volt,-6.0e-03,1.000000e-02\n"
+    + rows("{u:e},{y:e},"),
     "Rigol, in seconds": "X,CH1,CH2,\nSecond,Volt,Volt,\n" + rows("{t:e},{u:e},{y:e},"),
     "Rigol, without an axis": "CH1(V),CH2(V),t0 = -0.2s, tInc = 1e-02,\n" + rows("{u:e},{y:e},,"),
     "Keysight": "x-axis,1,2\nsecond,Volt,Volt\n" + rows("{t:+E},{u:+E},{y:+E}"),
@@ -99,8 +101,9 @@ def test_columns_keep_the_names_and_numbers_that_they_have_in_the_file(write):
     assert_clean(read_log(write(labview("One")), 1, 2, time="X_Value"))
 
 
-def test_a_rigol_file_saved_again_by_a_spreadsheet(write):
-    text = SCOPES["Rigol"].replace(",", ";").replace(".", ",")
+@pytest.mark.parametrize("make", ["Rigol", "Rigol, without X", "Tektronix, settings beside"])
+def test_a_file_saved_again_by_a_spreadsheet(write, make):
+    text = SCOPES[make].replace(",", ";").replace(".", ",")
     assert_clean(read_log(write(text), "CH1", "CH2"))
 
 

@@ -206,7 +206,36 @@ def test_a_stored_sample_time_follows_the_options(archive):
     assert_clean(read_log(path, 0, 1, variable="data"))
     assert_clean(read_log(path, 0, 1, variable="data", time_unit="min"), 15)
     assert_clean(read_log(path, 0, 1, variable="data", time=None), None)
-    assert_clean(read_log(archive(u=U, y=Y, Ts=0.25, dt=0.1), "u", "y"), None)
+    with pytest.warns(DDMPCWarning, match="'Ts', 'dt' disagree"):
+        assert_clean(read_log(archive(u=U, y=Y, Ts=0.25, dt=0.1), "u", "y"), None)
+
+
+RUN, OTHER = {"u": U, "y": Y}, {"u": Y, "y": U}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        {"a": OTHER | {"Ts": 2.0}, "b": RUN | {"Ts": 0.25}},
+        {"a": {"u": Y[:9], "y": U[:9]}, "b": RUN | {"fs": 4}},
+        {"a": OTHER | {"t": 8 * T}, "b": RUN | {"t": T}},
+        {"a": OTHER | {"time": 8 * T}, "b": RUN | {"Ts": 0.25}},
+        {"a": OTHER | {"Ts": 2.0}, "b": RUN, "Ts": 0.25},
+        {"a": OTHER | {"t": 8 * T}, "b": RUN, "t": T},
+        {"Ts": 2.0, "b": RUN | {"Ts": 0.25}},
+        {"settings": {"Ts": 0.25, "gain": 3}, "b": RUN},
+        {"clock": {"t": T}, "b": RUN},
+    ],
+)
+def test_the_time_is_that_nearest_the_chosen_signals(tmp_path, content):
+    scipy.io.savemat(tmp_path / "log.mat", content)
+    assert_clean(read_log(tmp_path / "log.mat", "b.u", "b.y"))
+
+
+def test_the_sample_time_of_another_run_is_named_but_not_taken(tmp_path):
+    scipy.io.savemat(tmp_path / "log.mat", {"a": OTHER | {"Ts": 2.0}, "b": RUN})
+    with pytest.warns(DDMPCWarning, match=r"'a\.Ts' lies beside other signals"):
+        assert_clean(read_log(tmp_path / "log.mat", "b.u", "b.y"), None)
 
 
 def test_the_steps_of_a_variable_step_solver_are_refused(tmp_path):
@@ -331,6 +360,7 @@ def test_size_limits(archive, write, monkeypatch, limit):
         FRAME.astype(object),
         FRAME.convert_dtypes(),
         FRAME.set_index("time"),
+        FRAME[["u", "y"]].set_index(T),
         FRAME[["u", "y"]].set_index(pd.to_timedelta(T, "s")),
         FRAME[["u", "y"]].set_index(pd.date_range("2024", periods=30, freq="250ms", tz="CET")),
         FRAME.assign(time=pd.date_range("2024", periods=30, freq="250ms")),

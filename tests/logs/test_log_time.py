@@ -1,5 +1,7 @@
 """The time column: finding it, reading it, and telling jitter from gaps."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -135,15 +137,111 @@ def test_ambiguous_times_need_an_option(read):
     with pytest.raises(DataError, match=r"'01/03/2024'.*dayfirst="):
         read(days)
     assert read(days, dayfirst=True).sample_time == 86400
-    serial = 45356.5 + K / 86400
-    with pytest.raises(DataError, match="time_unit='d'"):
-        read(serial)
-    assert read(serial, time_unit="d").sample_time == pytest.approx(1)
-    assert read(45356 + K / 100).sample_time == pytest.approx(0.01)
     short = [f"10:{k:02}" for k in K]
     with pytest.warns(DDMPCWarning, match="hours and minutes"):
         assert read(short).sample_time == 60
     assert read(short, time_unit="min").sample_time == 1
+
+
+@pytest.mark.parametrize("header", ["time", "Timestamp", "t", "Date"])
+@pytest.mark.parametrize(
+    ("step", "decimals"), [(0.1, 16), (1, 16), (10, 6), (60, 4), (900, 4), (3600, 5), (7200, 16)]
+)
+def test_serial_dates(read, header, step, decimals):
+    log = read((45356.9 + step * np.arange(600) / 86400).round(decimals), header)
+    # The first and the last stamp are each off by half their last digit.
+    error = 86400 * 10.0**-decimals / 599
+    assert (log.sample_time, log.breaks) == (pytest.approx(step, abs=error, rel=1e-12), ())
+
+
+def test_what_else_may_look_like_serial_dates(read):
+    assert read(45356 + K / 100).sample_time == 0.01  # Seconds since midnight.
+    with pytest.warns(DDMPCWarning, match="as spreadsheet dates.*time_unit"):
+        assert read(45356 + K / 1024).sample_time == 86400 / 1024
+    assert read(45356 + K / 1024, time_unit="s").sample_time == pytest.approx(1 / 1024)
+
+
+def test_a_serial_date_beside_a_fraction_of_a_day(read):
+    days, clock = np.divmod(45356.99 + K / 1440, 1)
+    stamps = [f"{day:.0f},{fraction}" for day, fraction in zip(days, clock, strict=True)]
+    for options in ({}, {"time": ["Time", "Date"]}):
+        log = read(stamps, "Date,Time", **options)
+        assert (log.sample_time, log.breaks) == (60, ())
+
+
+@pytest.mark.parametrize("header", ["millis", "x (ms)"])
+def test_a_clock_known_by_its_unit_may_be_any_column(write, header):
+    path = write(f"u,y,{header}\n" + "".join(f"1,2,{20 * k}\n" for k in K))
+    assert read_log(path, "u", "y").sample_time == 0.02
+
+
+def test_an_index_of_fractions_is_time_and_one_of_whole_numbers_counts(read):
+    assert (read(K / 4, "").sample_time, read(K, "").sample_time) == (0.25, None)
+
+
+STATED = [
+    "# dt = 0.02",
+    "% Ts=2e-2 s",
+    "Sample rate: 50 Hz",
+    "Sampling Frequency (kHz),0.05",
+    '"Sample Interval","20","ms"',
+    "Sample time [ms],20,20",
+    "Rig 2, fs=50, gain=3",
+    "Logging interval: 20 ms\nOperator,A",
+]
+NO_TIME = "u,y\n" + "".join(f"{k}.5,{k % 7}.25\n" for k in K)
+
+
+@pytest.mark.parametrize("line", STATED)
+def test_a_sample_time_in_the_header(write, line):
+    for text in (f"{line}\n{NO_TIME}", f"{line}\n{NO_TIME}".translate({44: ";", 46: ","})):
+        log = read_log(write(text), "u", "y")
+        assert (log.sample_time, len(log)) == (pytest.approx(0.02), 60)
+    assert read_log(write(text), "u", "y", time=None).sample_time is None
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["# Ts = 25 °C", "FS: 10 V", "Sample time: 10:00:00", "Sample time,2024-01-31", "# width 3"],
+)
+def test_what_only_looks_like_a_sample_time(write, line):
+    assert read_log(write(f"{line}\n{NO_TIME}"), "u", "y").sample_time is None
+
+
+def test_a_sample_time_in_the_header_may_lack_its_unit_or_give_the_clocks(write, read):
+    path = write(f"Sample time: 20\n{NO_TIME}")
+    with pytest.warns(DDMPCWarning, match="'Sample time' has no unit"):
+        read_log(path, "u", "y")
+    assert read_log(path, "u", "y", time_unit="ms").sample_time == 0.02
+    for times in (20 * K, K):
+        with pytest.warns(DDMPCWarning, match="as the log states"):
+            assert read(times, "# fs = 50 Hz\ntime").sample_time == 0.02
+    assert read(60 * K + 36000, "# Interval: 1 min\ntime").sample_time == 60
+
+
+@pytest.mark.parametrize("form", ["%.3g", "%.4g"])
+@pytest.mark.parametrize("step", [0.01, 0.25, 1 / 3, 0.5, 1, 1.06, 2.5, 7.3])
+@pytest.mark.parametrize("start", [0, 57])
+def test_stamps_with_few_significant_digits_are_one_piece(read, form, step, start):
+    with warnings.catch_warnings(action="ignore", category=DDMPCWarning):
+        log = read([form % t for t in start + step * np.arange(2500)], "time (s)")
+    assert (log.sample_time, log.breaks, len(log)) == (pytest.approx(step, rel=0.01), (), 2500)
+
+
+@pytest.mark.parametrize("lost", [range(50, 51), range(500, 504), range(700, 740)])
+def test_rows_lost_among_stamps_with_few_digits_are_not_bridged(read, lost):
+    kept = np.delete(np.arange(1200), lost)
+    with pytest.warns(DDMPCWarning, match="too few digits.*gap"):
+        log = read([f"{t:.3g}" for t in 0.2 * kept])
+    assert all((np.diff(kept[span]) == 1).all() for span in log.spans)
+    assert sum(len(span) for span in log.spans if len(span) > 5) > len(kept) - 12
+
+
+@pytest.mark.parametrize("step", [0.1, 0.25, 0.5, 0.97, 0.99, 1.25])
+def test_stamps_rounded_to_three_decimals_are_one_piece(read, step):
+    with pytest.warns(DDMPCWarning, match="evenly spaced"):
+        log = read([f"{t:.3f}" for t in step / 1000 * np.arange(1010)])
+    assert (log.sample_time, log.breaks) == (pytest.approx(step / 1000, rel=0.01), ())
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -236,6 +334,8 @@ def test_rows_lost_at_random_are_not_taken_for_rounding(read):
         (0, 60_000, "ms", 60),
         (5230, 10, "ms", 0.01),
         (5230, 1, "ms", 0.001),
+        (52341, 30, "ms", 0.03),
+        (52320, 60, "ms", 0.06),
         (0, 10, "ms", 0.01),
         (0, 4, "ms", 0.004),
         (1_500_000_000, 500, "us", 0.0005),

@@ -171,6 +171,29 @@ def test_the_header_that_pandas_numbers_is_not_data(write, index):
     assert log.sample_time is None
 
 
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("101,102", "{:.3f},{:.3f}"),
+        ("Run 3\n1,2", "{:.3f},{:.3f}"),
+        ("205;101", "{:.3f};{:.3f}"),
+        ("101 102", "{:.0f} {:.0f}"),
+    ],
+)
+def test_a_header_of_channel_numbers_is_no_sample(write, header, row):
+    values = np.random.default_rng(0).normal(size=(30, 2))
+    path = write("\n".join([header, *(row.format(*x) for x in values)]))
+    with pytest.warns(DDMPCWarning, match="was taken for a header"):
+        log = read_log(path, 0, 1)
+    assert len(log) == 30 and header.endswith(log.output_names[0])
+
+
+@pytest.mark.parametrize("first", ["0,0", "0,20", "50,20", "20,20"])
+def test_a_first_sample_of_whole_numbers_is_no_header(write, first):
+    values = np.random.default_rng(0).uniform([0, 19], [100, 30], size=(30, 2))
+    assert len(read_log(write("\n".join([first, *(f"{u},{y}" for u, y in values)])), 0, 1)) == 31
+
+
 def test_switches_are_ones_and_zeros(write):
     log = read_log(write("u,y\nTRUE,1\nFALSE,2\non,3\noff,4\n"), "u", "y")
     assert_array_equal(log.u[:, 0], [1, 0, 1, 0])

@@ -7,12 +7,12 @@ the log is good or usable, 1 if it is not, and 2 if it cannot be read.
 import argparse
 import json
 import logging
+import re
 import warnings
 from pathlib import Path
 
 from ddmpc.arguments import as_confidence, as_count
 from ddmpc.cli.check import reading
-from ddmpc.cli.check.program import as_columns
 from ddmpc.cli.check.progress import progress
 from ddmpc.cli.check.report import as_json, show
 from ddmpc.diagnostics.diagnosis import Diagnosis, diagnose
@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
         args.inputs += [word for word in args.disturbances if not _among(word, args.inputs)]
         # The diagnosis applies the remedies, so that any further ones count the same rows.
         data, notes = reading.read(argparse.Namespace(**vars(args) | {"every": 1, "exclude": []}))
-        columns = as_columns(args.inputs, data.n_inputs)
+        columns = reading.as_columns(args.inputs, data.input_names)
         measured = [k for k, column in enumerate(columns) if _among(column, args.disturbances)]
         diagnosis = diagnose(
             data,
@@ -87,7 +87,8 @@ def run(args: argparse.Namespace) -> int:
 
 def _among(word: str, words: list[str]) -> bool:
     """Whether the columns in `word`, with commas between them, are all in `words`."""
-    return set(word.casefold().split(",")) <= set(",".join(words).casefold().split(","))
+    given = set(",".join(words).casefold().split(","))
+    return all(given & {x, re.sub(r"\[\d+\]$", "", x)} for x in word.casefold().split(","))
 
 
 def _length(text: str) -> int | str:

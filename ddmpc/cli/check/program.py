@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc.arguments import Array
+from ddmpc.cli.check.reading import as_columns
 from ddmpc.diagnostics import Diagnosis
 from ddmpc.logs import read_log
 from ddmpc.screening.findings import SPELT_OUT, as_exclude
@@ -63,14 +64,9 @@ def remedy_flags(diagnosis: Diagnosis) -> str:
     return " ".join(flags)
 
 
-def as_columns(words: list[str], count: int) -> list[str]:
-    """One word for each of the `count` columns that were read: "a,b" is two, or else one name."""
-    return words if len(words) == count else [p for w in words for p in w.split(",") if p.strip()]
-
-
 def _keys(words: list[str], names: tuple[str, ...]) -> list[str | int]:
     """The columns as `read_log` takes them. A number is an index, unless it was found as a name."""
-    columns = as_columns(words, len(names))
+    columns = as_columns(words, names)
     return [word if word == name else _key(word) for word, name in zip(columns, names, strict=True)]
 
 

@@ -78,6 +78,24 @@ def read(args: argparse.Namespace) -> tuple[Trajectory, list[str]]:
         raise DataError(_in_flags(str(error))) from None
 
 
+def as_columns(words: list[str], names: tuple[str, ...]) -> list[str]:
+    """One word for each of the columns that `words` were read as, given their `names`.
+
+    "a,b" is two columns, or else one name. A matrix "u" is "u[0]", "u[1]" and so on.
+    """
+    for parts in (words, [part for word in words for part in word.split(",") if part.strip()]):
+        columns: list[str] = []
+        for part in parts:
+            rest = names[len(columns) :]
+            stem = "".join(rest[:1]).removesuffix("[0]")
+            matrix = [name for k, name in enumerate(rest) if name == f"{stem}[{k}]"]
+            single = isinstance(_key(part), int) or part.endswith("]") or not matrix
+            columns += [part] if single else [f"{part}[{k}]" for k in range(len(matrix))]
+        if len(columns) == len(names):
+            break
+    return columns
+
+
 def _read_if_found(
     args: argparse.Namespace, inputs: Any, outputs: Any
 ) -> tuple[Trajectory, list[str]] | None:

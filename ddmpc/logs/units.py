@@ -1,0 +1,127 @@
+"""The unit of a time column, and a sample time that the log states apart from any column."""
+
+import math
+import re
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.logs.table import Stated, Table, fold, listing, split_unit
+
+UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_UNIT_WORDS = re.compile(
+    "(?P<ns>ns|nsec|nanos|nanoseconds?)|(?P<us>[uμ]s|[uμ]sec|micros|microseconds?)"
+    "|(?P<ms>ms|msecs?|millis|milliseconds?)|(?P<s>s|secs?|seconds?|sek|sekunden|秒)"
+    "|(?P<min>mins?|minutes?|minuten|mm:ss)|(?P<h>h|hrs?|hours?|std|stunden|hh?:mm)"
+    "|(?P<d>d|days?|tage)"
+)
+_RATE = r"f_?s|(?:sampl(?:e|ing)|scan|log(?:ging)?)[ _]?(?:rate|freq(?:uency)?)|abtastrate"
+SAMPLING_NAME = (
+    rf"{_RATE}|t_?s|dt|delta[ _]?t|tinc|t_?sampl(?:e|ing)|sampl(?:e|ing)[ _]?(?:time|period)"
+    r"|time[ _]?step|(?:t|time|sampl(?:e|ing)|scan|log(?:ging)?)?[ _]?interval|abtastzeit"
+)
+_STATEMENT = re.compile(
+    rf"(?<!\w)({SAMPLING_NAME}) ?(?:[(\[]([^)\]\n]*)[)\]])?[ \t:=]+"
+    r"((?>\d*[.,]?\d+(?:e[-+]?\d+)?))(?![:/.,-]\d|[ \t]000)[ \t]?((?:[%°]|[^\W\d])[\w/]*+(?! ?=))?",
+    re.IGNORECASE,
+)
+# The seconds between rows that people set a logger to.
+_USUAL = np.outer([0.01, 1, 60, 3600], [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50]).ravel()
+
+
+def unit_of(word: str) -> float | None:
+    """The seconds in a unit such as "ms" or "Minuten"."""
+    found = _UNIT_WORDS.fullmatch(fold(word))
+    return UNITS[str(found.lastgroup)] if found else None
+
+
+def statements(header: str, table: Table) -> list[Stated]:
+    """What lines such as "Sample rate: 100 Hz" or "dt (ms)<tab>5" say."""
+    return [
+        Stated(name, float(value.replace(",", ".")), bracket or unit, bare=value.isdigit())
+        for name, bracket, value, unit in _STATEMENT.findall(header)
+        if name not in table.names
+        and not re.fullmatch(
+            rf"[1-9]\d*[{'.' if table.shown_decimal == ',' else ','}]\d{{3}}", value
+        )
+    ]
+
+
+def stated_step(table: Table) -> tuple[float | None, list[str]]:
+    """The sample time that the log states, and what there is to say about it."""
+    steps, notes = {}, []
+    for name, value, unit, bare, elsewhere in (x for x in table.stated if 0 < x.value < math.inf):
+        if elsewhere:
+            notes.append(f"{name!r} lies beside other signals, so the sample time is not set")
+        elif hertz := re.fullmatch(r"([kKM]?)(?i:hz|sps|(?:1|sa?|samples)/s(?:ec)?)", unit):
+            steps[name] = 1 / value / {"": 1, "k": 1e3, "K": 1e3, "M": 1e6}[hertz[1]]
+        elif seconds := unit_of(unit):
+            steps[name] = value * seconds
+        elif not unit:
+            rate = re.fullmatch(_RATE, name.rpartition(".")[2], re.IGNORECASE)
+            steps[name] = (1 / value if rate else value) * UNITS[table.time_unit or "s"]
+            if bare and value >= 4 and not (rate or table.time_unit):
+                notes.append(_unconfirmed(name, value))
+    if not (found := list(steps.values())):
+        return None, notes[:1]
+    if not np.allclose(found, found[0], atol=0):
+        return None, [f"{listing(map(repr, steps))} disagree, so the sample time is not set"]
+    return found[0], notes
+
+
+def implied_unit(table: Table, name: str, ticks: Array, certain: bool) -> float | None:
+    """Seconds per tick of a numeric time column that declares no unit that is known."""
+    start, steps = float(np.median(ticks)), np.abs(np.diff(ticks))
+    step = float(np.median(steps))
+    unix = next((u for u in (1.0, 1e-3, 1e-6, 1e-9) if 1e9 < start * u < 4e9), None)  # 2001 to 2096
+    if not unix and certain and (bracket := split_unit(name)[1]):
+        table.notes.append(
+            f"the unit {bracket!r} of {name!r} is unknown, so the sample time is not set; pass "
+            f"time_unit= one of {', '.join(UNITS)}"
+        )
+        return None
+    if is_serial_date(start) and _counts_days(table, name, steps):
+        return UNITS["d"]
+    if not unix and (stated := stated_step(table)[0]):
+        units = [*UNITS.values(), stated] if step == 1 else UNITS.values()  # It may count rows.
+        if unit := next((u for u in units if math.isclose(u * step, stated, rel_tol=0.05)), None):
+            table.notes += [_unconfirmed(name, stated, ", as the log states")] * (unit != 1)
+            return unit
+    # Slow logs are taken every so many half minutes, up to a week. Any other long step suggests a
+    # finer clock. So do whole numbers that step as milliseconds do at 250 Hz or less, or that
+    # began long before the log did.
+    step *= unix or 1.0
+    halves = step / 30
+    calendar = abs(halves - round(halves)) < 0.01 * min(halves, 5) and step % 1000 and step < 1e6
+    counts = not unix and not (ticks % 1).any()
+    if (counts and ticks.min() >= 1000) or (not calendar and (step > 30 or (counts and step >= 4))):
+        table.notes.append(_unconfirmed(name, step))
+    return unix or 1.0
+
+
+def is_serial_date(value: float) -> bool:
+    """Whether a spreadsheet or MATLAB would show this number as a day from 1990 to 2100."""
+    return 32874 < value < 73050 or 726834 < value < 767011
+
+
+def _counts_days(table: Table, name: str, steps: Array) -> bool:
+    """Whether these steps are more natural in days than in seconds."""
+    if re.search("date|datum", fold(name)) or not steps.any():
+        return bool(re.search("date|datum", fold(name)))
+    median = np.median(steps[steps > 0])
+    mean = steps[steps < 2.5 * median].mean()  # It sees through the rounding of the last digit.
+    odd_mean, odd_median = (
+        x < 1e-4 or abs(x * 1e4 - round(x * 1e4)) > 0.01 for x in (mean, median)
+    )
+    if odd_mean and np.isclose(mean * UNITS["d"], _USUAL, rtol=0.003).any():
+        return True
+    if days := bool(odd_median and median < 0.05):
+        table.notes.append(_unconfirmed(name, mean * UNITS["d"], ", as spreadsheet dates ('d')"))
+    return days
+
+
+def _unconfirmed(name: str, step: float, why: str = "") -> str:
+    return (
+        f"{name!r} has no unit and was read as {step:g} s between rows{why}; pass time_unit= one "
+        f"of {', '.join(UNITS)} to confirm or correct that"
+    )
