@@ -42,7 +42,10 @@ class PI:
         response = response[..., self._pairs]
         wide = np.r_[0, np.geomspace(1e-2, 1e2, 60)], np.geomspace(1e-4, 10, 150)
         self._gains = np.hstack(
-            [_best(response[:, i, i, None, None], np.ones((2, 1)), *wide) for i in range(len(plant))]
+            [
+                _best(response[:, i, i, None, None], np.ones((2, 1)), *wide)
+                for i in range(len(plant))
+            ]
         )
         if len(plant) > 1:
             self._gains = _best(response, self._gains, *[np.geomspace(0.2, 1.5, 25)] * 2)

@@ -8,9 +8,9 @@ from ddmpc.controllers.baselines import (
     SubspaceMPC,
     search_weights,
 )
-from ddmpc.controllers.runtime.adaptation import Adaptation
-from ddmpc.controllers.plan.result import Plan, Relaxation, Status
 from ddmpc.controllers.health.review import Review
+from ddmpc.controllers.plan.result import Plan, Relaxation, Status
+from ddmpc.controllers.runtime.adaptation import Adaptation
 from ddmpc.controllers.stochastic import StochasticMPC
 
 __all__ = [

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import FLOAT, Array, as_array, per_channel
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.labels import by_name, matched
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.result import Plan
 from ddmpc.controllers.runtime.loop import advance, lost_sensors
@@ -150,7 +150,7 @@ class PredictiveController:
     def _finish(self, run: LoopState) -> Array:
         if run.step is self._run.step:  # the filter goes on, so that it is ready when the sensor is
             self._commit(run)
-            raise lost_sensors(run.design, run.estimate.channels) or AssertionError
+            raise lost_sensors(run.design, run.estimate.channels)
         assert run.step is not None
         u = run.step.u.copy()
         self.__dict__["_run"] = run

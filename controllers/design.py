@@ -1,7 +1,6 @@
 """Building a controller: from dynamics and options to the arrays that a step needs."""
 
 import copy
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np

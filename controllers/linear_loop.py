@@ -32,7 +32,10 @@ def control_law(quadratic: Array, signals: Signals, anchor: Array | None) -> Law
     """
     n, first = signals.n_decisions, signals.inputs[0]
     ridge = RIDGE * (np.diag(quadratic)[: signals.n_inputs].max() or 1.0) * np.eye(n)
-    law = first[:, n:] - np.linalg.solve(quadratic[:n, :n] + ridge, first[:, :n].T).T @ quadratic[:n, n:]
+    law = (
+        first[:, n:]
+        - np.linalg.solve(quadratic[:n, :n] + ridge, first[:, :n].T).T @ quadratic[:n, n:]
+    )
     if anchor is not None:
         law = law + law[:, signals.u_reference_at] @ anchor
     previews = law[:, signals.reference_at].reshape(len(law), len(signals.times), -1)
@@ -102,6 +105,8 @@ class LinearLoop:
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(_DOUBLINGS):
                 moves, power = np.vstack([moves, moves @ power]), power @ power
-            response = (moves @ self.from_noise).reshape(-1, len(self.inputs), len(self.from_noise.T))
+            response = (moves @ self.from_noise).reshape(
+                -1, len(self.inputs), len(self.from_noise.T)
+            )
             size = np.sqrt(np.sum(np.diff(response, axis=0, prepend=0) ** 2, axis=(0, 2)))
         return np.where(np.isnan(size), np.inf, size)

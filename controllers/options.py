@@ -20,8 +20,8 @@ from ddmpc.arguments import (
     frozen,
     per_channel,
 )
-from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.labels import by_name
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.errors import SettingError, UnsupportedError
 from ddmpc.uncertainty.radius import SCOPES
 

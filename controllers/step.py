@@ -7,10 +7,10 @@ import numpy as np
 from ddmpc.arguments import Array, frozen
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.plan.feedback import Margin
-from ddmpc.controllers.plan.result import Plan, Relaxation, Status, Target
-from ddmpc.controllers.plan.problem import Instance
-from ddmpc.controllers.solvers.fast import TOLERANCE
 from ddmpc.controllers.plan.limits import relaxations
+from ddmpc.controllers.plan.problem import Instance
+from ddmpc.controllers.plan.result import Plan, Relaxation, Status, Target
+from ddmpc.controllers.solvers.fast import TOLERANCE
 from ddmpc.uncertainty import Prediction
 
 ROUNDING = 1e-5  # of a scaled limit: an excess below this is the solver's tolerance
@@ -73,7 +73,10 @@ class Step(NamedTuple):
             inputs = design.inputs.clip(inputs, self.previous)
         prediction = None
         if dynamics.model is not None:
-            bias, query = outputs - signals.limited[:horizon] @ v, dynamics.query @ (signals.deviation @ v)
+            bias, query = (
+                outputs - signals.limited[:horizon] @ v,
+                dynamics.query @ (signals.deviation @ v),
+            )
             prediction = Prediction(
                 outputs.ravel(),
                 bias.ravel(),
@@ -98,7 +101,9 @@ class Step(NamedTuple):
             dropped=self.dropped,
             solver=self.solver,
             solve_time=self.solve_time,
-            target=Target(self.target[: len(self.u)], self.target[len(self.u) : -p]) if signals.has_tail else None,
+            target=Target(self.target[: len(self.u)], self.target[len(self.u) : -p])
+            if signals.has_tail
+            else None,
             set_aside=(
                 *(dynamics.output_names[channel] for channel in self.set_aside),
                 *(design.measured_names[channel] for channel in self.held),

@@ -10,18 +10,18 @@ from ddmpc import storage
 from ddmpc.arguments import Array, Bounds
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.runtime.adaptation import Adaptation, learn
-from ddmpc.controllers.health.monitor import Evidence, Monitor
 from ddmpc.controllers.export.compiled import CompiledController
 from ddmpc.controllers.export.sources import export
-from ddmpc.controllers.options import Options, Term
+from ddmpc.controllers.health.monitor import Evidence, Monitor
 from ddmpc.controllers.health.review import Review, review
-from ddmpc.controllers.runtime.cache import restored
-from ddmpc.controllers.runtime.loop import advance
-from ddmpc.controllers.runtime.state import LoopState, with_design
-from ddmpc.controllers.runtime.saving import run_from, run_section
 from ddmpc.controllers.health.soundness import design_fault, target_fault
 from ddmpc.controllers.model.window import dynamics_of
+from ddmpc.controllers.options import Options, Term
+from ddmpc.controllers.runtime.adaptation import Adaptation, learn
+from ddmpc.controllers.runtime.cache import restored
+from ddmpc.controllers.runtime.loop import advance
+from ddmpc.controllers.runtime.saving import run_from, run_section
+from ddmpc.controllers.runtime.state import LoopState, with_design
 from ddmpc.errors import ControlError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
@@ -138,7 +138,10 @@ class StochasticMPC(PredictiveController):
             return self._finish(self._advanced(self._run, measured, reference, disturbance))
         run, saved = self._run, vars(predictor).copy()
         try:
-            applied, loads = run.estimate.mean[-predictor.n_inputs :], run.design.estimator.has_loads
+            applied, loads = (
+                run.estimate.mean[-predictor.n_inputs :],
+                run.design.estimator.has_loads,
+            )
             learning = learn(predictor, self._adapt, run.learning, applied, loads)
             new = self._advanced(run, measured, reference, disturbance)
             whole = new.step is not run.step and new.step is not None and not new.step.dropped
@@ -270,7 +273,9 @@ class StochasticMPC(PredictiveController):
         new = advance(self._refreshed(run), y, reference, disturbance)
         if new.design.may_offset and not new.advised and new.step and new.step is not run.step:
             changed = new.reference.key not in (None, run.reference.key)
-            if (changed or new.estimate.samples % _TARGET_CHECKS == 1) and (fault := target_fault(new.step)):
+            if (changed or new.estimate.samples % _TARGET_CHECKS == 1) and (
+                fault := target_fault(new.step)
+            ):
                 warn(fault)
                 return new._replace(advised=True)
         return new

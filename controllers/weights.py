@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from ddmpc.arguments import Array, frozen
+from ddmpc.controllers.estimator.matrices import BLIND, Estimator
+from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.model.noise_floor import lacking_variance
-from ddmpc.controllers.estimator.matrices import Estimator
-from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
 from ddmpc.controllers.options import Options
-from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.plan.costs import residuals
+from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.target.steady_state import SteadyStates
 from ddmpc.errors import SettingError
 from ddmpc.linalg import psd_root
@@ -62,7 +62,8 @@ def _move_weight(
 
     Of those that keep noise from shaking the inputs, it has the least product of a step response's
     squared error and g/(g − 1), the peak of the sensitivity that a gain margin g implies. A margin
-    beyond what practice asks for earns nothing. All this is with the estimator fully alert.
+    beyond what practice asks for earns nothing. The estimator is taken to be fully alert, and
+    for the noise slightly so.
     """
     assert options.Q is not None
     chosen, n, root = options.chosen(dynamics), signals.n_decisions, psd_root(options.Q)
@@ -73,7 +74,7 @@ def _move_weight(
     tracking, per_weight = quadratics[0], quadratics[1] - quadratics[0]
     anchor = SteadyStates(replace(options, R=unit), dynamics, estimator, signals).best[: len(unit)]
     plant, gain = estimator.fit.model, estimator.gain(estimator.alert)
-    mild = estimator.gain(estimator.settled(0.05))
+    mild = estimator.gain(estimator.settled(BLIND))
     lacking = np.r_[np.zeros(len(plant.A)), lacking_variance(dynamics)]
     plant = replace(plant, noise=plant.noise + np.diag(lacking))
 

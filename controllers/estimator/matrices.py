@@ -44,9 +44,11 @@ class Estimator:
             difference (−d_u, d_y) between the plant's (u, y) and the model's.
         point: The map from z to the model's steady state (1, u, y) nearest to the window. The
             predictor is applied to deviations from that, so in a settled loop it is exact.
-        unusual: The map from z to the loads and inputs, as shares of what the log has seen.
+        scaled_loads, unusual: Maps from z to the loads, in the log's standard deviations; and to
+            those and the inputs, as shares of what the log has seen.
         variance: That of each innovation, with no loads.
         real_share: How much of that the log showed, and is not the `least_noise`.
+        sharpness: What makes up for that, in an innovation over its standard deviation.
         gates, scales: The settings of `screen`: outputs, then measured disturbances.
     """
 
@@ -100,7 +102,8 @@ class Estimator:
         self.load_noise = np.zeros((p, self.calm_noise.size))
         self.calm_noise[-p:, -p:] += np.diag(fit.least_noise**2)
         self.variance = np.diag(self.settled(0.0))[-p:]
-        self.real_share = np.minimum(np.diag(model.noise)[n:] / self.variance, 1) ** (fit.least_noise > 0)
+        real = np.minimum(np.diag(model.noise)[n:] / self.variance, 1)
+        self.real_share = np.where(fit.least_noise > 0, real, 1.0)
         self.sharpness: list[float] = np.minimum(self.real_share**-0.5, 100).tolist()
         padding = np.zeros((len(loaded),) * 2)
         self.first_covariance = self.broad_covariance = block_diag(fit.first_covariance, padding)

@@ -66,7 +66,9 @@ def filter_model(dynamics: Dynamics, filtered: bool) -> FilterModel:
 def _with_start(model: StateSpace, dynamics: Dynamics) -> FilterModel:
     model = replace(model, noise=floored_noise(model))
     first = dynamics.first_error**2 * model.state_covariance
-    return FilterModel(model, model.resting_state(), first, np.zeros((0, len(first))), 0 * dynamics.noise_std)
+    return FilterModel(
+        model, model.resting_state(), first, np.zeros((0, len(first))), 0 * dynamics.noise_std
+    )
 
 
 def _fit(dynamics: Dynamics) -> FilterModel:

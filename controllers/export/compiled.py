@@ -13,16 +13,20 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import Array
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimator.outliers import UNSEEN, Channel
+from ddmpc.controllers.estimator.outliers import Channel
 from ddmpc.controllers.export import build, daqp_source
 from ddmpc.controllers.export.library import Handle
+from ddmpc.controllers.export.origin import Origin
 from ddmpc.controllers.export.precision import precision_for
 from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
+from ddmpc.controllers.health.faults import Fault, faults_of
 from ddmpc.controllers.labels import matched
+from ddmpc.controllers.plan.feedback import Margin
 from ddmpc.controllers.plan.result import Plan, Status
-from ddmpc.controllers.runtime.loop import begin, check_default_reference, next_forecast, require_sensors
+from ddmpc.controllers.runtime.loop import check_default_reference, lost_sensors, next_forecast
 from ddmpc.controllers.runtime.schedule import Lookahead, following
+from ddmpc.controllers.runtime.state import begin
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, SettingError
@@ -39,50 +43,50 @@ class CompiledStep(NamedTuple):
     """What one call of `act` came to, with the bytes of the `Record` in c/binding.c."""
 
     design: Design
-    record: bytes
+    origin: Origin
+    record: np.dtype
+    content: bytes
     status: Status
     solve_time: float
-    missed: slice  # the bytes that count the outputs' missed readings
 
     @property
     def set_aside(self) -> list[int]:
         """The outputs whose reading was missing or wild."""
-        counts = self.record[self.missed]
-        return np.flatnonzero(np.frombuffer(counts)).tolist() if any(counts) else []
+        return self.part("missed").nonzero()[0].tolist()
 
     @property
     def dropped(self) -> bool:
         """As in `Plan`."""
-        return bool(self.parts()[4].any())
+        return bool(self.part("missed").any() or self.part("held").any())
 
-    def parts(self) -> list[Array]:
-        """The input, the one before, x, `given`, the missed readings, and the back-offs."""
-        return np.split(np.frombuffer(self.record), np.cumsum(_record_sizes(self.design))[:-1])
+    @property
+    def faults(self) -> tuple[Fault, ...]:
+        """As in `Monitor`."""
+        return faults_of(list(map(int, self.part("faults"))), self.design.dynamics.output_names)
 
-    def channels(self) -> list[Channel]:
-        """The outputs' sensors' states, as far as their counts of missed readings."""
-        missed = self.parts()[4][: self.design.dynamics.n_outputs]
-        return [(int(count), *UNSEEN[1:]) for count in missed]
+    def part(self, name: str) -> Array:
+        """A field of the record."""
+        return np.frombuffer(self.content, self.record)[name][0]
 
     def plan(self) -> Plan:
         """The plan in the user's units."""
-        design, (u, previous, x, given, blind, back_off) = self.design, self.parts()
-        blind, held = np.split(blind, [design.dynamics.n_outputs])
-        rates, widened = design.inputs.feasible_rates(previous)
+        design, part, origin = self.design, self.part, self.origin
+        rates, widened = design.inputs.feasible_rates(part("previous"))
         step = Step(
             design=design,
-            instance=design.problem.instance(given, rates, previous),
-            x=x,
-            u=u,
-            previous=previous,
+            instance=design.problem.instance(part("given") + origin.given, rates, part("previous")),
+            x=part("x"),
+            u=part("u"),
+            previous=part("previous"),
             failed=self.status is Status.FAILED,
             set_aside=self.set_aside,
-            blind_std=design.sensors.added_std(self.channels()) if blind.any() else None,
-            back_off=[tuple(limit) for limit in back_off.reshape(-1, 4)],
+            margins=[Margin(q, 0, 0, 0, widening) for q, widening in part("margins")],
+            reference=part("reference") + origin.outputs,
+            target=part("target") + origin.target,
             widened_rates=widened,
             solver="daqp",
             solve_time=self.solve_time,
-            held=np.flatnonzero(held).tolist(),
+            held=np.flatnonzero(part("held")).tolist(),
         )
         plan = step.plan()
         # In float32 an excess that C takes for rounding can be above Python's threshold.
@@ -94,7 +98,7 @@ class CompiledController(PredictiveController):
     """What `StochasticMPC.compile` returns: its C export, built and loaded.
 
     The levels of the limits and `u_reference` may be assigned between steps; the rest is fixed. It
-    has no monitor, and does not follow later updates of the predictor.
+    has no monitor but `last_step.faults`, and does not follow later updates of the predictor.
     """
 
     Q: Setting[Array] = Setting("The weight on the tracking error, as a matrix.", False)
@@ -110,9 +114,8 @@ class CompiledController(PredictiveController):
         with single_thread():
             sources = controller_files(design, self._precision)
         self._handle = Handle(build.library(sources, daqp_source.files(daqp), self._precision))
-        self._record = ctypes.create_string_buffer(8 * sum(_record_sizes(design)))
-        start = 8 * sum(_record_sizes(design)[:4])
-        self._missed = slice(start, start + 8 * design.dynamics.n_outputs)
+        self._origin, self._record = Origin(design, self._precision), _record(design)
+        self._buffer = ctypes.create_string_buffer(self._record.itemsize)
         self._run = begin(design, None)  # of which only the design is kept up
         self.reset()
 
@@ -127,7 +130,7 @@ class CompiledController(PredictiveController):
             raise DataError(f"history has an input beyond the range of {self._precision.dtype}.")
         # The last step, the reference, and the forecast if there has been one.
         self._last: tuple[CompiledStep | None, Lookahead, Lookahead | None]
-        self._last = None, run.reference, run.forecast if run.samples else None
+        self._last = None, run.reference, run.forecast if run.estimate.samples else None
 
     def act(
         self,
@@ -150,12 +153,14 @@ class CompiledController(PredictiveController):
 
         started = perf_counter()
         code = handle.functions["step"](
-            handle.pointer, reading, *self._preview(targets), *ahead, self._record
+            handle.pointer, reading, *self._preview(targets), *ahead, self._buffer
         )
         elapsed = perf_counter() - started
-        step = CompiledStep(design, self._record.raw, STATUSES[code], elapsed, self._missed)
+        content = self._buffer.raw
+        step = CompiledStep(design, self._origin, self._record, content, STATUSES[code], elapsed)
         if code == _SENSOR_LOST:
-            require_sensors(design, step.channels())
+            self._last = last, targets, forecast
+            raise lost_sensors(design, [Channel(int(k)) for k in step.part("missed")])
         if code < 0:
             raise SettingError(
                 f"The reference or the disturbance is beyond the range of {self._precision.dtype}."
@@ -163,7 +168,7 @@ class CompiledController(PredictiveController):
         if step.status is Status.FAILED and not (last and last.status is Status.FAILED):
             logger.warning("Carrying on with the last good plan: DAQP found no solution.")
         self.__dict__["_last"] = step, targets, forecast
-        return np.frombuffer(step.record, float, len(design.chosen)).copy()
+        return np.frombuffer(content, float, len(design.chosen)).copy()
 
     def report_applied(self, u: ArrayLike) -> None:
         if self._handle.call("report_applied", self._bytes(self._applied(u))):
@@ -190,10 +195,10 @@ class CompiledController(PredictiveController):
         return copy.deepcopy(self)  # or both would step the same C controller
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_record": len(self._record)}
+        return vars(self) | {"_buffer": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _record=ctypes.create_string_buffer(state["_record"]))
+        vars(self).update(state, _buffer=ctypes.create_string_buffer(state["_record"].itemsize))
 
     def _change(self, **values: Any) -> None:
         (name,), old = values, self._run.design
@@ -227,9 +232,10 @@ class CompiledController(PredictiveController):
         return self._bytes(rows), len(rows)
 
 
-def _record_sizes(design: Design) -> list[int]:
-    m, (n, given) = (
-        len(design.chosen),
-        (design.signals.n_inputs, design.problem.from_given.shape[1]),
-    )
-    return [m, m, n, given, len(design.sensors.gates), 4 * len(design.problem.tightening.scale)]
+def _record(design: Design) -> np.dtype:
+    m, p, task = len(design.chosen), design.dynamics.n_outputs, design.problem
+    shapes = {"u": m, "previous": m, "x": design.signals.n_inputs, "reference": p}
+    shapes |= {"target": m + 2 * p, "given": task.from_given.shape[1], "faults": p, "missed": p}
+    fields = [(name, float, (size,)) for name, size in shapes.items()]
+    margins = "margins", float, (len(task.tightening.scale), 2)
+    return np.dtype([*fields, ("held", float, (len(design.measured),)), margins])

@@ -6,11 +6,11 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
+from ddmpc.controllers.plan.limits import RATE_ROUNDING
 from ddmpc.controllers.plan.problem import RATE_SLACK
 from ddmpc.controllers.solvers.fast import TINY
 from ddmpc.controllers.solvers.qp import PRIMAL_TOLERANCE
 from ddmpc.controllers.step import ROUNDING
-from ddmpc.controllers.plan.limits import RATE_ROUNDING
 from ddmpc.errors import SettingError
 
 _SMALLEST = 1e-12  # in float32, the square of a thousandth of such a signal is still in range

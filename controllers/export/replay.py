@@ -7,7 +7,8 @@ from ddmpc.controllers.design import Design
 from ddmpc.controllers.export.precision import Precision
 from ddmpc.controllers.export.tables import Tables
 from ddmpc.controllers.plan.result import Status
-from ddmpc.controllers.runtime.loop import advance, begin
+from ddmpc.controllers.runtime.loop import advance
+from ddmpc.controllers.runtime.state import begin
 from ddmpc.errors import ControlError, collect_warnings
 
 STATUSES = Status.OPTIMAL, Status.RELAXED, Status.FAILED  # in the order of ddmpc_status
@@ -33,16 +34,17 @@ def record(design: Design, precision: Precision) -> Tables:
         if k % _HOLD == 0:
             reference = drawn(scales.output_mean, scales.output_std)
             disturbance = drawn(scales.input_mean[measured], scales.input_std[measured])
-        expected = design.observer.expected @ run.estimate if k else scales.output_mean
+        predicted = (design.estimator.predict @ run.estimate.mean)[-len(noise) :]
+        expected = predicted if k else scales.output_mean
         y = drawn(expected + 4 * noise * (k == _LOAD), noise)
         if options.max_dropped and k == _MISSING:
             y[0] = np.nan
         if (
             options.max_dropped
             and k == _WILD
-            and np.isfinite(gate := design.sensors.gates[len(y) - 1])
+            and np.isfinite(gate := design.estimator.gates[len(y) - 1])
         ):
-            y[-1] = drawn(y + 30 * gate, noise)[-1]
+            y[-1] = drawn(y + 30 * gate + 300 * noise, noise)[-1]
         with collect_warnings():  # the monitor's, about this made-up plant
             run = advance(run, y, reference, disturbance if measured else None)
         step = run.step

@@ -1,15 +1,19 @@
 """The numbers that c/ddmpc.c needs, under its names, read from the Python step."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc.controllers import base, problem, run
+from ddmpc.controllers import base
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimation import back_off, sensors
+from ddmpc.controllers.estimator import filter, matrices, outliers
+from ddmpc.controllers.export.origin import Origin, shifted
 from ddmpc.controllers.export.precision import Precision
+from ddmpc.controllers.health import monitor, symptoms
+from ddmpc.controllers.plan import feedback, limits, problem
+from ddmpc.controllers.runtime import loop
 from ddmpc.controllers.solvers import fast, qp, selection
-from ddmpc.controllers.terms import limits
 
 _QPS = 10  # a step may take the iterations of this many QPs that each reach their own limit
 # Of the log's standard deviation. The bound on the rounding that this is set against assumes the
@@ -43,81 +47,104 @@ def sizes(design: Design) -> dict[str, tuple[int, str]]:
 
 def tables(design: Design, precision: Precision) -> dict[str, Tables]:
     """All that is private to the step, by section."""
+    origin = Origin(design, precision)
     return {
-        "Sensor checks": _sensors(design, precision),
-        "The disturbance observer": _observer(design),
-        "Margin feedback": _feedback(design),
+        "The estimator": _estimator(design, origin, precision),
+        "Margin feedback": _feedback(design, origin),
         "The limits": _limits(design, precision),
-        "The problem": _problem(design),
+        "The target": _target(design, origin),
+        "The problem": _problem(design, origin),
         "The solver": _solver(design, precision),
+        "The monitor": _monitor(design, origin),
     }
 
 
-def _sensors(design: Design, precision: Precision) -> Tables:
+def _constants(module: ModuleType) -> Tables:
+    """The public numbers that a module defines."""
+    numbers = {name: x for name, x in vars(module).items() if type(x) in (int, float)}
+    return {name: x for name, x in numbers.items() if name.isupper() and name[0] != "_"}
+
+
+def _estimator(design: Design, origin: Origin, precision: Precision) -> Tables:
+    estimator, z = design.estimator, origin.estimate
     return {
+        **_constants(outliers),
+        **_constants(filter),
+        **_constants(loop),
+        "ABSURD": min(outliers.ABSURD, precision.huge),
+        "BLIND": matrices.BLIND,
         "MAX_DROPPED": min(design.options.max_dropped, 2**31 - 2),
-        "CONFIRMATIONS": sensors.CONFIRMATIONS,
-        "OUTVOTED": run.OUTVOTED,
-        "N_BLIND": len(design.sensors.blind_std),
-        "ABSURD": min(sensors.ABSURD, precision.huge),
-        "FADING": sensors.FADING,
-        "NEAR": sensors.NEAR,
-        "FAR": sensors.FAR,
-        "IMPOSSIBLE": sensors.IMPOSSIBLE,
-        "GATES": np.array(design.sensors.gates),
-        "SENSOR_SCALES": np.array(design.sensors.scales),
-        "BLIND_MARGINS": design.radius * design.sensors.blind_std,
-    }
-
-
-def _observer(design: Design) -> Tables:
-    observer, dynamics = design.observer, design.dynamics
-    size, p = len(observer.transition), dynamics.n_outputs
-    rates = np.zeros(p) if observer.rates is None else observer.rates
-    # At the first sample after the made-up past, `catch_up` adds 1 − rates of the error.
-    first = [(np.zeros(size), error, dynamics.past + 1) for error in np.diag(1 / (1 - rates))]
-    catch_up = [observer.catch_up(*given) - observer.advance(*given) for given in first]
-    return {
-        "N_ESTIMATE": size,
-        "N_GAINS": len(observer.gains),
-        "PAST": dynamics.past,
         "HISTORY": base.HISTORY,
+        "N_ESTIMATE": estimator.size,
+        "N_FILTERED": len(estimator.first_covariance),
+        "N_UNUSUAL": len(estimator.unusual),
         "CHOSEN": np.array(design.chosen, int),
         "MEASURED": np.array(design.measured, int),
-        "INPUT_MEAN": dynamics.scales.input_mean,
-        "OUTPUT_MEAN": dynamics.scales.output_mean,
-        "REST_NOISE": observer.noise,
-        "OBSERVER_RATES": rates,
-        "GAINS": observer.gains,
-        "EXPECTED": Sparse(observer.expected),
-        "TRANSITION": Sparse(observer.transition),
-        "JUMP": Sparse(observer.transition @ observer.jump),
-        "CATCH_UP": Sparse(np.transpose(catch_up)),
-        "AT_REST": Sparse(observer.at_rest),
-        "DRIFT": Sparse(observer.drift),
-        "TO_REST": Sparse(observer.to_rest),
+        "INPUT_MEAN": origin.inputs,
+        "OUTPUT_MEAN": origin.outputs,
+        "OUTPUT_SCALE": estimator.output_scale,
+        "GATES": np.array(estimator.gates),
+        "SENSOR_SCALES": np.array(estimator.scales),
+        "SHARPNESS": np.array(estimator.sharpness),
+        "REST_NOISE": estimator.rest_noise,
+        "CALM_NOISE": estimator.calm_noise,
+        "LOAD_NOISE": estimator.load_noise * estimator.has_loads,
+        "FIRST_COVARIANCE": estimator.first_covariance,
+        "BROAD_COVARIANCE": estimator.broad_covariance,
+        "PREDICT": Sparse(shifted(estimator.predict, z, np.r_[z, origin.outputs])),
+        "SYSTEM": Sparse(estimator.system),
+        "SPREAD": Sparse(estimator.spread),
+        "JUMP": Sparse(estimator.jump),
+        "AT_REST": Sparse(shifted(estimator.at_rest, origin.rest, z)),
+        "REST_DRIFT": Sparse(shifted(estimator.rest_drift, origin.rest)),
+        "TO_REST": Sparse(estimator.to_rest),
+        "UNUSUAL": Sparse(shifted(estimator.unusual, z)),
     }
 
 
-def _feedback(design: Design) -> Tables:
-    law, unused = design.feedback, np.zeros(len(design.problem.tightening.scale))
+def _feedback(design: Design, origin: Origin) -> Tables:
+    law, directions = design.feedback, design.problem.tightening.directions
     return {
-        "HAS_FEEDBACK": law is not None,
+        **_constants(feedback),
+        "HAS_MARGINS": law is not None,
+        "HAS_FEEDBACK": law is not None and law.active,
         "SHARED_LEVEL": law is not None and law.shared,
         "LEVEL": law.level if law else 0.0,
-        "CEILING": float(law.ceiling) if law else 0.0,
-        "RATE": back_off.RATE,
-        "NEGLIGIBLE": back_off.NEGLIGIBLE,
-        "AVERAGING": back_off.AVERAGING,
-        "GRACE": back_off.GRACE,
-        "EXPLAINED": back_off.EXPLAINED,
-        "OWED": back_off.OWED,
-        "OFFSETS": np.array(law.offsets) if law else unused,
-        "MEMORIES": np.array(law.memories) if law else unused,
-        "ERROR_GAINS": np.array(law.gains) if law else unused,
-        "SENSOR_VARIANCES": np.array(law.sensor) if law else unused,
-        "LOG_SQUARES": np.array(law.quiet) / back_off.QUIET if law else unused,
-        "QUIET": np.array(law.quiet) if law else unused,
+        "CEILING": law.ceiling if law else 0.0,
+        "DIRECTIONS": directions,
+        "LEVEL_ORIGIN": directions @ origin.outputs,
+        "TO_PENDING": law.to_pending if law else np.zeros(0),
+        "TO_SPREAD": law.to_spread if law else np.zeros(0),
+        "MARGIN_SETTINGS": np.array(law.settings if law else []),
+    }
+
+
+def _target(design: Design, origin: Origin) -> Tables:
+    target, m = design.target, len(design.chosen)
+    u, levels = origin.target[:m], design.problem.tightening.directions @ origin.outputs
+    results = np.r_[origin.target, np.r_[u, -u, levels] / target.norms, 0 * levels]
+    return {
+        "HAS_TAIL": design.signals.has_tail,
+        "OFFSET_FREE": design.options.offset_free,
+        "N_FREE": target.rows.shape[1],
+        "MOVABLE": target.movable,
+        "TARGET_NORMS": target.norms,
+        "TARGET_ROWS": target.rows,
+        "TARGET_WEIGHTS": target.weights,
+        "TARGET_FROM_GIVEN": Sparse(shifted(target.from_given, origin.given, results)),
+        "FROM_MULTIPLIERS": Sparse(target.from_multipliers),
+        "FROM_PUSHES": Sparse(target.from_pushes),
+    }
+
+
+def _monitor(design: Design, origin: Origin) -> Tables:
+    thresholds = symptoms.Thresholds.of(design)._asdict()
+    return {
+        **_constants(symptoms),
+        **_constants(monitor),
+        **{name.upper(): np.array(x) if type(x) is list else x for name, x in thresholds.items()},
+        "HAS_LOADS": design.estimator.has_loads,
+        "SCALED_LOADS": Sparse(shifted(design.estimator.scaled_loads, origin.estimate)),
     }
 
 
@@ -147,56 +174,51 @@ def _limits(design: Design, precision: Precision) -> Tables:
     }
 
 
-def _problem(design: Design) -> Tables:
+def _problem(design: Design, origin: Origin) -> Tables:
     task, signals, m = design.problem, design.signals, len(design.chosen)
     rows = task.tightening
+    headroom = np.tile(-rows.directions @ origin.outputs / rows.scale, len(rows.steps))
+    results = np.zeros(len(task.from_given))
+    results[signals.n_decisions :][: len(headroom)] = headroom
     return {
         "N_TIMES": len(signals.times),
         "N_STEPS": len(rows.steps),
         "N_USED": len(rows.scale),
         "N_CONES": task.cones.shape[0],
         "CONE_SIZE": task.cones.shape[1],
-        "N_FORGIVEN": len(task.forgiven),
+        "N_FORGIVEN": len(task.early),
         "PRICE": problem.PRICE,
         "TIMES": signals.times,
         "STEPS": rows.steps.clip(max=design.dynamics.horizon - 1),
         "USED": np.flatnonzero(rows.used),
-        "FORGIVEN": task.forgiven,
+        "FORGIVEN": task.early,
         "UNREACHABLE": rows.unreachable,
         "EARLY": rows.early,
         "LIVE": rows.live,
-        "INPUT_CENTER": signals.input_center[:m],
         "INPUT_SCALE": signals.input_scale[:m],
-        "DIRECTIONS": rows.directions,
         "LIMIT_SCALE": rows.scale,
         "FLOOR": rows.floor,
         "GROWTH": rows.growth,
         "SHARE": rows.share,
         "WEIGHTS": rows.weights,
-        "FROM_GIVEN": Sparse(task.from_given),
+        "ADDED": rows.added.sum(axis=1),
+        "FROM_GIVEN": Sparse(shifted(task.from_given, origin.given, results)),
         "HESSIAN": Sparse(np.triu(task.hessian)),
         "HESSIAN_DIAGONAL": np.diag(task.hessian),
         "MOVES": Sparse(task.moves),
         "ROWS": Sparse(task.rows),
         "CONES": Sparse(task.cones.reshape(-1, signals.n_decisions), whole_rows=True),
         "SHIFT": Sparse(task.shift),
-        "STEADY_PRICES": Sparse(task.steady_prices),
     }
 
 
 def _solver(design: Design, precision: Precision) -> Tables:
     return {
-        "QUICK_PASSES": fast.QUICK_PASSES,
-        "PLAIN_PASSES": fast.PLAIN_PASSES,
-        "MAX_PASSES": fast.MAX_PASSES,
-        "MAX_CUTS": selection.MAX_CUTS,
-        "CUT": selection.CUT,
+        **_constants(fast),
+        **_constants(selection),
         "RESOLUTION": _RESOLUTION,
         "EPSILON": float(np.finfo(precision.dtype).eps),
-        "HALVINGS": fast.HALVINGS,
         "QP_ITERATIONS": _qp_iterations(design),
-        "TOLERANCE": fast.TOLERANCE,
-        "STALE": fast.STALE,
         "TINY": precision.tiny,
         "ROUNDING": precision.rounding,
         "PRIMAL_TOLERANCE": precision.primal_tolerance,

@@ -41,4 +41,6 @@ class Fault(NamedTuple):
 def faults_of(bits: list[int], outputs: tuple[str, ...]) -> tuple[Fault, ...]:
     """The faults that these bits stand for, one number for each output."""
     each = list(zip(bits, outputs, strict=True))
-    return tuple(Fault(n, y) for k, n in enumerate(MESSAGES) for raised, y in each if raised >> k & 1)
+    return tuple(
+        Fault(n, y) for k, n in enumerate(MESSAGES) for raised, y in each if raised >> k & 1
+    )

@@ -102,7 +102,9 @@ def weighed(evidence: Evidence, step: Step, z: Array, scheduled: bool, held: boo
     samples: list[list[tuple[float, float]]] = [[] for _ in range(p)]
     misses = 0
     for y, seen in evidence.block:
-        surprises = [e / sqrt(abs(s)) for e, s in zip(seen.error.tolist(), seen.variance, strict=True)]
+        surprises = [
+            e / sqrt(abs(s)) for e, s in zip(seen.error.tolist(), seen.variance, strict=True)
+        ]
         misses += max(map(abs, surprises)) > limits.miss
         for i in range(p):
             if i not in seen.set_aside:

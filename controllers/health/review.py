@@ -12,8 +12,8 @@ from scipy.special import stdtrit
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.models import filter_model
-from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.controllers.health.soundness import design_fault, linear_loops
+from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.controllers.model.window import dynamics_of
 from ddmpc.data import Trajectory
 from ddmpc.diagnostics import validate

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
-from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
-from ddmpc.controllers.step import Step
+from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.plan.costs import residuals
+from ddmpc.controllers.step import Step
+from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import psd_root
 

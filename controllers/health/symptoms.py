@@ -156,7 +156,9 @@ def watched(
         changed,
     )
     counts, raised, explained = [], w.raised, False
-    for k, (shows, count, patience) in enumerate(zip(shown, w.counts, limits.patience, strict=True)):
+    for k, (shows, count, patience) in enumerate(
+        zip(shown, w.counts, limits.patience, strict=True)
+    ):
         counts.append(min(count + 1, patience) if shows and not explained else max(count - 1, 0))
         if counts[-1] in (0, patience):
             raised = raised & ~(1 << k) | bool(counts[-1]) << k

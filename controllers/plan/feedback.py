@@ -22,9 +22,13 @@ NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
 # more, the back-off outlasts a load step by hundreds of samples.
 AVERAGING = 1 / 30
 CHANCE = 2.0  # the factor by which that mean square seldom differs from its expectation
-UNUSUAL = 0.6
-NOISY = 1.5
-LEAST_OWN = 0.2
+# A margin narrows once the mean square is below this share of the log's, and widens once it is as
+# far above.
+ORDINARY = 0.6
+NOISY = (
+    1.5  # sensor noise has this much of the errors' mean square, what the loop feeds back included
+)
+LEAST_OWN = 0.2  # of a mean square: the least that is not put down to the sensor
 EXPLAINED = 2.0  # of the ceiling, over five deviations: a larger excess is no prediction error
 CREDIT = 30.0  # the law may run this far above the ceiling, which is the count of 34 violations
 
@@ -50,8 +54,8 @@ class MarginFeedback:
     """Fits the margin of each limit hᵀy ≤ b to the loop.
 
     **Spread.** The variance behind the calibrated margin gains whatever the estimator's covariance
-    has beyond its calm value. It shrinks in proportion once the loop's errors are less than half
-    as large, in mean square, as in the log: those were then nonlinearity, which feedback removes.
+    has beyond its calm value. It also follows the loop's errors, once they clearly differ from the
+    log's: smaller ones mean that those were nonlinearity, which feedback removes.
 
     **Violations** add a back-off q ≥ 0, by the law of adaptive conformal inference,
 
@@ -60,9 +64,9 @@ class MarginFeedback:
     with c five times the one-step error. Summing the logarithms, the share of violations over any N
     steps is at most α + log(1.2 + q_max/c)/(ηN), as long as q stays below its ceiling.
 
-    Sensor noise makes readings cross more often than the output does. So a violation is a reading
-    beyond the limit by more than z·(√S − √(S − R)), for errors of mean square S and a sensor of
-    variance R. With Gaussian errors the true output then crosses at the same rate α.
+    Sensor noise makes readings cross more often than the output does. So the innovation in a
+    reading is first shrunk to the size of the plant's own share in it. With Gaussian errors the
+    result then crosses as often as the true output.
 
     The ceiling is the anti-windup: q goes no further than the level's normal quantile, plus one,
     times the size of the errors lately seen. Violations with another cause, such as a limit that
@@ -70,10 +74,10 @@ class MarginFeedback:
 
     Attributes:
         active: Whether errors and violations count, and not the covariance alone.
-        signals: Turns (y, innovation, correction, covariance) into, for each limit: hᵀy, hᵀε, what
-            the correction adds to `pending`, and κ² times the variance that the state's error adds.
+        to_pending: For each limit, the map from the estimator's correction to `pending`.
+        to_spread: Likewise from the estimate's error to κ times its effect on hᵀy.
         settings: For each limit: c; the pole of `pending`; the mean square in the log; R; the
-            calibrated margin; and the last of the signals in calm.
+            calibrated margin; and the variance of that effect in calm.
         level: α. If it is `shared`, the limits that are backed off divide it between them.
         ceiling: The multiple of the errors' root mean square.
     """
@@ -93,8 +97,9 @@ class MarginFeedback:
         responses = directions @ free
         pending = (np.cumsum(responses, axis=0) - responses)[first, each] * (1 - memories[:, None])
         ahead = tightening.radius * (directions * np.sqrt(estimator.real_share) @ free)[first, each]
+        self.to_pending, self.to_spread = pending, ahead
         variance = (ahead[:, :, None] * ahead[:, None]).reshape(len(each), -1)
-        self.signals = block_diag(directions, directions, pending, variance)
+        self._signals = block_diag(directions, directions, pending, variance)
 
         error = np.maximum(dynamics.error_std[0], 1e-3 * dynamics.output_scale)
         errors = dynamics.model.error_model
@@ -123,7 +128,7 @@ class MarginFeedback:
             y[seen.set_aside] = 0
             levels = np.where(self._directions[:, seen.set_aside].any(1), np.nan, levels).tolist()
         given = np.concatenate((y, seen.error, seen.correction, covariance.ravel()))
-        values, count, level = self.signals.dot(given).tolist(), len(last), self.level
+        values, count, level = self._signals.dot(given).tolist(), len(last), self.level
         if self.shared and count > 1:
             level /= sum([margin[0] > 0 for margin in last]) or 1
         after = []
@@ -141,11 +146,11 @@ class MarginFeedback:
                     asked = max((asked + c) * exp(RATE * (violated - level)) - c, 0.0)
                     asked = min(asked, grace + ceiling * (CREDIT if square > CHANCE * usual else 1))
                     q = min(max(asked - grace, 0.0), ceiling)
-            own = max(usual - sensor, LEAST_OWN * usual)
-            if (ratio := square / usual) < UNUSUAL:
-                share = min(max(square - sensor, LEAST_OWN * square) / own + max(3 * ratio / UNUSUAL - 2, 0.0), 1.0)
-            else:
-                share = max((UNUSUAL * square - sensor) / own, 1.0)
+            own, ratio = max(usual - sensor, LEAST_OWN * usual), square / usual
+            share = max((ORDINARY * square - sensor) / own, 1.0)
+            if ratio < ORDINARY:  # the second term makes it meet 1 there
+                share = max(square - sensor, LEAST_OWN * square) / own
+                share = min(share + max(3 * ratio / ORDINARY - 2, 0.0), 1.0)
             spread = calibrated * calibrated + (variance - calm if variance > calm else 0.0)
             after.append(Margin(q, asked, pending, square, sqrt(share * spread) - calibrated))
         return after

@@ -9,8 +9,8 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.model.dynamics import Dynamics
-from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.plan.limits import OutputLimits
+from ddmpc.controllers.plan.signals import Signals
 from ddmpc.predictors.model import LinearModel
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 

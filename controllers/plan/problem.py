@@ -9,9 +9,9 @@ from scipy.linalg.blas import idamax
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.model.dynamics import Dynamics
-from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.plan.limits import InputLimits, OutputLimits
 from ddmpc.controllers.plan.margins import Tightening
+from ddmpc.controllers.plan.signals import Signals
 
 PRICE = 1e3  # of a unit of slack, relative to the gradient of the cost
 RATE_SLACK = 1e-8  # keeps a path that is only just feasible so, despite rounding

@@ -87,11 +87,15 @@ class Signals:
         self.deviation = w - dynamics.holding(dynamics.rest @ point, point[1:-p])
 
         level = np.tile(point[-p:], (horizon, 1))
-        tracked, limited = (y @ self.deviation + level for y in (dynamics.tracked, dynamics.limited))
+        tracked, limited = (
+            y @ self.deviation + level for y in (dynamics.tracked, dynamics.limited)
+        )
         if beyond is not dynamics and dynamics.model is not None:
+            # Where the predictor's error is over twice the estimator's in variance, as with noisy
+            # sensors or a window that is too short, it counts in that proportion.
             own = beyond.tracked @ np.vstack([estimator.model_state @ self.estimate, first])
             trust = 2 * estimator.error_ahead(horizon) / (dynamics.error_std**2 + 1e-300)
-            self.trust = trust = np.minimum(trust, 1).reshape(-1, 1)
+            trust = np.minimum(trust, 1).reshape(-1, 1)
             tracked, limited = (own + trust * (y - own) for y in (tracked, limited))
         self.divergence = np.zeros((0, p, self.size))
         if tail is not None:

@@ -11,14 +11,14 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.filter import observe, with_inputs
 from ddmpc.controllers.estimator.outliers import Channel, screen
+from ddmpc.controllers.health.monitor import Evidence, weighed
+from ddmpc.controllers.health.symptoms import BLOCK
+from ddmpc.controllers.plan import Relaxation
 from ddmpc.controllers.plan.problem import Instance
 from ddmpc.controllers.runtime.schedule import Lookahead, following
 from ddmpc.controllers.runtime.state import LoopState
 from ddmpc.controllers.solvers.qp import SolverFailure
 from ddmpc.controllers.step import Step
-from ddmpc.controllers.health.monitor import Evidence, weighed
-from ddmpc.controllers.health.symptoms import BLOCK
-from ddmpc.controllers.plan import Relaxation
 from ddmpc.controllers.target.steady_state import Aim
 from ddmpc.errors import ControlError, SettingError, warn
 
@@ -47,13 +47,15 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     before = estimate.mean
     estimate, seen = observe(design.estimator, estimate, y)
     z, margins = estimate.mean, run.margins
-    if estimate.samples <= 1:  # the input at rest is a guess, and must not make a move break a limit
+    if (
+        estimate.samples <= 1
+    ):  # the input at rest is a guess, and must not make a move break a limit
         previous = (before if run.informed else z)[design.applied]
         z[design.applied] = np.clip(previous, *design.inputs.box[:, 0])
     if design.feedback is not None:
         levels = problem.next_levels if run.inputs is not None else [inf] * len(margins)
         margins = design.feedback.update(margins, y, seen, estimate.covariance, levels)
-    if seen.set_aside and lost_sensors(design, estimate.channels):
+    if seen.set_aside and max(c.missed for c in estimate.channels) > design.options.max_dropped:
         z[design.forecast] = ahead[: len(sensors)]
         return run._replace(
             estimate=estimate,
@@ -77,7 +79,9 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         free = np.less(ignored, HELD)
         bounds = tuple(np.where(free, side, previous) for side in design.options.u_bounds)
         around = design.changed(u_bounds=bounds)
-        solved = _solve(run._replace(warm=solved.warm), around, given, wanted.held, previous, started)
+        solved = _solve(
+            run._replace(warm=solved.warm), around, given, wanted.held, previous, started
+        )
         u = np.where(free, around.first_input(solved.x, previous), u)
     elapsed = perf_counter() - started
 
@@ -203,11 +207,10 @@ def check_default_reference(design: Design) -> None:
         )
 
 
-def lost_sensors(design: Design, channels: list[Channel]) -> ControlError | None:
+def lost_sensors(design: Design, channels: list[Channel]) -> ControlError:
     """The error for outputs that have been set aside for longer than `max_dropped` allows."""
     limit, names = design.options.max_dropped, design.dynamics.output_names
-    if not (lost := [n for n, each in zip(names, channels, strict=True) if each.missed > limit]):
-        return None
+    lost = [name for name, each in zip(names, channels, strict=True) if each.missed > limit]
     return ControlError(
         f"At least {limit + 1} readings in a row of {lost} were missing or outliers, more than "
         f"max_dropped={limit}. Check the sensor. Keep calling act(), and report_applied() for what "

@@ -115,7 +115,9 @@ def _state(run: LoopState) -> Section:
         "unlearnt": {
             "u": np.reshape([row.u for row in learning.rows], (-1, m)),
             "y": np.reshape([row.y for row in learning.rows], (-1, p)),
-            "follows_on": np.array([*(row.follows_on for row in learning.rows), learning.follows_on]),
+            "follows_on": np.array(
+                [*(row.follows_on for row in learning.rows), learning.follows_on]
+            ),
             "last_reading": learning.reading,
             "candidate": learning.candidate and learning.candidate.to_section(),
             "record": learning.record,
@@ -172,4 +174,6 @@ def _learning(section: Section, dynamics: Dynamics) -> Learning:
 
 
 def _columns(keys: dict[str, str], rows: list[Channel] | list[Margin]) -> dict[str, Array]:
-    return {key: np.array([getattr(row, name) for row in rows], float) for key, name in keys.items()}
+    return {
+        key: np.array([getattr(row, name) for row in rows], float) for key, name in keys.items()
+    }

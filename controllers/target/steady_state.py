@@ -45,7 +45,9 @@ class SteadyStates:
         one, reference = signals.estimate[:1, n:], signals.reference[-1, :, n:]
         usual = np.r_[dynamics.scales.input_mean, dynamics.scales.output_mean][:, None] * one
         usual[list(options.disturbances)] = signals.last_forecast[:, n:]
-        missed = estimator.laws @ np.vstack([one, usual - estimator.loads @ signals.estimate[:, n:]])
+        missed = estimator.laws @ np.vstack(
+            [one, usual - estimator.loads @ signals.estimate[:, n:]]
+        )
         laws = estimator.laws[:, 1:][:, free] * scale
         start = usual[free] - scale[:, None] * np.linalg.pinv(laws) @ missed
         moves = scale[:, None] * null_space(laws)
@@ -161,7 +163,9 @@ class TargetProblem:
                 return Aim(values[: self.size], None)
             values[:first] += self.from_multipliers.dot(multipliers)
             if not warm.relaxed:
-                each = zip(multipliers.tolist()[2 * self.count :], values[end:].tolist(), strict=True)
+                each = zip(
+                    multipliers.tolist()[2 * self.count :], values[end:].tolist(), strict=True
+                )
                 pushes = [max(push - max(kept, 0.0), 0.0) for push, kept in each]
                 values[first : self.size] += self.from_pushes.dot(pushes)
         return Aim(values[: self.size], warm)
