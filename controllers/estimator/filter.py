@@ -15,7 +15,7 @@ from ddmpc.controllers.estimator.outliers import CONFIRMATIONS, FAR, GATE, Chann
 # when that passes 3, which chance does once in 400 samples, and is fully alert at 4.4. A memory of
 # 22 samples is longer than the swings of a loop whose model is wrong, which so cannot keep it awake.
 MEMORY, WAKING, AWAKE = 0.955, 9.0, 19.0
-_NEW, _LARGEST = sqrt(1 - MEMORY**2), sqrt(AWAKE)
+FRESH, LARGEST_DRIFT = sqrt(1 - MEMORY**2), sqrt(AWAKE)
 
 
 class Estimate(NamedTuple):
@@ -85,10 +85,10 @@ def observe(
         elif jump:
             jumped.append(i)
         else:
-            mean = MEMORY * mean + _NEW * estimator.sharpness[i] * surprise / std
+            mean = MEMORY * mean + FRESH * estimator.sharpness[i] * surprise / std
         alert = BLIND if channel.missed else 0.0
         if mean * mean > WAKING:
-            mean = max(min(mean, _LARGEST), -_LARGEST)
+            mean = max(min(mean, LARGEST_DRIFT), -LARGEST_DRIFT)
             alert = max(alert, (mean * mean - WAKING) / (AWAKE - WAKING))
         channels.append(channel)
         drift.append(mean)

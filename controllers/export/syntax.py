@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ddmpc.controllers.export.precision import Precision
-from ddmpc.controllers.export.tables import Sparse, Tables
+from ddmpc.controllers.export.precision import DOUBLE, Precision
+from ddmpc.controllers.export.tables import Double, Sparse, Tables
 
 _GAP = 4  # fewer zeros in a row than this take less room and time than a new stretch
 _PLAIN = frozenset(b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789 _-+.,:()[]")
@@ -23,6 +23,8 @@ def definitions(tables: Tables, precision: Precision) -> Iterator[str]:
     for name, value in tables.items():
         if isinstance(value, Sparse):
             yield from _matrix(name, value, precision)
+        elif isinstance(value, Double):
+            yield _array("double", name, _reals(value.values, DOUBLE))
         elif not isinstance(value, np.ndarray):
             text = _reals(np.array([value]), precision)[0] if isinstance(value, float) else +value
             yield f"#define {name} {text}"

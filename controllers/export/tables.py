@@ -28,7 +28,13 @@ class Sparse(NamedTuple):
     whole_rows: bool = False
 
 
-Tables = dict[str, int | float | np.ndarray | Sparse]
+class Double(NamedTuple):
+    """An array that keeps all its digits in a float32 export."""
+
+    values: np.ndarray
+
+
+Tables = dict[str, int | float | np.ndarray | Sparse | Double]
 
 
 def sizes(design: Design) -> dict[str, tuple[int, str]]:
@@ -87,12 +93,12 @@ def _estimator(design: Design, origin: Origin, precision: Precision) -> Tables:
         "SENSOR_SCALES": np.array(estimator.scales),
         "SHARPNESS": np.array(estimator.sharpness),
         "REST_NOISE": estimator.rest_noise,
-        "CALM_NOISE": estimator.calm_noise,
-        "LOAD_NOISE": estimator.load_noise * estimator.has_loads,
-        "FIRST_COVARIANCE": estimator.first_covariance,
-        "BROAD_COVARIANCE": estimator.broad_covariance,
+        "CALM_NOISE": Double(estimator.calm_noise),
+        "LOAD_NOISE": Double(estimator.load_noise),
+        "FIRST_COVARIANCE": Double(estimator.first_covariance),
+        "BROAD_COVARIANCE": Double(estimator.broad_covariance),
         "PREDICT": Sparse(shifted(estimator.predict, z, np.r_[z, origin.outputs])),
-        "SYSTEM": Sparse(estimator.system),
+        "SYSTEM": Double(estimator.system),
         "SPREAD": Sparse(estimator.spread),
         "JUMP": Sparse(estimator.jump),
         "AT_REST": Sparse(shifted(estimator.at_rest, origin.rest, z)),

@@ -9,8 +9,9 @@
 
 /* All that a Plan is made from; CompiledStep reads it. */
 typedef struct {
-    double u[N_U], previous[N_U], x[N_X], given[N_GIVEN], blind[N_SENSORS];
-    double back_off[]; /* four values for each limit with rows */
+    double u[N_U], previous[N_U], x[N_X], reference[N_Y], target[N_TARGET], given[N_GIVEN];
+    double faults[N_Y], missed[N_SENSORS];
+    double margins[][2]; /* for each limit with rows */
 } Record;
 
 static void widen(double *to, const real *from, int count) { EACH(i, count) to[i] = from[i]; }
@@ -42,10 +43,13 @@ EXPORT int bound_step(ddmpc *c, const real *y, const real *reference, int refere
     widen(record->previous, c->instance.previous, N_U);
     widen(record->x, c->run.plan, N_X);
     widen(record->given, c->instance.given, N_GIVEN);
-    EACH(i, N_SENSORS) record->blind[i] = (double)c->seen.channels[i].blind;
+    widen(record->reference, c->instance.reference + (N_TIMES - 1) * N_Y, N_Y);
+    widen(record->target, c->instance.target, N_TARGET);
+    EACH(i, N_Y) record->faults[i] = c->run.report.faults[i];
+    EACH(i, N_SENSORS) record->missed[i] = (double)c->run.estimate.channels[i].missed;
     EACH(j, N_USED) {
-        const BackOff *b = &c->run.back_off[j];
-        widen(record->back_off + 4 * j, (real[]){b->q, b->asked, b->pending, b->square}, 4);
+        record->margins[j][0] = c->run.margins[j].back_off;
+        record->margins[j][1] = c->run.margins[j].widening;
     }
     return status;
 }

@@ -1,7 +1,8 @@
-/* The controller's step: check the measurement, update the estimates, solve, read off the input.
+/* The controller's step: estimate the state, find the target, plan, and watch for faults.
  *
  * This file is the same in every export; all that belongs to one controller is in ddmpc_data.h.
  * Each section mirrors the modules of ddmpc.controllers that it names, which give the reasons.
+ * The estimate, the references and the target are deviations from the log's means.
  */
 #include "ddmpc.h"
 
@@ -58,6 +59,11 @@ enum {
     N_ROWS = N_STEPS * N_USED, /* the rows of the output limits, which are soft */
     N_QP = N_HARD + N_ROWS,
     N_CONE_VALUES = N_CONES * CONE_SIZE,
+    N_JOINT = N_FILTERED + N_Y,       /* what has a covariance, then the next outputs */
+    N_TARGET = N_U + 2 * N_Y,         /* its inputs and outputs, then the reference that leads there */
+    N_TARGET_ROWS = 2 * N_U + N_USED, /* the upper and lower bounds, then the output limits */
+    N_CONSTRAINTS = N_QP + N_FREE + N_TARGET_ROWS, /* enough for either QP */
+    N_FAULTS = 6,
     LAST_INPUT = N_ESTIMATE - N_ALL /* where that lies in the estimate */
 };
 
@@ -67,9 +73,8 @@ enum {
     GIVEN_REFERENCE = GIVEN_FORECAST + N_TIMES * N_D,
     GIVEN_U_REFERENCE = GIVEN_REFERENCE + N_TIMES * N_Y,
     GIVEN_PLAN = GIVEN_U_REFERENCE + N_U,
-    GIVEN_BACK_OFF = GIVEN_PLAN + N_X,
-    GIVEN_PRICES = GIVEN_BACK_OFF + N_USED,
-    N_GIVEN = GIVEN_PRICES + N_USED,
+    GIVEN_ADDED = GIVEN_PLAN + N_X,
+    N_GIVEN = GIVEN_ADDED + N_USED,
 
     VALUE_HEADROOM = N_X, /* after the gradient */
     VALUE_CONES = VALUE_HEADROOM + N_ROWS,
@@ -88,14 +93,33 @@ typedef struct {
 } Settings;
 
 typedef struct {
-    long blind; /* readings set aside in a row */
-    real recent, suspect;
+    long missed; /* readings set aside in a row */
+    real recent, outlier;
     int agreeing;
 } Channel;
 
+/* The covariance is a difference of squares, and so is a double in every export. */
 typedef struct {
-    real q, asked, pending, square;
-} BackOff;
+    real mean[N_ESTIMATE], drift[N_Y];
+    double covariance[N_FILTERED][N_FILTERED];
+    long samples;
+    Channel channels[N_SENSORS];
+} Estimate;
+
+typedef struct {
+    real error[N_Y], std[N_Y], correction[N_FILTERED];
+} Innovation;
+
+typedef struct {
+    real back_off, asked, pending, square, widening;
+} Margin;
+
+/* The monitor's memory of one output, and its readings and surprises in this block. */
+typedef struct {
+    real reading, surprise, mean, usual_gap, settled, settled_load, low, high, height;
+    int started, lively, side, age, period, swings, counts[N_FAULTS], raised, n;
+    real readings[BLOCK], surprises[BLOCK];
+} Watch;
 
 /* The margins about some earlier plan. The slope of a row is its sensitivity times the direction
  * of its cone. */
@@ -106,29 +130,24 @@ typedef struct {
 
 /* The state between two steps. */
 typedef struct {
-    real estimate[N_ESTIMATE];
-    long samples;
-    Channel channels[N_SENSORS];
-    BackOff back_off[SOME(N_USED)];
-    real prices[SOME(N_USED)], plan[N_X], multipliers[SOME(N_ROWS)];
+    Estimate estimate;
+    real applied[N_ALL], before[N_U], asked[N_U]; /* in the log's units */
+    Margin margins[SOME(N_USED)];
+    real plan[N_X], multipliers[SOME(N_ROWS)];
     Linearisation linear;
-    int informed, planned, warm;
+    Watch watches[N_Y];
+    real watched_reference[N_Y];
+    int informed, planned, commanded, warm, ignored[N_U], in_block;
     ddmpc_report report;
 } LoopState;
-
-/* What one measurement comes to, before the run takes it in. */
-typedef struct {
-    real estimate[N_ESTIMATE], error[N_Y];
-    long samples;
-    Channel channels[N_SENSORS];
-    int set_aside[N_SENSORS];
-} Observation;
 
 /* The numbers of one step's problem. */
 typedef struct {
     real previous[N_U], given[N_GIVEN], values[N_VALUES];
+    real reference[N_TIMES * N_Y], target[N_TARGET + N_TARGET_ROWS + N_USED];
     real headroom[SOME(N_ROWS)], margins[SOME(N_ROWS)];
     real price;
+    int held; /* the first of the TIMES from which the reference is constant */
 } Instance;
 
 /* A plan, with the values of its cones and its margins. */
@@ -139,9 +158,9 @@ typedef struct {
 typedef struct {
     DAQPProblem problem;
     DAQPWorkspace work;
-    real factor[N_X * (N_X + 1) / 2], rows[SOME((N_MOVES + N_ROWS) * N_X)];
-    real gradient[N_X], lower[N_QP], upper[N_QP], duals[N_QP], weights[N_QP];
-    int sense[N_QP];
+    real gradient[N_X + N_FREE], lower[N_CONSTRAINTS], upper[N_CONSTRAINTS];
+    real duals[N_CONSTRAINTS], weights[N_CONSTRAINTS];
+    int sense[N_CONSTRAINTS];
     real price;  /* the one in DAQP's weights */
     int pending; /* what DAQP has yet to take in */
     int current; /* whether DAQP holds the run's linearisation, and can be trusted */
@@ -150,12 +169,15 @@ typedef struct {
 struct ddmpc {
     Settings settings;
     LoopState run;
-    QP qp;
+    QP qp, target_qp;
+    real factor[N_X * (N_X + 1) / 2], rows[SOME((N_MOVES + N_ROWS) * N_X)];
+    real target_factor[N_FREE * (N_FREE + 1) / 2], target_rows[N_TARGET_ROWS * N_FREE];
     /* Scratch space, which would be too much for a small stack. */
-    Observation seen;
+    Innovation seen;
     Instance instance;
     Point from, to, between;
-    real scratch[SOME(N_CONE_VALUES)];
+    real scratch[SOME(N_CONE_VALUES)], box[2][N_X];
+    double half[N_JOINT][N_FILTERED], joint[N_JOINT][N_JOINT];
 };
 
 /* ---- Vectors and matrices ---- */
@@ -219,165 +241,215 @@ static void expand(real *to, int rows, const Matrix *matrix)
     EACH_STRETCH(matrix) copy(to + s->row * N_X + s->column, v, s->length);
 }
 
-/* ---- Sensor checks and the disturbance observer: estimation.sensors, estimation.observer ---- */
+/* ---- The estimator: estimator.outliers, estimator.filter ---- */
 
-typedef enum { BELIEVED, JUMPED, SET_ASIDE } Verdict;
-
-static Verdict screen(Channel *channel, int i, real reading, real error)
+/* Returns whether the reading is the channel's first, or a true jump. */
+static int screen(Channel *channel, real reading, real error, real gate, real scale)
 {
-    const real size = MATH(fabs)(error), scale = SENSOR_SCALES[i], recent = channel->recent;
-    const real allowed = (GATES[i] + 4 * recent) * MATH(sqrt)((real)(1 + channel->blind));
-    if (size <= allowed && size < ABSURD && recent < INF) {
+    const real size = MATH(fabs)(error), recent = channel->recent;
+    const real wandered = smaller(MATH(sqrt)((real)(1 + channel->missed)), CONFIRMATIONS);
+    if (size <= (gate + 4 * recent) * wandered && size < ABSURD && recent < INF) {
         *channel = (Channel){0, larger(size, FADING * recent), NAN, 0};
-        return BELIEVED;
+        return 0;
     }
     if (size < smaller(ABSURD, IMPOSSIBLE * scale)) {
-        const real change = MATH(fabs)(reading - channel->suspect);
-        const int agreeing = change <= GATES[i] + size / 2 ? channel->agreeing + 1 : 1;
+        const real change = MATH(fabs)(reading - channel->outlier);
+        const int agreeing = change <= gate + size / 2 ? channel->agreeing + 1 : 1;
         const int confirmed = agreeing >= CONFIRMATIONS && (change > 0 || size < NEAR * scale);
         if (confirmed || (recent == INF && size < FAR * scale)) {
             *channel = (Channel){0, scale < INF ? scale : 0, NAN, 0};
-            return JUMPED;
+            return 1;
         }
-        channel->suspect = reading;
+        channel->outlier = reading;
         channel->agreeing = (int)at_most(agreeing, CONFIRMATIONS);
     }
-    channel->blind++;
-    return SET_ASIDE;
+    channel->missed = at_most(channel->missed, LONG_MAX - 2) + 1;
+    return 0;
 }
 
-/* Replace the guess in rest = (1, u, y) by the input that keeps the plant at y, unless noise
- * explains the drift. */
-static void find_resting_input(real *rest)
+/* Say that input i of the log acts with the value u. */
+static void set_input(LoopState *run, int i, real u)
 {
-    real drift[DDMPC_HORIZON * N_Y], change[N_ALL];
-    int drifts = 0;
-    multiply(drift, DDMPC_HORIZON * N_Y, &DRIFT, rest);
+    run->applied[i] = u;
+    run->estimate.mean[LAST_INPUT + i] = u - INPUT_MEAN[i];
+}
+
+/* The estimate for a plant that stands at rest = (1, u, y). A `guessed` u gives way to the input
+ * that keeps it there, unless noise explains the drift. */
+static void at_rest(Estimate *e, real *rest, int guessed)
+{
+    real drift[DDMPC_HORIZON * N_Y], change[N_ALL], unusual[N_UNUSUAL];
+    int drifts = 0, trusted = guessed;
+    multiply(drift, DDMPC_HORIZON * N_Y, &REST_DRIFT, rest);
     EACH(i, N_Y) {
         real square = 0;
         EACH(k, DDMPC_HORIZON) square += drift[k * N_Y + i] * drift[k * N_Y + i];
         drifts |= MATH(sqrt)(square / DDMPC_HORIZON) > REST_NOISE[i];
     }
     multiply(change, N_ALL, &TO_REST, drift);
-    if (drifts) add_scaled(rest + 1, -1, change, N_ALL);
+    if (guessed && drifts) add_scaled(rest + 1, -1, change, N_ALL);
+    multiply(e->mean, N_ESTIMATE, &AT_REST, rest);
+    multiply(unusual, N_UNUSUAL, &UNUSUAL, e->mean);
+    EACH(k, N_UNUSUAL) trusted &= MATH(fabs)(unusual[k]) <= 1;
+    memcpy(e->covariance, trusted ? FIRST_COVARIANCE : BROAD_COVARIANCE, sizeof e->covariance);
+    fill(e->drift, 0, N_Y);
 }
 
-/* Work out what y does to the run. If y comes from a history, `logged` is the input in its row. */
-static void observe(const LoopState *run, const real *y, const real *logged, Observation *seen)
+/* joint = SYSTEM covariance SYSTEM' + CALM_NOISE */
+static void propagate(ddmpc *c)
 {
-    real expected[N_Y], jump[N_Y], *error = seen->error;
-    int any_seen = 0, any_jump = 0;
-    if (run->samples) multiply(expected, N_Y, &EXPECTED, run->estimate);
-    else copy(expected, OUTPUT_MEAN, N_Y);
+    memset(c->half, 0, sizeof c->half);
+    EACH(i, N_JOINT) EACH(k, N_FILTERED) {
+        const double entry = SYSTEM[i * N_FILTERED + k];
+        if (entry != 0) EACH(j, N_FILTERED) c->half[i][j] += entry * c->run.estimate.covariance[k][j];
+    }
+    EACH(i, N_JOINT) EACH(j, i + 1) {
+        double sum = CALM_NOISE[i * N_JOINT + j];
+        EACH(k, N_FILTERED) sum += c->half[i][k] * SYSTEM[j * N_FILTERED + k];
+        c->joint[i][j] = c->joint[j][i] = sum;
+    }
+}
+
+/* Condition on the readings one by one, which needs no inverse. */
+static void correct(ddmpc *c)
+{
+    Estimate *e = &c->run.estimate;
+    double change[N_JOINT] = {0}, column[N_JOINT];
+    for (int y = N_FILTERED; y < N_JOINT; y++) {
+        if (e->channels[y - N_FILTERED].missed) continue;
+        const double news = (double)c->seen.error[y - N_FILTERED] - change[y];
+        memcpy(column, c->joint[y], sizeof column);
+        EACH(i, N_JOINT) {
+            const double gain = column[i] / column[y];
+            change[i] += gain * news;
+            EACH(j, N_JOINT) c->joint[i][j] -= gain * column[j];
+        }
+    }
+    EACH(i, N_FILTERED) {
+        c->seen.correction[i] = (real)change[i];
+        memcpy(e->covariance[i], c->joint[i], sizeof e->covariance[i]);
+    }
+    add_product(e->mean, &SPREAD, c->seen.correction);
+}
+
+/* Take in the measurement y. If that comes from a history, `logged` is the input in its row. */
+static void observe(ddmpc *c, const real *y, const real *logged)
+{
+    Estimate *e = &c->run.estimate;
+    real predicted[N_ESTIMATE + N_Y], jump[N_Y], rest[1 + N_ALL + N_Y] = {1};
+    real alertness[N_Y], *error = c->seen.error;
+    int any_seen = 0, any_jump = 0, lost = 0;
+    multiply(predicted, N_ESTIMATE + N_Y, &PREDICT, e->mean);
+    propagate(c);
     EACH(i, N_Y) {
-        seen->channels[i] = run->channels[i];
-        const Verdict verdict = screen(&seen->channels[i], i, y[i], y[i] - expected[i]);
-        seen->set_aside[i] = verdict == SET_ASIDE;
-        error[i] = verdict == SET_ASIDE ? 0 : y[i] - expected[i];
-        jump[i] = verdict == JUMPED ? error[i] : 0;
-        any_seen |= verdict != SET_ASIDE;
-        any_jump |= verdict == JUMPED;
+        const real reading = y[i] - OUTPUT_MEAN[i];
+        const real surprise = e->samples ? reading - predicted[N_ESTIMATE + i] : reading;
+        const real std = c->seen.std[i] = (real)sqrt(fabs(c->joint[N_FILTERED + i][N_FILTERED + i]));
+        const int jumped =
+            screen(&e->channels[i], reading, surprise, GATE * std + GATES[i], SENSOR_SCALES[i]);
+        const int missed = e->channels[i].missed > 0;
+        error[i] = missed || jumped ? 0 : surprise;
+        jump[i] = jumped ? surprise : 0;
+        rest[1 + N_ALL + i] = missed ? 0 : reading;
+        if (!missed && !jumped) {
+            const real drift = MEMORY * e->drift[i] + FRESH * SHARPNESS[i] * surprise / std;
+            e->drift[i] = clip(drift, -LARGEST_DRIFT, LARGEST_DRIFT);
+        }
+        alertness[i] = (e->drift[i] * e->drift[i] - WAKING) / (AWAKE - WAKING);
+        alertness[i] = larger(alertness[i], missed ? BLIND : 0);
+        any_seen |= !missed;
+        any_jump |= jumped;
+        lost |= missed && std > FAR * OUTPUT_SCALE[i];
     }
 
-    if (!run->samples || (any_jump && run->samples <= OUTVOTED)) {
-        /* Nothing is known of the past, so take the plant to have been at rest. */
-        real rest[1 + N_ALL + N_Y] = {1};
-        copy(rest + 1, logged ? logged : run->estimate + LAST_INPUT, N_ALL);
-        EACH(i, N_Y) rest[1 + N_ALL + i] = expected[i] + error[i];
-        if (!logged) find_resting_input(rest);
-        multiply(seen->estimate, N_ESTIMATE, &AT_REST, rest);
-        seen->samples = any_seen;
+    if (!e->samples || lost || (any_jump && e->samples <= CONFIRMATIONS)) {
+        EACH(i, N_ALL) rest[1 + i] = (logged ? logged : c->run.applied)[i] - INPUT_MEAN[i];
+        at_rest(e, rest, !logged);
+        e->samples = any_seen;
+        fill(error, 0, N_Y);
+        fill(c->seen.correction, 0, N_FILTERED);
         return;
     }
-
-    multiply(seen->estimate, N_ESTIMATE, &TRANSITION, run->estimate);
-    if (any_jump) {
-        add_product(seen->estimate, &JUMP, jump);
-        add_scaled(error, -1, jump, N_Y);
-    }
-    const real *gain = GAINS + (at_most(run->samples, N_GAINS) - 1) * N_ESTIMATE * N_Y;
-    EACH(i, N_ESTIMATE) seen->estimate[i] += dot(gain + i * N_Y, error, N_Y);
-    if (logged && run->samples > PAST) { /* average a history's first errors, so that few will do */
-        const real rate = 1 / (real)(run->samples - PAST);
-        real extra[N_Y];
-        EACH(i, N_Y) extra[i] = larger(rate - OBSERVER_RATES[i], 0) * error[i];
-        add_product(seen->estimate, &CATCH_UP, extra);
-    }
-    seen->samples = at_most(run->samples, LONG_MAX - 1) + 1;
+    copy(e->mean, predicted, N_ESTIMATE);
+    if (any_jump) add_product(e->mean, &JUMP, jump);
+    EACH(k, N_Y) if (alertness[k] > 0) EACH(i, N_JOINT) EACH(j, N_JOINT)
+        c->joint[i][j] += (double)alertness[k] * LOAD_NOISE[(k * N_JOINT + i) * N_JOINT + j];
+    correct(c);
+    e->samples = at_most(e->samples, LONG_MAX - 1) + 1;
 }
 
 /* Hold each measured disturbance whose reading is set aside at its last value. */
-static void screen_forecast(const LoopState *run, real *forecast, Observation *seen)
+static void screen_forecast(LoopState *run, real *forecast)
 {
     EACH(i, N_D) {
-        const int k = N_Y + i;
-        const real now = forecast[i], last = run->estimate[LAST_INPUT + MEASURED[i]];
-        seen->channels[k] = run->channels[k];
-        seen->set_aside[k] = screen(&seen->channels[k], k, now, now - last) == SET_ASIDE;
-        if (seen->set_aside[k]) EACH(t, N_TIMES) forecast[t * N_D + i] = last;
+        const real now = forecast[i], last = run->estimate.mean[LAST_INPUT + MEASURED[i]];
+        Channel *channel = &run->estimate.channels[N_Y + i];
+        screen(channel, now, now - last, GATES[N_Y + i], SENSOR_SCALES[N_Y + i]);
+        if (channel->missed) EACH(t, N_TIMES) forecast[t * N_D + i] = last;
     }
 }
 
-static void take_in(LoopState *run, const Observation *seen)
+/* ---- Margin feedback: plan.feedback ---- */
+
+enum { OFFSET, POLE, USUAL, SENSOR, CALIBRATED, CALM, N_MARGIN_SETTINGS };
+
+/* Count the error, and a violation of limit j, unless a reading that it needs is set aside. */
+static void count_violation(ddmpc *c, int j, const real *y, real level)
 {
-    copy(run->estimate, seen->estimate, N_ESTIMATE);
-    memcpy(run->channels, seen->channels, sizeof run->channels);
-    run->samples = seen->samples;
+    Margin *m = &c->run.margins[j];
+    const real *h = DIRECTIONS + j * N_Y, *setting = MARGIN_SETTINGS + j * N_MARGIN_SETTINGS;
+    real excess = c->run.planned ? LEVEL_ORIGIN[j] - c->settings.levels[0][USED[j]] : -INF;
+    EACH(i, N_Y) if (h[i] != 0) {
+        if (c->run.estimate.channels[i].missed) return;
+        excess += h[i] * (y[i] - OUTPUT_MEAN[i]);
+    }
+    const real error = dot(h, c->seen.error, N_Y), offset = setting[OFFSET];
+    m->square += AVERAGING * ((m->pending + error) * (m->pending + error) - m->square);
+    m->pending *= setting[POLE];
+    m->pending += dot(TO_PENDING + j * N_FILTERED, c->seen.correction, N_FILTERED);
+
+    const real own = m->square - NOISY * setting[SENSOR];
+    excess -= (1 - (own > 0 ? MATH(sqrt)(own / m->square) : 0)) * error;
+    const real ceiling = CEILING * MATH(sqrt)(m->square), grace = GRACE * offset;
+    const real violated = NEGLIGIBLE * offset < excess && excess < EXPLAINED * ceiling;
+    const real asked = (m->asked + offset) * MATH(exp)(RATE * (violated - level)) - offset;
+    m->asked = clip(asked, 0, grace + ceiling * (m->square > CHANCE * setting[USUAL] ? CREDIT : 1));
+    m->back_off = clip(m->asked - grace, 0, ceiling);
 }
 
-/* ---- Margin feedback: estimation.back_off ---- */
-
-static void feed_back(ddmpc *c, const real *y)
+static void update_margins(ddmpc *c, const real *y)
 {
     int backed_off = 0;
-    EACH(j, N_USED) backed_off += c->run.back_off[j].q > 0;
-    const real level = SHARED_LEVEL && backed_off ? LEVEL / (real)backed_off : LEVEL;
+    EACH(j, N_USED) backed_off += c->run.margins[j].back_off > 0;
     EACH(j, N_USED) {
-        const real *h = DIRECTIONS + j * N_Y;
-        real value = 0;
-        int unseen = 0;
-        EACH(i, N_Y) {
-            if (c->seen.set_aside[i]) unseen |= h[i] != 0;
-            else value += h[i] * y[i];
+        if (HAS_FEEDBACK)
+            count_violation(c, j, y, SHARED_LEVEL && backed_off ? LEVEL / (real)backed_off : LEVEL);
+        const real *setting = MARGIN_SETTINGS + j * N_MARGIN_SETTINGS, *to = TO_SPREAD + j * N_FILTERED;
+        const real square = c->run.margins[j].square, usual = setting[USUAL], sensor = setting[SENSOR];
+        const real own = larger(usual - sensor, LEAST_OWN * usual), ratio = square / usual;
+        real share = larger((ORDINARY * square - sensor) / own, 1);
+        if (ratio < ORDINARY) {
+            share = larger(square - sensor, LEAST_OWN * square) / own;
+            share = smaller(share + larger(3 * ratio / ORDINARY - 2, 0), 1);
         }
-        if (unseen) continue;
-        BackOff *b = &c->run.back_off[j];
-        const real error = dot(h, c->seen.error, N_Y), offset = OFFSETS[j];
-        b->square += AVERAGING * ((b->pending + error) * (b->pending + error) - b->square);
-        b->pending = MEMORIES[j] * b->pending + ERROR_GAINS[j] * error;
-
-        const real total = larger(b->square, LOG_SQUARES[j]), own = total - SENSOR_VARIANCES[j];
-        const real noise = (CEILING - 1) * (MATH(sqrt)(total) - MATH(sqrt)(larger(own, 0)));
-        const real ceiling = CEILING * MATH(sqrt)(b->square), grace = GRACE * offset;
-        const real excess = value - c->settings.levels[0][USED[j]] - noise;
-        const real violated = NEGLIGIBLE * offset < excess && excess < EXPLAINED * ceiling;
-        const real asked = (b->asked + offset) * MATH(exp)(RATE * (violated - level)) - offset;
-        b->asked = clip(asked, 0, grace + (b->square < QUIET[j] ? ceiling : OWED * ceiling));
-        b->q = clip(b->asked - grace, 0, ceiling);
+        double variance = 0;
+        EACH(a, N_FILTERED) EACH(b, N_FILTERED)
+            variance += (double)to[a] * c->run.estimate.covariance[a][b] * (double)to[b];
+        const real calibrated = setting[CALIBRATED], more = larger((real)variance - setting[CALM], 0);
+        c->run.margins[j].widening = MATH(sqrt)(share * (calibrated * calibrated + more)) - calibrated;
     }
 }
 
-/* What feedback and missing readings add to the margin of limit j. */
-static real added_margin(const LoopState *run, int j)
-{
-    real blind = 0;
-    EACH(i, N_Y) {
-        const long missed = at_most(run->channels[i].blind, N_BLIND - 1);
-        blind += MATH(fabs)(DIRECTIONS[j * N_Y + i]) * BLIND_MARGINS[missed * N_Y + i];
-    }
-    return blind + run->back_off[j].q;
-}
+/* ---- One step's problem: plan.problem, plan.limits, plan.margins ---- */
 
-/* ---- One step's problem: problem, terms.limits, terms.tightening ---- */
-
-static real scaled(real u, int i) { return (u - INPUT_CENTER[i]) / INPUT_SCALE[i]; }
-static real unscaled(real x, int i) { return INPUT_CENTER[i] + INPUT_SCALE[i] * x; }
+static real scaled(real u, int i) { return (u - INPUT_MEAN[CHOSEN[i]]) / INPUT_SCALE[i]; }
+static real unscaled(real x, int i) { return INPUT_MEAN[CHOSEN[i]] + INPUT_SCALE[i] * x; }
 static int cone_of(int row) { return N_CONES > 1 ? row : 0; }
 
 static real level_of(const Settings *settings, int row)
 {
     const int j = row % SOME(N_USED), step = STEPS[row / SOME(N_USED)];
-    return settings->levels[step][USED[j]] / LIMIT_SCALE[j];
+    return (settings->levels[step][USED[j]] - LEVEL_ORIGIN[j]) / LIMIT_SCALE[j];
 }
 
 /* The input u at place k of a plan, within its rate limits and, above all, its bounds. */
@@ -440,6 +512,7 @@ static void bound_inputs(ddmpc *c)
         lower[k] = scaled(settings->box[LOW][k], k % N_U);
         upper[k] = scaled(settings->box[HIGH][k], k % N_U);
     }
+    fill(c->run.report.rate_excess, 0, N_U);
     EACH(i, HAS_RATES * N_U) {
         const real previous = c->instance.previous[i];
         real lowest = previous, highest = previous, *excess = &c->run.report.rate_excess[i];
@@ -447,7 +520,7 @@ static void bound_inputs(ddmpc *c)
             const real low = settings->box[LOW][k], high = settings->box[HIGH][k];
             const real down = settings->rates[LOW][k], up = settings->rates[HIGH][k];
             const real gap = larger(low - (highest + up), 0) - larger(lowest + down - high, 0);
-            const real start = k < N_U ? previous - INPUT_CENTER[i] : 0;
+            const real start = k < N_U ? previous - INPUT_MEAN[CHOSEN[i]] : 0;
             lowest = clip(lowest + down, low, high);
             highest = clip(highest + up, low, high);
             lower[N_X + k] = (down + smaller(gap, 0) + start) / INPUT_SCALE[i] - RATE_SLACK;
@@ -458,16 +531,19 @@ static void bound_inputs(ddmpc *c)
     }
 }
 
-/* Complete the instance, whose previews and previous input are set. */
+/* The price of a unit of slack: a power of two, so that DAQP seldom has to be told a new one. */
+static real price_for(real steepest)
+{
+    int exponent = 0;
+    MATH(frexp)(1 + smaller(steepest, ABSURD), &exponent);
+    return MATH(ldexp)(PRICE, exponent);
+}
+
+/* Complete the instance, whose given values and previous input are set. */
 static void pose(ddmpc *c)
 {
     Instance *instance = &c->instance;
     real *given = instance->given, *values = instance->values, steepest = 0;
-    copy(given, c->run.estimate, N_ESTIMATE);
-    copy(given + GIVEN_U_REFERENCE, c->settings.u_reference, N_U);
-    copy(given + GIVEN_PLAN, c->run.plan, N_X);
-    EACH(j, N_USED) given[GIVEN_BACK_OFF + j] = added_margin(&c->run, j);
-    copy(given + GIVEN_PRICES, c->run.prices, N_USED);
     multiply(values, N_VALUES, &FROM_GIVEN, given);
 
     find_margins(instance->margins, values + VALUE_CONES);
@@ -481,11 +557,8 @@ static void pose(ddmpc *c)
         *headroom = larger(*headroom, values[VALUE_FORGIVEN + k]);
     }
     bound_inputs(c);
-
-    int exponent = 0; /* a power of two, so that DAQP seldom has to be told a new price */
     EACH(k, N_X) steepest = larger(steepest, MATH(fabs)(values[k]));
-    MATH(frexp)(1 + smaller(steepest, ABSURD), &exponent);
-    instance->price = MATH(ldexp)(PRICE, exponent);
+    instance->price = price_for(steepest);
 }
 
 /* ---- DAQP: solvers.qp ---- */
@@ -508,36 +581,38 @@ static void factorise(real *factor, const Linearisation *linear)
     }
 }
 
-static void load_matrices(QP *qp, const Linearisation *linear)
+static void load_matrices(ddmpc *c)
 {
-    real *rows = qp->rows + N_MOVES * N_X;
-    factorise(qp->factor, linear);
-    expand(qp->rows, N_MOVES, &MOVES);
+    const Linearisation *linear = &c->run.linear;
+    real *rows = c->rows + N_MOVES * N_X;
+    factorise(c->factor, linear);
+    expand(c->rows, N_MOVES, &MOVES);
     expand(rows, N_ROWS, &ROWS);
     EACH(row, N_ROWS) {
         const real *direction = linear->directions[cone_of(row)];
         add_scaled(rows + row * N_X, linear->sensitivity[row], direction, N_X);
     }
-    qp->pending = DAQP_UPDATE_Rinv | DAQP_UPDATE_M | DAQP_UPDATE_sense;
+    c->qp.pending = DAQP_UPDATE_Rinv | DAQP_UPDATE_M | DAQP_UPDATE_sense;
 }
 
 /* Forget the active set and all else that earlier solves left behind. */
-static void restart(QP *qp, const Linearisation *linear)
+static void restart(QP *qp)
 {
     reset_daqp_workspace(&qp->work);
-    fill(qp->work.x, 0, N_X);
+    fill(qp->work.x, 0, qp->problem.n);
     qp->problem.sense = qp->sense;
+    qp->pending = DAQP_UPDATE_sense;
     qp->price = 0;
-    load_matrices(qp, linear);
 }
 
-/* Exceeding a soft row by s costs price * weight * (s + s * s / 2). */
-static void set_price(QP *qp, real price)
+/* Exceeding one of the last rows, which are soft, by s costs price * weight * (s + s * s / 2). */
+static void set_price(QP *qp, real price, const real *weights, int soft)
 {
     if (price == qp->price) return;
     real *inverses = qp->duals; /* free until the next solve */
-    EACH(k, N_QP) {
-        qp->weights[k] = k < N_HARD ? price : price * WEIGHTS[k - N_HARD];
+    const int hard = qp->problem.m - soft;
+    EACH(k, qp->problem.m) {
+        qp->weights[k] = k < hard ? price : price * weights[k - hard];
         inverses[k] = 1 / qp->weights[k];
     }
     daqp_set_soft_weights(&qp->work, NULL, inverses, NULL, qp->weights);
@@ -555,13 +630,12 @@ static int is_resolved(const QP *qp)
 }
 
 /* Returns DAQP's exit flag if x is a solution, and otherwise 0. */
-static int solve_qp(ddmpc *c, real *x)
+static int solve_qp(ddmpc *c, QP *qp, real *x)
 {
-    QP *qp = &c->qp;
     ddmpc_report *report = &c->run.report;
     const long left = c->settings.iterations - report->iterations;
-    if (left < 1 || !all_finite(qp->gradient, N_X)) return 0;
-    EACH(k, N_QP) if (!(qp->lower[k] <= qp->upper[k])) return 0;
+    if (left < 1 || !all_finite(qp->gradient, qp->problem.n)) return 0;
+    EACH(k, qp->problem.m) if (!(qp->lower[k] <= qp->upper[k])) return 0;
     const int changes = qp->pending | DAQP_UPDATE_v | DAQP_UPDATE_d;
     if (daqp_update_ldp(changes, &qp->work, &qp->problem) < 0) return 0;
     qp->pending = 0;
@@ -572,7 +646,45 @@ static int solve_qp(ddmpc *c, real *x)
     daqp_solve(&result, &qp->work);
     report->passes++;
     report->iterations += result.iter;
-    return result.exitflag > 0 && all_finite(x, N_X) && is_resolved(qp) ? result.exitflag : 0;
+    return result.exitflag > 0 && all_finite(x, qp->problem.n) ? result.exitflag : 0;
+}
+
+/* ---- The steady-state target: target.steady_state, design ---- */
+
+/* Find the target, and point the given reference at it. */
+static void aim(ddmpc *c)
+{
+    Instance *instance = &c->instance;
+    QP *qp = &c->target_qp;
+    real *given = instance->given, *target = instance->target, *upper = qp->upper + N_FREE;
+    real bounds[2][N_U], moves[N_FREE], pushes[SOME(N_USED)], room = 0;
+    copy(given + GIVEN_REFERENCE, instance->reference, N_TIMES * N_Y);
+    EACH(i, N_U) {
+        given[GIVEN_U_REFERENCE + i] = c->settings.u_reference[i] - INPUT_MEAN[CHOSEN[i]];
+        EACH(side, 2) bounds[side][i] = c->settings.box[side][N_X - N_U + i] - INPUT_MEAN[CHOSEN[i]];
+        upper[i] = bounds[HIGH][i];
+        upper[N_U + i] = -bounds[LOW][i];
+    }
+    EACH(j, N_USED)
+        upper[2 * N_U + j] = c->settings.levels[DDMPC_HORIZON - 1][USED[j]] - LEVEL_ORIGIN[j];
+    multiply(target, N_TARGET + N_TARGET_ROWS + N_USED, &TARGET_FROM_GIVEN, given);
+    EACH(k, N_TARGET_ROWS) {
+        upper[k] = MOVABLE[k] ? upper[k] / TARGET_NORMS[k] - target[N_TARGET + k] : INF;
+        room = smaller(room, upper[k]);
+    }
+    if (room < 0) {
+        restart(qp);
+        set_price(qp, price_for(-room), TARGET_WEIGHTS, N_USED);
+        const int flag = solve_qp(c, qp, moves);
+        const real *multipliers = qp->duals + N_FREE, *kept = target + N_TARGET + N_TARGET_ROWS;
+        EACH(j, N_USED) pushes[j] = larger(multipliers[2 * N_U + j] - larger(kept[j], 0), 0);
+        if (flag) add_product(target, &FROM_MULTIPLIERS, multipliers);
+        else EACH(i, N_U) target[i] = clip(target[i], bounds[LOW][i], bounds[HIGH][i]);
+        if (flag && flag != DAQP_EXIT_SOFT_OPTIMAL) add_product(target + N_U + N_Y, &FROM_PUSHES, pushes);
+    }
+    for (int t = instance->held; HAS_TAIL && t < N_TIMES; t++)
+        copy(given + GIVEN_REFERENCE + t * N_Y, target + N_U + N_Y, N_Y);
+    if (OFFSET_FREE) copy(given + GIVEN_U_REFERENCE, target, N_U);
 }
 
 /* ---- The cone program as a short sequence of QPs: solvers.fast ---- */
@@ -683,18 +795,21 @@ static void search_line(ddmpc *c)
 static int iterate(ddmpc *c)
 {
     LoopState *run = &c->run;
-    if (!c->qp.current) restart(&c->qp, &run->linear);
+    if (!c->qp.current) {
+        restart(&c->qp);
+        load_matrices(c);
+    }
     c->qp.current = 0;
-    set_price(&c->qp, c->instance.price);
+    set_price(&c->qp, c->instance.price, WEIGHTS, N_ROWS);
     last_plan(&c->from, &c->instance);
     for (int pass = 0, stale = 0; pass < MAX_PASSES; pass++) {
         if (stale || pass >= QUICK_PASSES) {
             linearise(&run->linear, run->multipliers, &c->from);
-            load_matrices(&c->qp, &run->linear);
+            load_matrices(c);
         }
         pose_pass(c, &c->from);
-        const int flag = solve_qp(c, c->to.x);
-        if (!flag) return 0;
+        const int flag = solve_qp(c, &c->qp, c->to.x);
+        if (!flag || !is_resolved(&c->qp)) return 0;
         copy(run->multipliers, c->qp.duals + N_HARD, N_ROWS);
         move(&c->to, &c->from);
 
@@ -721,11 +836,7 @@ static int solve(ddmpc *c)
     int flag = run->warm ? iterate(c) : 0;
     for (int cuts = 0; !flag && cuts <= MAX_CUTS; cuts++) {
         if (run->report.iterations >= c->settings.iterations) break;
-        if (cuts) {
-            c->instance.price /= CUT;
-            EACH(j, N_USED) c->instance.given[GIVEN_PRICES + j] /= CUT;
-            multiply(c->instance.values, N_VALUES, &FROM_GIVEN, c->instance.given);
-        }
+        if (cuts) c->instance.price /= CUT;
         memset(&run->linear, 0, sizeof run->linear);
         fill(run->multipliers, 0, N_ROWS);
         c->qp.current = 0;
@@ -735,7 +846,11 @@ static int solve(ddmpc *c)
     return flag;
 }
 
-/* ---- The step: run, step ---- */
+/* ---- The monitor: health.monitor, health.symptoms ---- */
+
+static void monitor(ddmpc *c, const real *y, const real *u, int held) {(void)c;(void)y;(void)u;(void)held;}
+
+/* ---- The step: runtime.loop, step ---- */
 
 /* Let c->to be what is left of the last plan, within the limits on the inputs. */
 static void fall_back(ddmpc *c)
@@ -763,10 +878,10 @@ static int find_relaxations(ddmpc *c)
     multiply(values, N_ROWS, &ROWS, c->to.x);
     EACH(row, N_ROWS) {
         const int j = row % SOME(N_USED);
-        const real backed_off = SHARE[row] * instance->given[GIVEN_BACK_OFF + j] / LIMIT_SCALE[j];
-        const real known = -instance->values[VALUE_HEADROOM + row] - backed_off;
+        const real added = ADDED[row] * instance->given[GIVEN_ADDED + j];
+        const real known = -instance->values[VALUE_HEADROOM + row] - SHARE[row] * added;
         const real excess = values[row] + known - level_of(&c->settings, row);
-        const real margin = instance->margins[row] + rise(instance, &c->to, row);
+        const real margin = instance->margins[row] + rise(instance, &c->to, row) + smaller(added, 0);
         if (excess + (EARLY[row] ? 0 : (1 - 2 * TOLERANCE) * margin) > ROUNDING) {
             real *worst = &report->excess[USED[j]];
             *worst = larger(*worst, (excess + margin) * LIMIT_SCALE[j]);
@@ -784,58 +899,104 @@ static real in_bounds(const ddmpc *c, int k, real u)
 
 static ddmpc_status hold(const ddmpc *c, ddmpc_status status, real *u)
 {
-    EACH(i, N_U) u[i] = in_bounds(c, i, c->run.estimate[LAST_INPUT + CHOSEN[i]]);
+    EACH(i, N_U) u[i] = in_bounds(c, i, c->run.applied[CHOSEN[i]]);
     return status;
+}
+
+/* Find the target and the plan c->to, and write its first inputs. Returns whether it is a solution. */
+static int plan(ddmpc *c, real *u)
+{
+    aim(c);
+    pose(c);
+    const int solved = solve(c);
+    if (!solved) fall_back(c);
+    EACH(i, N_U) u[i] = admissible(&c->settings, i, unscaled(c->to.x[i], i), c->instance.previous[i]);
+    return solved;
+}
+
+/* Count the moves that each input has ignored. Returns how many inputs are held. */
+static int count_held(LoopState *run, const real *previous)
+{
+    int held = 0;
+    EACH(i, N_U) {
+        const real moved = MATH(fabs)(previous[i] - run->before[i]);
+        const int follows = !run->commanded || FOLLOWED * MATH(fabs)(run->asked[i] - run->before[i]) <= moved;
+        run->ignored[i] = follows ? 0 : (int)at_most(run->ignored[i] + 1, HELD);
+        held += run->ignored[i] == HELD;
+    }
+    return held;
+}
+
+/* Let the others plan around the held inputs, which keep their command. */
+static int plan_around(ddmpc *c, real *u)
+{
+    real around[N_U];
+    memcpy(c->box, c->settings.box, sizeof c->box);
+    EACH(side, 2) EACH(k, N_X)
+        if (c->run.ignored[k % N_U] == HELD) c->settings.box[side][k] = c->instance.previous[k % N_U];
+    const int solved = plan(c, around);
+    memcpy(c->settings.box, c->box, sizeof c->box);
+    EACH(i, N_U) if (c->run.ignored[i] < HELD) u[i] = around[i];
+    return solved;
 }
 
 ddmpc_status ddmpc_step(ddmpc *c, const real *y, const real *reference, int reference_rows,
                         const real *disturbance, int disturbance_rows, real *u)
 {
     LoopState *run = &c->run;
+    Estimate *estimate = &run->estimate;
+    Instance *instance = &c->instance;
     ddmpc_report *report = &run->report;
-    real *applied = run->estimate + LAST_INPUT, *previous = c->instance.previous;
-    real *forecast = c->instance.given + GIVEN_FORECAST, known[N_ALL];
-    if (!y || !preview(c->instance.given + GIVEN_REFERENCE, reference, reference_rows, N_Y, 0) ||
+    real *given = instance->given, *previous = instance->previous, *forecast = given + GIVEN_FORECAST;
+    if (!y || !preview(instance->reference, reference, reference_rows, N_Y, 0) ||
         !preview(forecast, disturbance, disturbance_rows, N_D, 1))
         return hold(c, DDMPC_BAD_ARGUMENT, u);
+    instance->held = 0;
+    EACH(k, N_TIMES * N_Y)
+        if (instance->reference[k] != instance->reference[(N_TIMES - 1) * N_Y + k % N_Y])
+            instance->held = k / N_Y + 1;
+    instance->held += instance->held == N_TIMES - 1;
+    EACH(k, N_TIMES * N_Y) instance->reference[k] -= OUTPUT_MEAN[k % N_Y];
+    EACH(t, N_TIMES) EACH(i, N_D) forecast[t * N_D + i] -= INPUT_MEAN[MEASURED[i]];
 
-    copy(known, applied, N_ALL);
-    screen_forecast(run, forecast, &c->seen);
-    if (!run->samples) EACH(i, N_D) applied[MEASURED[i]] = forecast[i];
-    observe(run, y, NULL, &c->seen);
-    copy(applied, known, N_ALL);
-    EACH(i, N_Y)
-        if (c->seen.channels[i].blind > MAX_DROPPED) return hold(c, DDMPC_SENSOR_LOST, u);
-
-    take_in(run, &c->seen);
-    if (HAS_FEEDBACK && run->planned) feed_back(c, y);
+    screen_forecast(run, forecast);
+    if (!estimate->samples) EACH(i, N_D) set_input(run, MEASURED[i], forecast[i] + INPUT_MEAN[MEASURED[i]]);
+    observe(c, y, NULL);
     EACH(i, N_U) {
-        real *last = &applied[CHOSEN[i]];
         /* The input at rest is a guess, and must not make the first move break a limit. */
-        if (run->samples <= 1) *last = in_bounds(c, i, run->informed ? known[CHOSEN[i]] : *last);
-        previous[i] = *last;
+        const int k = CHOSEN[i];
+        const real guess = estimate->mean[LAST_INPUT + k] + INPUT_MEAN[k];
+        if (estimate->samples <= 1) set_input(run, k, in_bounds(c, i, run->informed ? run->applied[k] : guess));
+        previous[i] = run->applied[k];
     }
+    copy(given, estimate->mean, N_ESTIMATE);
+    EACH(i, N_D) set_input(run, MEASURED[i], forecast[i] + INPUT_MEAN[MEASURED[i]]);
+    EACH(i, N_Y) if (estimate->channels[i].missed > MAX_DROPPED) {
+        run->commanded = 0;
+        return hold(c, DDMPC_SENSOR_LOST, u);
+    }
+
+    if (HAS_MARGINS) update_margins(c, y);
     if (!run->planned)
         EACH(k, N_X) run->plan[k] = scaled(in_bounds(c, k, previous[k % N_U]), k % N_U);
+    copy(given + GIVEN_PLAN, run->plan, N_X);
+    EACH(j, N_USED) given[GIVEN_ADDED + j] = run->margins[j].back_off + run->margins[j].widening;
     memset(report, 0, sizeof *report);
-    pose(c);
-
-    const int flag = solve(c);
-    if (!flag) fall_back(c);
-    else if (flag != DAQP_EXIT_SOFT_OPTIMAL)
-        multiply(run->prices, N_USED, &STEADY_PRICES, run->multipliers);
+    const int held = count_held(run, previous);
+    int solved = plan(c, u);
+    if (held > 0 && held < N_U) solved = plan_around(c, u);
     const int relaxed = find_relaxations(c);
+    if (estimate->samples > 1) monitor(c, y, u, held > 0);
 
-    EACH(i, N_U) {
-        u[i] = admissible(&c->settings, i, unscaled(c->to.x[i], i), previous[i]);
-        applied[CHOSEN[i]] = u[i];
-    }
-    EACH(i, N_D) applied[MEASURED[i]] = forecast[i];
+    EACH(i, N_U) set_input(run, CHOSEN[i], u[i]);
+    copy(run->before, previous, N_U);
+    copy(run->asked, u, N_U);
     copy(run->plan, c->to.x, N_X);
-    run->informed = run->planned = 1;
-    EACH(i, N_SENSORS) report->set_aside[i] = c->seen.set_aside[i];
-    EACH(j, N_USED) report->back_off[USED[j]] = run->back_off[j].q;
-    return report->status = !flag ? DDMPC_FAILED : relaxed ? DDMPC_RELAXED : DDMPC_OK;
+    run->informed = run->planned = run->commanded = 1;
+    EACH(i, N_SENSORS) report->set_aside[i] = estimate->channels[i].missed > 0;
+    EACH(i, N_Y) report->faults[i] = run->watches[i].raised;
+    EACH(j, N_USED) report->back_off[USED[j]] = run->margins[j].back_off;
+    return report->status = !solved ? DDMPC_FAILED : relaxed ? DDMPC_RELAXED : DDMPC_OK;
 }
 
 const ddmpc_report *ddmpc_last_step(const ddmpc *c) { return &c->run.report; }
@@ -843,7 +1004,7 @@ const ddmpc_report *ddmpc_last_step(const ddmpc *c) { return &c->run.report; }
 ddmpc_status ddmpc_report_applied(ddmpc *c, const real *u)
 {
     if (!all_finite(u, N_U)) return DDMPC_BAD_ARGUMENT;
-    EACH(i, N_U) c->run.estimate[LAST_INPUT + CHOSEN[i]] = u[i];
+    EACH(i, N_U) set_input(&c->run, CHOSEN[i], u[i]);
     c->run.informed = 1;
     return DDMPC_OK;
 }
@@ -853,19 +1014,22 @@ ddmpc_status ddmpc_reset(ddmpc *c, const real *u, const real *y, int rows)
     if (rows < 0 || !all_finite(u, (long)rows * N_ALL) || (rows && !y)) return DDMPC_BAD_ARGUMENT;
     LoopState *run = &c->run;
     memset(run, 0, sizeof *run);
-    EACH(i, N_SENSORS) c->seen.channels[i] = run->channels[i] = (Channel){0, INF, NAN, 0};
-    copy(run->estimate + LAST_INPUT, INPUT_MEAN, N_ALL);
-    EACH(i, N_U) run->estimate[LAST_INPUT + CHOSEN[i]] = c->settings.u_reference[i];
+    run->estimate.mean[0] = 1;
+    memcpy(run->estimate.covariance, FIRST_COVARIANCE, sizeof run->estimate.covariance);
+    EACH(i, N_SENSORS) run->estimate.channels[i] = (Channel){0, INF, NAN, 0};
+    EACH(j, HAS_MARGINS * N_USED) run->margins[j].square = MARGIN_SETTINGS[j * N_MARGIN_SETTINGS + USUAL];
+    fill(run->watched_reference, NAN, N_Y);
+    EACH(i, N_ALL) set_input(run, i, INPUT_MEAN[i]);
+    EACH(i, N_U) set_input(run, CHOSEN[i], c->settings.u_reference[i]);
     for (long row = rows - at_most(rows, HISTORY); row < rows; row++) {
-        observe(run, y + row * N_Y, u + row * N_ALL, &c->seen);
-        take_in(run, &c->seen);
-        copy(run->estimate + LAST_INPUT, u + row * N_ALL, N_ALL);
+        observe(c, y + row * N_Y, u + row * N_ALL);
+        EACH(i, N_ALL) set_input(run, i, u[row * N_ALL + i]);
     }
     run->informed = rows > 0;
     return DDMPC_OK;
 }
 
-/* ---- Settings: options, terms.limits ---- */
+/* ---- Settings: options, plan.limits ---- */
 
 /* The two sides of a limit, as the caller gave them. */
 typedef struct {
@@ -958,25 +1122,36 @@ void ddmpc_set_max_iterations(ddmpc *c, long iterations) { c->settings.iteration
 
 /* ---- Memory ---- */
 
-/* DAQP does not check its own allocations, so see first that there is room for its three matrices,
- * its vectors, and the allocator's overhead. */
-static int has_room_for_daqp(void)
+/* Hand DAQP a QP of n variables, `hard` rows and `soft` ones. Returns whether there was memory. */
+static int set_up(QP *qp, int n, int hard, int soft, real *factor, real *rows)
 {
-    const size_t n = N_X, active = N_QP + 2;
-    const size_t matrices = active * active / 2 + n * n / 2 + (N_MOVES + N_ROWS) * n;
-    void *volatile room = malloc((matrices + 20 * N_QP) * sizeof(real) + 1024);
-    const int found = room != NULL;
+    /* DAQP does not check its own allocations, so see first that there is room for its three
+     * matrices, its vectors, and the allocator's overhead. */
+    const int m = n + hard + soft;
+    const size_t active = (size_t)m + 2, matrices = active * active / 2 + (size_t)n * (active - n / 2);
+    void *volatile room = malloc((matrices + 20 * active) * sizeof(real) + 1024);
+    if (!room) return 0;
     free(room);
-    return found;
+
+    fill(qp->lower, -INF, m);
+    fill(qp->upper, INF, m);
+    /* DAQP makes room for n active rows and the soft ones, but rounding can let in more. So all
+     * rows pass for soft until it has allocated. */
+    for (int k = n; k < m; k++) qp->sense[k] = DAQP_SOFT;
+    qp->problem = (DAQPProblem){.n = n, .m = m, .ms = n, .H = factor, .f = qp->gradient, .A = rows,
+                                .bupper = qp->upper, .blower = qp->lower, .sense = qp->sense,
+                                .problem_type = FACTORED};
+    if (setup_daqp(&qp->problem, &qp->work, NULL) < 0 || !daqp_allocate_soft_weights(&qp->work))
+        return 0;
+    EACH(k, hard) qp->sense[n + k] = 0;
+    qp->work.settings->primal_tol = PRIMAL_TOLERANCE;
+    return 1;
 }
 
 ddmpc *ddmpc_init(void)
 {
     ddmpc *c = calloc(1, sizeof *c);
-    if (!c || !has_room_for_daqp()) {
-        free(c);
-        return NULL;
-    }
+    if (!c) return NULL;
     Settings *settings = &c->settings;
     memcpy(settings->box, BOX, sizeof settings->box);
     memcpy(settings->rates, RATES, sizeof settings->rates);
@@ -985,29 +1160,23 @@ ddmpc *ddmpc_init(void)
     ddmpc_set_max_iterations(c, DDMPC_MAX_ITERATIONS);
     ddmpc_reset(c, NULL, NULL, 0);
 
-    QP *qp = &c->qp;
-    fill(qp->lower, -INF, N_QP);
-    fill(qp->upper, INF, N_QP);
-    /* DAQP makes room for N_X active rows and the soft ones, but rounding can let in more. So the
-     * rate limits pass for soft until it has allocated. */
-    for (int k = N_X; k < N_QP; k++) qp->sense[k] = DAQP_SOFT;
-    load_matrices(qp, &c->run.linear);
-    qp->problem = (DAQPProblem){.n = N_X, .m = N_QP, .ms = N_X, .H = qp->factor,
-                                .f = qp->gradient, .A = qp->rows, .bupper = qp->upper,
-                                .blower = qp->lower, .sense = qp->sense, .problem_type = FACTORED};
-    if (setup_daqp(&qp->problem, &qp->work, NULL) < 0 || !daqp_allocate_soft_weights(&qp->work)) {
-        ddmpc_free(c);
-        return NULL;
-    }
-    EACH(k, N_MOVES) qp->sense[N_X + k] = 0;
-    qp->work.settings->primal_tol = PRIMAL_TOLERANCE;
-    return c;
+    load_matrices(c);
+    EACH(i, N_FREE) c->target_factor[i * (2 * N_FREE - i + 1) / 2] = 1;
+    copy(c->target_rows, TARGET_ROWS, N_TARGET_ROWS * N_FREE);
+    if (set_up(&c->qp, N_X, N_MOVES, N_ROWS, c->factor, c->rows) &&
+        set_up(&c->target_qp, N_FREE, 2 * N_U, N_USED, c->target_factor, c->target_rows))
+        return c;
+    ddmpc_free(c);
+    return NULL;
 }
 
 void ddmpc_free(ddmpc *c)
 {
     if (!c) return;
-    free_daqp_workspace(&c->qp.work);
-    free_daqp_ldp(&c->qp.work);
+    EACH(k, 2) {
+        DAQPWorkspace *work = k ? &c->target_qp.work : &c->qp.work;
+        free_daqp_workspace(work);
+        free_daqp_ldp(work);
+    }
     free(c);
 }

@@ -15,7 +15,8 @@ extern "C" {
 
 typedef struct ddmpc ddmpc;
 
-/* A negative status means that the call left the controller as it was. */
+/* A negative status means that the call left the settings and the plan as they were. While a sensor
+ * is lost the estimate goes on, so keep calling ddmpc_step: good readings resume control. */
 typedef enum {
     DDMPC_OK = 0,            /* of a step: every limit is met, margins included */
     DDMPC_RELAXED = 1,       /* a limit is giving way; the report says which */
@@ -26,6 +27,16 @@ typedef enum {
 } ddmpc_status;
 
 typedef enum { DDMPC_U_BOUNDS, DDMPC_DU_BOUNDS, DDMPC_Y_BOUNDS, DDMPC_Y_POLYTOPE } ddmpc_limit;
+
+/* The bits of ddmpc_report.faults. Each is raised and cleared by itself, and changes no input. */
+enum {
+    DDMPC_FROZEN_SENSOR = 1, /* check the sensor and its link */
+    DDMPC_DEAD_INPUT = 2,    /* look for a stuck valve, an interlock or manual mode */
+    DDMPC_RUNAWAY = 4,       /* stop the plant */
+    DDMPC_OSCILLATION = 8,   /* the gain or the dead time has grown */
+    DDMPC_OFFSET = 16,       /* a load is too large, or an actuator has failed */
+    DDMPC_PLANT_CHANGED = 32 /* record a new log */
+};
 
 /* The output limits are numbered: the upper bounds, the lower bounds, then the polytope's rows. */
 #define DDMPC_LIMITS (2 * DDMPC_OUTPUTS + DDMPC_POLYTOPE_ROWS)
@@ -40,6 +51,7 @@ typedef struct {
     ddmpc_real back_off[DDMPC_LIMITS];    /* what feedback from violations adds to the margin */
     int passes;                           /* QPs solved */
     long iterations;                      /* of DAQP, in all of them */
+    int faults[DDMPC_OUTPUTS];            /* what is wrong at each output, or 0 */
 } ddmpc_report;
 
 /* A new controller, or NULL if memory is short or a shared library holds another export with
@@ -62,7 +74,8 @@ ddmpc_status ddmpc_step(ddmpc *c, const ddmpc_real *y, const ddmpc_real *referen
                         int reference_rows, const ddmpc_real *disturbance, int disturbance_rows,
                         ddmpc_real *u);
 
-/* Say which input was really applied after the last step, in manual mode or saturation. */
+/* Say which input was really applied after the last step, in manual mode or saturation. One that
+ * ignores three moves in a row is planned around until it follows again. */
 ddmpc_status ddmpc_report_applied(ddmpc *c, const ddmpc_real *u);
 
 /* Replace one kind of limit. Each side has 1 to DDMPC_HORIZON rows, of which the last is held.
