@@ -61,8 +61,9 @@ FAULTS = {
     "load too large": Run("offset", load=lambda k, _: -3.5 * (k >= ONSET)),
     "inputs miswired": Run("offset", later, gain(-1)),
     "gain times 5": Run("oscillation", actuator=gain(5)),
-    "dead time +8": Run("oscillation", delay=8),
+    "dead time +8": Run("plant_changed", stepping, delay=8),
     "gain times 0.3": Run("plant_changed", stepping, gain(0.3)),
+    "gain times 2": Run("plant_changed", stepping, gain(2)),
     "sensor noise times 4": Run(
         "plant_changed", sensor=lambda k, y, _, rng: y + (k >= ONSET) * rng.normal(0, 0.08, len(y))
     ),

@@ -12,6 +12,8 @@ BLOCK = 10  # samples between two looks
 MISSES = 3  # in a block; at 95%, chance gives as many once in 90 blocks
 BIAS = 1.2  # the mean of a block's innovations, in their deviations: 3.8 standard errors
 SWING = 2.0  # deviations that an innovation must reach on each side, to count as a swing
+POWER = 2.0  # and its least mean square over a period, in variances
+TRIALS = 3  # a plant has changed if this many moves of the reference in a row were ill predicted
 SWINGS, SWINGING = 3, 40  # an oscillation is this many like periods, and lasts this many samples
 LOADED = 0.5  # of the log's deviations: a load that the model's own error does not explain
 PROGRESS = 0.9  # a gap below this share of its running mean is closing; that mean spans 8 blocks
@@ -87,6 +89,9 @@ class Watch(NamedTuple):
         side, age, period, swings: The sign of the last large innovation, the samples since it last
             turned positive, how many it took before, and how many like periods came in a row.
         low, high, height: The extreme readings in this period, and their distance in the last.
+        energy: The sum of the squared innovations in this period.
+        trial, failing, failed: The blocks left of those after a move of the reference; whether one
+            of them was ill predicted; and after how many moves in a row that was so.
         counts: For each fault, the blocks that showed it less those that did not.
         raised: The faults, one bit each.
     """
@@ -105,6 +110,10 @@ class Watch(NamedTuple):
     low: float = nan
     high: float = nan
     height: float = 0.0
+    energy: float = 0.0
+    trial: int = 0
+    failing: bool = False
+    failed: int = 0
     counts: tuple[int, ...] = (0,) * 6
     raised: int = 0
 
@@ -137,6 +146,10 @@ def watched(
         changed = min(misses, sum(abs(a - b) > sqrt(2) * limits.miss for a, b in changes)) >= MISSES
     else:
         changed = misses >= MISSES or abs(sum(surprises)) > BIAS * sqrt(n * BLOCK)
+    if w.trial or not scene.steady:  # a wrong gain passes for a load, but for one that always comes
+        trial, failing = (w.trial or limits.patience[1]) - 1, w.failing or 2 * misses > BLOCK
+        failed = w.failed if trial else min(w.failed + 1, TRIALS) * failing
+        w = w._replace(trial=trial, failing=failing and trial > 0, failed=failed)
     w = _swung(w if scene.steady else w._replace(swings=0), samples)
 
     gap, short = abs(mean - goals[0]), abs(mean - goals[1])
@@ -145,7 +158,7 @@ def watched(
     closing = short < PROGRESS * w.usual_gap
     unmoved = abs(mean - w.settled) <= tolerance and scene.load > w.settled_load + LOADED / 2
     dead = blocked and not closing and (scene.held or unmoved)
-    drifting = away and not scene.stopped and gap > tolerance
+    drifting = away and not scene.stopped and gap > 2 * tolerance
     offset = not closing and (drifting or (blocked and not scene.off))
     shown = (
         still and ((lively and limits.restless[i]) or ((dead or offset) and not scene.held)),
@@ -153,7 +166,7 @@ def watched(
         away and scene.stopped and short - abs(w.mean - goals[1]) > tolerance / 2,
         w.swings >= SWINGS and w.swings * w.period >= SWINGING and w.height > 2 * tolerance,
         offset,
-        changed,
+        changed or w.failed == TRIALS,
     )
     counts, raised, explained = [], w.raised, False
     for k, (shows, count, patience) in enumerate(
@@ -180,16 +193,17 @@ def watched(
 def _swung(w: Watch, samples: list[tuple[float, float]]) -> Watch:
     """Count the periods of the innovation. Noise swings too, but not at a regular pace."""
     side, age, period, swings = w.side, w.age, w.period, w.swings
-    low, high, height = w.low, w.high, w.height
+    low, high, height, energy = w.low, w.high, w.height, w.energy
     for reading, surprise in samples:
         age, low, high = age + 1, min(low, reading), max(high, reading)
+        energy += surprise * surprise
         if surprise > SWING and side < 0:
-            swings = swings + 1 if abs(age - period) <= period / 4 + 1 else 0
-            age, period, height, low, high = 0, age, high - low, reading, reading
+            alike = abs(age - period) <= period / 4 + 1 and energy > POWER * age
+            swings, period, height = swings + 1 if alike else 0, age, high - low
+            age, low, high, energy = 0, reading, reading, 0.0
         elif age > 2 * period:
             swings = 0
         if abs(surprise) > SWING:
             side = 1 if surprise > 0 else -1
-    return w._replace(
-        side=side, age=age, period=period, swings=swings, low=low, high=high, height=height
-    )
+    w = w._replace(side=side, age=age, period=period, swings=swings)
+    return w._replace(low=low, high=high, height=height, energy=energy)

@@ -102,7 +102,7 @@ def test_all_of_that_again_under_the_sanitisers(
         precision = compiled._precision
         files = controller_files(scenario.first_design, precision)
         library.write_bytes(build.library(files, daqp_files, precision))
-        command = [program, library, str(len(compiled._record))]
+        command = [program, library, str(compiled._record.itemsize)]
         done = subprocess.run(command, input=calls, capture_output=True)
         assert done.returncode == 0, done.stderr.decode()
         inputs = np.loadtxt(done.stdout.splitlines())

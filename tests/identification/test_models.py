@@ -8,7 +8,7 @@ from ddmpc import Trajectory
 from ddmpc.data import SignalMatrix
 from ddmpc.identification.arx import ARX
 from ddmpc.identification.frame import Frame
-from ddmpc.identification.kalman import KalmanFilter
+from ddmpc.identification.kalman import steady_gain
 from ddmpc.identification.n4sid import N4SID
 from ddmpc.identification.pbsid import PBSID
 from ddmpc.identification.record import Record
@@ -37,12 +37,11 @@ def test_the_filter_of_an_identified_model_is_as_good_as_the_true_one(identify):
     data = Trajectory((u - u.mean()) / u.std(), (y - y.mean()) / y.std())
     model = identify(SignalMatrix(data, 10, 11))
 
-    kalman = KalmanFilter(model, initial_error=1.0)
-    state, ahead = kalman.rest @ np.r_[1, data.u[0], data.y[0]], kalman.prediction_matrix(1)
-    innovations = []
+    gain, state, innovations = steady_gain(model), np.zeros(len(model.A)), []
     for now, measured in zip(data.u, data.y, strict=True):
-        innovations.append(measured - ahead @ np.r_[state, now])
-        state = kalman.transition @ np.r_[state, now, measured]
+        following, expected = np.split(model.system @ np.r_[1, state, now], [len(state)])
+        innovations.append(measured - expected)
+        state = following + gain @ innovations[-1]
 
     error = scipy.linalg.solve_discrete_are(A.T, C[:, None], PROCESS**2 * np.eye(2), SENSOR**2)
     best = np.sqrt(C @ error @ C + SENSOR**2)
