@@ -12,7 +12,8 @@ from threadpoolctl import ThreadpoolController
 from ddmpc.arguments import Array
 
 RANK_TOLERANCE = 1e-10  # of standardised signals: above rounding error, below any sensor's noise
-
+_WIDE = 200  # columns, from which a Gram matrix saves time worth having
+_WELL_CONDITIONED = 1e-4  # a Gram matrix squares this, which leaves at least eight digits
 
 _limiting = threading.Lock()
 
@@ -43,6 +44,8 @@ def single_thread() -> Iterator[None]:
 def triangular(rows: Array) -> Array:
     """The square upper-triangular R with RᵀR = rowsᵀ·rows, and no negative diagonal entry."""
     size = rows.shape[1]
+    if len(rows) >= size >= _WIDE and (quick := _through_gram(rows)) is not None:
+        return quick
     factor = np.zeros((size, size))
     if rows.size:
         block = min(32, *rows.shape)
@@ -50,6 +53,29 @@ def triangular(rows: Array) -> Array:
         factor[: len(packed)] = np.triu(packed[:size])
         factor[np.diag(factor) < 0] *= -1  # LAPACK's signs can hinge on rounding error
     return factor
+
+
+def accurate_cholesky(gram: Array) -> Array | None:
+    """The upper-triangular R with RᵀR = gram; None if rounding would spoil it, as without noise."""
+    root, failed = scipy.linalg.lapack.dpotrf(gram)
+    if failed:
+        return None
+    # The estimate is for the 1-norm, which overstates the condition of a wide matrix.
+    inverse_condition = scipy.linalg.lapack.dtrcon(root / np.sqrt(np.diag(gram)))[0]
+    return root if inverse_condition * np.sqrt(len(root)) > _WELL_CONDITIONED else None
+
+
+def _through_gram(rows: Array) -> Array | None:
+    """`triangular` in a third of the time, where that is accurate.
+
+    The first column is projected out beforehand. It is the column of ones wherever the others
+    have an operating point, which would otherwise take their digits.
+    """
+    first = rows[:, 0] / (np.linalg.norm(rows[:, 0]) or 1.0)
+    top = first @ rows
+    rest = scipy.linalg.blas.dger(-1.0, top[1:], first, a=rows[:, 1:].T)
+    root = accurate_cholesky(rest @ rest.T)
+    return None if root is None or not top[0] else np.vstack([top, np.pad(root, ((0, 0), (1, 0)))])
 
 
 def psd_root(matrix: Array) -> Array:

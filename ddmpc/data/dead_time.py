@@ -37,13 +37,15 @@ def estimate_dead_time(data: Trajectory) -> Array:
     parts = [part for part in data.experiments if len(part) > own]
     earlier = np.concatenate([_lagged(part.u, lags)[own:, :, 1:] for part in parts])
     earlier = (earlier - earlier.mean(axis=0)).reshape(len(earlier), -1)
-    gram = earlier.T @ earlier
-    for output in range(data.n_outputs):
-        y = np.concatenate([_lagged(part.y, own)[own:, output] for part in parts])
-        y -= y.mean(axis=0)
-        cross = y.T @ earlier
-        joint = np.block([[y.T @ y, cross], [cross.T, gram]])
-        effects = _significant_effects(joint, own, len(y), _TERMS_PER_INPUT * inputs)
+    outputs = np.concatenate([_lagged(part.y, own)[own:] for part in parts])
+    outputs -= outputs.mean(axis=0)
+    crosses = np.tensordot(outputs, earlier, (0, 0))
+    gram, first = np.empty((1 + own + earlier.shape[1],) * 2), 1 + own
+    gram[first:, first:] = earlier.T @ earlier
+    for output, y in enumerate(outputs.swapaxes(0, 1)):
+        gram[:first] = np.hstack([y.T @ y, crosses[output]])
+        gram[:, :first] = gram[:first].T
+        effects = _significant_effects(gram, own, len(y), _TERMS_PER_INPUT * inputs)
         for channel, effect in enumerate(np.abs(effects).reshape(inputs, lags)):
             if effect.any():
                 dead_time[output, channel] = np.argmax(effect >= _ONSET * effect.max())
@@ -64,7 +66,8 @@ def _significant_effects(gram: Array, forced: int, rows: int, most: int) -> Arra
         most: How many candidates may enter.
     """
     first, rounding = 1 + forced, _ROUNDING * np.diag(gram).max() + 1e-300
-    gram = gram + rounding * np.eye(len(gram))
+    gram = gram.copy()
+    gram[np.diag_indices_from(gram)] += rounding
     threshold = chdtri(1, _FALSE_ALARM / (len(gram) - first))  # Bonferroni
     # One column of a Cholesky factor for each regressor that enters.
     factor, entered = np.empty((len(gram), 0)), list[int]()

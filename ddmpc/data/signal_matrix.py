@@ -16,6 +16,7 @@ from ddmpc.data.window import Window
 from ddmpc.errors import DataError, SettingError
 from ddmpc.linalg import triangular
 
+MAX_CHANNELS = 128  # inputs and outputs together
 MAX_WINDOW_SIZE = 4000
 MAX_VALUES = 200_000_000
 FOLDS = 8
@@ -80,8 +81,20 @@ class SignalMatrix:
     @cached_property
     def factor(self) -> Array:
         """The square lower-triangular L of the LQ factorisation Z = LQ, so that ZZᵀ = LLᵀ."""
-        empty = np.empty((0, self.window.size))
-        return triangular(np.concatenate([empty, *(piece.rows for piece in self._pieces)])).T
+        return triangular(self.root).T
+
+    @property
+    def root(self) -> Array:
+        """Rows R with RᵀR = ZZᵀ, not yet triangular. Their number does not grow with the log."""
+        return np.concatenate([np.empty((0, self.window.size)), *(p.rows for p in self._pieces)])
+
+    @property
+    def gram(self) -> Array:
+        """ZZᵀ. It is quicker to get than `factor`, and has half the digits."""
+        total = np.zeros((self.window.size,) * 2)
+        for piece in self._pieces:
+            total += piece.gram
+        return total
 
     def folds(self) -> Iterator[tuple[SignalMatrix, SignalMatrix]]:
         """(training, held-out) pairs for blocked cross-validation. A pair shares no sample."""
@@ -111,17 +124,12 @@ class SignalMatrix:
         )
 
     def _check_size(self) -> None:
+        check_log_size(self.data)
         window = self.window
         if window.size - 1 > MAX_WINDOW_SIZE:
             raise SettingError(
                 f"(past + horizon) x (inputs + outputs) is {window.size - 1}, beyond the limit of "
                 f"{MAX_WINDOW_SIZE}. Shorten the window, sample more slowly, or drop channels."
-            )
-        values = self.data.u.size + self.data.y.size
-        if values > MAX_VALUES:
-            raise DataError(
-                f"The data hold {values:,} values, beyond the limit of {MAX_VALUES:,}. "
-                "Fit on a slice of them."
             )
 
     def _blocks(self) -> list[tuple[range, range]]:
@@ -154,6 +162,21 @@ class SignalMatrix:
         return subset
 
 
+def check_log_size(data: Trajectory) -> None:
+    """Raise a `DataError` if the log is beyond what can be fitted, whatever the window."""
+    if data.n_inputs + data.n_outputs > MAX_CHANNELS:
+        raise DataError(
+            f"The data have {data.n_inputs} inputs and {data.n_outputs} outputs, beyond the limit "
+            f"of {MAX_CHANNELS} channels in all. Leave out those that need no control, or split "
+            "the plant into parts that hardly interact."
+        )
+    if (values := data.u.size + data.y.size) > MAX_VALUES:
+        raise DataError(
+            f"The data hold {values:,} values, beyond the limit of {MAX_VALUES:,}. "
+            "Fit on a slice of them."
+        )
+
+
 def _windows(signal: Array, length: int) -> Array:
     """A view whose row t holds samples t to t + length − 1; `sliding_window_view` is slower."""
     flat, (count, width) = signal.ravel(), signal.shape
@@ -169,13 +192,17 @@ class _Piece:
 
     @cached_property
     def rows(self) -> Array:
-        """At most `window.size` rows with the same Gram matrix as these columns."""
+        """At most twice `window.size` rows with the same Gram matrix as these columns."""
         size = self.matrix.window.size
         rows = np.empty((0, size))
         for first in self.columns[::_BLOCK]:
             which = slice(first, min(first + _BLOCK, self.columns.stop))
             block = self.matrix.columns(which) * np.sqrt(self.matrix.weights[which])[:, None]
             rows = np.concatenate([rows, block])
-            if len(rows) > size:
+            if len(rows) > 2 * size:  # fewer are quicker to keep than to factorise
                 rows = triangular(rows)
         return rows
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.rows.T @ self.rows

@@ -13,6 +13,7 @@ import numpy as np
 
 from ddmpc.arguments import as_confidence, as_count, as_disturbances
 from ddmpc.data import Trajectory
+from ddmpc.data.signal_matrix import check_log_size
 from ddmpc.diagnostics.channels import (
     count_moves,
     looks_measured,
@@ -162,6 +163,7 @@ def diagnose(
     measured = tuple(data.input_names[k] for k in as_disturbances(disturbances, data.input_names))
     if not len(data):
         raise DataError("The log has no rows.")
+    check_log_size(data)
     # The findings say in their own words what the predictors would warn of.
     with single_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DDMPCWarning)

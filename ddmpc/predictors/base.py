@@ -1,6 +1,7 @@
 """The base class of all predictors."""
 
 import copy
+import logging
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 Data: TypeAlias = Trajectory | Iterable[Trajectory]
 Past: TypeAlias = Length
+
+_log = logging.getLogger(__name__)
 
 _NEGLIGIBLE = 0.01  # the weight at which a forgotten sample is dropped
 
@@ -82,7 +85,10 @@ class Predictor:
         self._noise_std = None if noise_std is None else as_std(noise_std, data.n_outputs)
         if "_model" not in vars(self):  # `from_section` brings one
             with single_thread():
-                self._start(data, *choose_window(data, past, horizon, matrix))
+                _log.info("Choosing the window for %d samples", len(data))
+                lengths = choose_window(data, past, horizon, matrix)
+                _log.info("Fitting and calibrating, with past %d and horizon %d", *lengths)
+                self._start(data, *lengths)
             warn_about_log(data, self._window, self.model.gain)
 
     def estimate(self, queries: Array, outputs: Array) -> ArrayLike:

@@ -10,8 +10,9 @@ from ddmpc.arguments import Array, as_count, check_choice
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.data.excitation import busiest_stretch, is_exciting
+from ddmpc.data.signal_matrix import check_log_size
 from ddmpc.errors import warn
-from ddmpc.linalg import triangular
+from ddmpc.linalg import accurate_cholesky, triangular
 
 Length: TypeAlias = int | Literal["auto"]
 
@@ -38,6 +39,7 @@ def choose_window(
     The horizon is half the rise time, from 10 to 30 samples, and reaches 10 beyond the dead time.
     A log that is short or poorly excited gets less of both.
     """
+    check_log_size(data)
     given_past, given_horizon = _given(past, "past"), _given(horizon, "horizon")
     if given_past and given_horizon:
         return given_past, given_horizon
@@ -100,7 +102,8 @@ def _supports(data: Trajectory, past: int, horizon: int, kind: str, per_regresso
     window = Window(past, horizon, data.n_inputs, data.n_outputs)
     if window.size > _LARGEST_WINDOW and past > 4:
         return False
-    matrix = SignalMatrix(data, past, horizon, kind)
+    inputs_only = data.with_samples(data.u, data.y[:, :0], data.breaks)
+    matrix = SignalMatrix(inputs_only, past, horizon, kind)
     return len(matrix) >= per_regressor * window.query_size and bool(is_exciting(matrix).all())
 
 
@@ -130,13 +133,16 @@ def _cross_validated_past(data: Trajectory, longest: int, horizon: int, kind: st
     order = np.concatenate([[0], entries[window.future_inputs], samples.ravel(), entries[size:]])
     squares = np.zeros((longest, window.n_outputs))
     for training, held_out in matrix.folds():
-        factor = _regularised(training.factor[order].T, len(matrix))
-        test = held_out.factor[order]
+        factor = accurate_cholesky(training.gram[order][:, order])
+        if factor is None:
+            factor = _regularised(training.root[:, order], len(matrix))
+        test = held_out.root[:, order].T
         orthogonal = solve_triangular(factor[:size, :size], test[:size], trans="T")
         errors, start = test[size:], 0
         for past, stop in enumerate(size - samples.shape[1] * np.arange(longest)[::-1]):
-            errors, start = errors - factor[start:stop, size:].T @ orthogonal[start:stop], stop
-            squares[past] += np.sum(errors**2, axis=1).reshape(horizon, -1).sum(axis=0)
+            errors -= factor[start:stop, size:].T @ orthogonal[start:stop]
+            squares[past] += np.vecdot(errors, errors).reshape(horizon, -1).sum(axis=0)
+            start = stop
     scores = np.log(squares / (len(matrix) * horizon) + _EXACT**2).mean(axis=1)
     return 1 + int(np.argmax(scores <= scores.min() + _TIE))
 

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, Seed, as_count
 from ddmpc.data import Trajectory
-from ddmpc.errors import DataError, UnsupportedError, warn
+from ddmpc.data.signal_matrix import MAX_VALUES
+from ddmpc.errors import DataError, SettingError, UnsupportedError, warn
 from ddmpc.simulation.excitation import excite
 from ddmpc.simulation.interface import Interface, Reading, as_seed
 from ddmpc.simulation.outputs import Outputs
@@ -63,6 +64,11 @@ def collect(
     """
     steps = as_count(steps, "steps")
     plant = Interface(env, outputs)
+    if steps > (most := MAX_VALUES // (len(plant.low) + 1)):
+        raise SettingError(
+            f"steps is {steps:,}, but a log of this plant can be fitted on at most {most:,}. "
+            "A few thousand samples are usually enough."
+        )
     feedback = _Feedback(policy, plant)
     signal_rng, env_rng = np.random.default_rng(as_seed(seed)).spawn(2)
     bounds, dither = (plant.low, plant.high), policy is not None
