@@ -1,188 +1,164 @@
-"""How often the diagnosis names what is wrong with a log, and how often it faults a clean one.
+"""How often the check names what is wrong with a log, invents a cause, and gives the right verdict.
 
-Usage: python -m benchmarks.diagnosis [--plants 200] [--damaged 70]
+A verdict is right if it is "unusable" just where the controller fails. That is `StochasticMPC` with
+no settings, on the log as given and the predictor that the check names. It runs for 400 steps on
+the true plant, with |u| ≤ 2 and y ≤ 1. It works if the last 50 outputs are within 0.1 of a reference
+of 0.7, and the limit is crossed in at most 5% of the steps. The last column asks for more: with the
+reference at 1.2, the outputs must also come within 0.1 of the limit.
+
+Usage: python -m benchmarks.diagnosis [--plants 28] [--seed 0]
 """
 
 import argparse
-import warnings
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
-from scipy.signal import lfilter
 
 import ddmpc
-from benchmarks.plants import FAMILIES, NOISE_STD, draw_plant, open_loop_log, respond
-from ddmpc import Trajectory
+from benchmarks import logs
+from benchmarks.plants import FAMILIES, Simulator, draw_plant
+from ddmpc.controllers import StochasticMPC
+from ddmpc.errors import collect_warnings
+
+STEPS, REFERENCES = 400, (0.7, 1.2)
+COLUMNS = ("reported", "a fit warns", "loop fails", "yet passed", "verdict right", "at the limit")
 
 
-def pi_log(plant, rng, samples=1000, late=False):
-    """One loop under PI control with set-point steps and no dither, half of them with a load.
-
-    The gain is a third of that at which the loop turns unstable, and at most 3.
-    """
-    b, a = plant[0][0]
-    rate, delay = 1 / rng.uniform(15, 60), [0] * late + [1]
-    law = np.convolve([1 + rate, -1], delay)
-
-    def characteristic(gain):
-        return np.polynomial.polynomial.polyadd(np.convolve(a, [1, -1]), gain * np.convolve(b, law))
-
-    stable = [g for g in np.geomspace(0.01, 9, 30) if max(abs(np.roots(characteristic(g)))) < 1]
-    gain = min(max(stable, default=0.01) / 3, 3) if abs(sum(a)) > 1e-9 else stable[-1] / 2
-    set_point = rng.uniform(-1, 1, samples).repeat(rng.integers(50, 250))[:samples]
-    load = rng.integers(2) * lfilter([0.02], [1, -0.95], rng.normal(size=samples))
-    disturbance = lfilter(b, a, load) + NOISE_STD * rng.normal(size=samples)
-    u = lfilter(gain * np.convolve(law, a), characteristic(gain), set_point - disturbance)
-    return Trajectory(u, lfilter(b, a, u) + disturbance)
-
-
-def with_output(log, change):
-    """`log` after `change` has altered a copy of its first output in place."""
-    y = log.y.copy()
-    change(y[:, 0])
-    return Trajectory(log.u, y)
-
-
-def spiked(plant, rng, rows=None):
-    """Spikes of 15 to 100 times the noise."""
-    log = open_loop_log(plant, rng)
-    rows = rng.choice(range(30, 990, 60), 3, replace=False) if rows is None else rows
-    sizes = rng.choice([-1, 1], len(rows)) * NOISE_STD * rng.uniform(15, 100, len(rows))
-    return with_output(log, lambda y: np.add.at(y, rows, sizes)), rows
-
-
-def frozen(plant, rng):
-    start = rng.integers(50, 800)
-    rows = np.arange(start, start + rng.integers(20, 150))
-    return with_output(open_loop_log(plant, rng), lambda y: y.put(rows, y[start])), rows
-
-
-def bridged(plant, rng):
-    start = rng.integers(50, 800)
-    rows = np.arange(start, start + rng.integers(20, 150))
-
-    def bridge(y):
-        y[rows] = np.linspace(y[start - 1], y[rows[-1] + 1], len(rows) + 2)[1:-1]
-        y.round(5, out=y)
-
-    return with_output(open_loop_log(plant, rng), bridge), rows
-
-
-def input_spiked(plant, rng):
-    """Two logged values at 3 to 10 times the input's range, which the plant never saw."""
-    log, rows = open_loop_log(plant, rng), rng.choice(range(30, 950, 60), 2, replace=False)
-    u = log.u.copy()
-    u[rows, 0] = rng.choice([-1.5, 1.5], 2) * rng.uniform(3, 10, 2)
-    return Trajectory(u, log.y), rows
-
-
-def noisy_sines(plant, rng):
-    """Each input is two sines, logged with noise."""
-    frequencies = rng.uniform([0.03, 0.2], [0.1, 0.5], (len(plant), 2))
-    u = np.sin(np.arange(1000)[:, None, None] * frequencies).sum(axis=2)
-    noise = NOISE_STD * rng.normal(size=(2, *u.shape))
-    return Trajectory(u + noise[0], respond(plant, u) + noise[1]), None
-
-
-def stored_seldom(plant, rng, interpolated):
-    """Stored once in 2 to 6 rows, from any phase, and written with six decimals."""
-    every, rows = rng.integers(2, 7), np.arange(3000)
-    log, stored = open_loop_log(plant, rng, len(rows), hold=13), rows[rng.integers(every) :: every]
-    last = stored[np.maximum(np.searchsorted(stored, rows, side="right") - 1, 0)]
-    y = [np.interp(rows, stored, y[stored]) if interpolated else y[last] for y in log.y.T]
-    return Trajectory(log.u, np.transpose(y).round(6)), every
-
-
-def saturated(plant, rng):
-    """The first actuator stops at 50 to 75% of the commanded range."""
-    log, limit = open_loop_log(plant, rng), rng.uniform(0.75, 1.1)
-    lost = np.zeros(log.u.shape)
-    lost[:, 0] = log.u[:, 0] - log.u[:, 0].clip(-limit, limit)
-    return Trajectory(log.u, log.y - respond(plant, lost)), limit
-
-
-def names_rows(result, rows):
-    """All these rows are left out, and hardly any others."""
+def names_rows(result, case):
+    """All the damaged rows are left out, and hardly any others."""
     named = {row for start, stop in result.exclude for row in range(start, stop)}
-    return set(rows) <= named and len(named) <= len(rows) + 2
+    return set(case.truth) <= named and len(named) <= len(case.truth) + 2
 
 
-def finds_limit(result, limit):
-    return np.allclose(result.actuator_ranges.get("u0", np.inf), (-limit, limit), rtol=0.1)
+def finds_rate(result, case):
+    return result.every == case.truth
 
 
-def lacks_excitation(result, _):
-    return any((f.topic, f.status) == ("excitation", "problem") for f in result.findings)
+def finds_limit(result, case):
+    ends = result.actuator_ranges.get("u0", np.inf)
+    return np.allclose(ends, (-case.truth, case.truth), rtol=0.1)
 
 
-def is_faulted(result, _=None):
-    """Damage or feedback is reported."""
-    topics = {"values", "sensor", "sampling", "actuator", "linearity", "feedback"}
-    return any(f.topic in topics and f.status != "ok" for f in result.findings)
+def finds_feedback(result, _):
+    return result.feedback
 
 
-def coarse(plant, rng):
-    """Rounded to 2.5 times the noise, with slow moves, so that values repeat."""
-    log = open_loop_log(plant, rng, hold=20)
-    return Trajectory(log.u, np.round(log.y * 20) / 20), None
+def finds_problem(topic, result, _):
+    return any((f.topic, f.status) == (topic, "problem") for f in result.findings)
 
 
-def disturbed(plant, rng):
-    """A drifting load, and one step in it."""
-    log = open_loop_log(plant, rng)
-    load = lfilter([0.02], [1, -0.99], rng.normal(size=log.u.shape), axis=0)
-    load[rng.integers(100, 900) :] += 0.3
-    return Trajectory(log.u, log.y + respond(plant, load)), None
+def invents_a_cause(result, case):
+    """Damage or feedback is reported, or a nonlinearity of a linear plant."""
+    faults = {f.topic for f in result.findings if f.status != "ok"}
+    damage = result.every > 1 or any(f.rows for f in result.findings)
+    return damage or result.feedback or ("linearity" in faults and not case.nonlinear)
 
 
-# For each kind of log: how to make one with its truth, and whether a diagnosis reports that.
-CLEAN = {
-    "clean": (lambda plant, rng: (open_loop_log(plant, rng), None), is_faulted),
-    "clean, rounded": (coarse, is_faulted),
-    "clean, with a load": (disturbed, is_faulted),
-    "clean, no noise": (lambda p, rng: (open_loop_log(p, rng, noise_std=0), None), is_faulted),
+HEALTHY = {
+    "clean": logs.clean,
+    "no noise": partial(logs.clean, noise_std=0),
+    "quantised": logs.rounded,
+    "with a load": logs.loaded,
+    "stepped, with a varying delay": logs.stepped,
+    "resting": logs.resting,
+    "a curved actuator": logs.curved_actuator,
+    "a curved sensor": logs.curved_sensor,
+    "a static curve, swept": logs.swept,
+    "a battery": logs.battery,
+    "short": logs.short,
+    "drowned in noise": logs.drowned,
+    "few moves": logs.few_moves,
 }
-FAULTY = {
-    "PI control without dither": (lambda p, rng: (pi_log(p, rng), 0), lambda r, _: r.feedback),
-    "three spikes": (spiked, names_rows),
-    "two spikes in an input": (input_spiked, names_rows),
-    "a bad last sample": (lambda plant, rng: spiked(plant, rng, [999]), names_rows),
-    "a frozen stretch": (frozen, names_rows),
-    "an outage bridged by a line": (bridged, names_rows),
-    "held": (lambda p, rng: stored_seldom(p, rng, False), lambda r, every: r.every == every),
-    "interpolated": (lambda p, rng: stored_seldom(p, rng, True), lambda r, every: r.every == every),
-    "a saturated actuator": (saturated, finds_limit),
-    "two sines, logged with noise": (noisy_sines, lacks_excitation),
+# How to make each kind of log, and whether a diagnosis names its fault.
+DAMAGED = {
+    "three spikes": (logs.spiked, names_rows),
+    "a bad last sample": (partial(logs.spiked, rows=[999]), names_rows),
+    "two spikes in an input": (logs.input_spiked, names_rows),
+    "placeholders": (logs.placeholders, names_rows),
+    "a frozen stretch": (logs.frozen, names_rows),
+    "an outage bridged by a line": (logs.bridged, names_rows),
+    "held": (partial(logs.stored_seldom, interpolated=False), finds_rate),
+    "interpolated": (partial(logs.stored_seldom, interpolated=True), finds_rate),
+    "a saturated actuator": (logs.saturated, finds_limit),
+    "two sines, logged with noise": (logs.noisy_sines, partial(finds_problem, "excitation")),
+    "PI control, set-point steps": (logs.under_pi, finds_feedback),
+    "PI control, fixed set point": (logs.fixed_set_point, partial(finds_problem, "feedback")),
+    "a quiet servo": (logs.servo, finds_feedback),
 }
+KINDS = {name: (make, invents_a_cause) for name, make in HEALTHY.items()} | DAMAGED
 
 
-def fit_warns(log):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        ddmpc.MinMSEPredictor(log)
-    return bool(caught)
+def draw(kind, index, seed=0):
+    """One case, with the plants taken from each family in turn."""
+    rng = np.random.default_rng([seed, list(KINDS).index(kind), index])
+    return KINDS[kind][0](draw_plant(FAMILIES[index % len(FAMILIES)], rng), rng)
 
 
 def trials(kind, plants, seed=0):
-    """(log, whether the diagnosis reports it) for plants from each family in turn."""
-    rng, (make, reported) = np.random.default_rng(seed), (CLEAN | FAULTY)[kind]
-    for k in range(plants):
-        log, truth = make(draw_plant(FAMILIES[k % len(FAMILIES)], rng), rng)
-        yield log, bool(reported(ddmpc.diagnose(log), truth))
+    """(case, its diagnosis, whether that names the fault or, in a healthy log, invents one)."""
+    for index in range(plants):
+        case = draw(kind, index, seed)
+        result = ddmpc.diagnose(case.log)
+        yield case, result, bool(KINDS[kind][1](result, case))
+
+
+def run_loops(case, feedback):
+    """For each reference, the default controller's final error and share of violations."""
+    kind = ddmpc.CausalPredictor if feedback else ddmpc.MinMSEPredictor
+    with collect_warnings():
+        try:
+            controller = StochasticMPC(kind(case.log), u_bounds=(-2, 2), y_bounds=(None, 1))
+            return [run_loop(case, controller, reference) for reference in REFERENCES]
+        except ddmpc.DDMPCError:
+            return [(np.inf, 1.0)] * len(REFERENCES)
+
+
+def run_loop(case, controller, reference):
+    rng, plant, outputs = np.random.default_rng(0), Simulator(case.plant, STEPS), []
+    controller.reset()
+    for _ in range(STEPS):
+        outputs.append(y := case.sensor(plant.y))
+        plant.step(case.actuator(controller.act(logs.measured(y, rng, case.noise_std), reference)))
+    errors = np.array(outputs[-50:]) - min(reference, 1)
+    return np.sqrt(np.mean(errors**2, axis=0)).max(), np.mean(np.max(outputs, axis=1) > 1)
+
+
+def fit_warns(log):
+    with collect_warnings() as said, suppress(ddmpc.DataError):
+        ddmpc.MinMSEPredictor(log)
+    return bool(said)
+
+
+def score(case, result, reported):
+    """1 or 0 for each of `COLUMNS`, or NaN where no loop is closed."""
+    loop = [np.nan] * 4
+    if case.plant:
+        works, rides = (e <= 0.1 and v <= 0.05 for e, v in run_loops(case, result.feedback))
+        passed = result.verdict != "unusable"
+        loop = [not works, passed and not works, passed == works, passed == (works and rides)]
+    return [reported, fit_warns(case.log), *loop]
+
+
+def show(name, scores):
+    counts, loops = np.nansum(scores, axis=0), np.isfinite(scores).sum(axis=0)
+    cells = (f"{n:.0f} of {of}" if of else "" for n, of in zip(counts, loops, strict=True))
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--plants", type=int, default=200, help="per row of undamaged logs")
-    parser.add_argument("--damaged", type=int, default=70, help="per row of damaged ones")
+    parser.add_argument("--plants", type=int, default=28, help="per kind of log")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    print("| log | the diagnosis reports it | `MinMSEPredictor` warns |\n|---|---|---|")
-    for kind in CLEAN | FAULTY:
-        plants = args.plants if kind in CLEAN or kind.startswith("PI") else args.damaged
-        results = [(found, fit_warns(log)) for log, found in trials(kind, plants, args.seed)]
-        print(
-            f"| {kind} | {' | '.join(f'{r:.1%}' for r in np.mean(results, axis=0))} |", flush=True
-        )
+    print(f"| log | {' | '.join(COLUMNS)} |\n|{'---|' * (1 + len(COLUMNS))}")
+    for title, kinds in (("healthy", HEALTHY), ("damaged", DAMAGED)):
+        everything = []
+        for kind in kinds:
+            scores = [score(*trial) for trial in trials(kind, args.plants, args.seed)]
+            everything += scores
+            show(kind, scores)
+        show(f"**all {title}**", everything)
 
 
 if __name__ == "__main__":

@@ -1,23 +1,26 @@
 """Whether the plant takes each input as it was logged, or clipped, or through a curve.
 
 The test fits a Hammerstein model: a static function of the input, followed by an ARX model.
+Clipping is stated only if it explains the log better than a smooth curve does.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from scipy.special import chdtri
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
+from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.lags import EXACT, Lags, regress
 from ddmpc.linalg import triangular
 from ddmpc.screening.findings import Finding, Rows, as_ranges, named_rows, quoted
 
 _SIGNIFICANCE = 1e-5
-_KNOTS = 8  # of the piecewise linear function that stands for any curve
-_AS_GOOD = 0.9  # the share of a free curve's gain in fit that clipping must reach to explain it
+_DEGREE = 5  # of the polynomial that stands for any smooth curve
+_AHEAD = 10  # samples
 # The part of an input's effect that a straight line misses, as a share of its standard deviation.
 _NOTABLE, _LARGE = 0.02, 0.15
 
@@ -78,10 +81,9 @@ def _suspects(lags: Lags, inputs: list[int], feedback: bool) -> Iterator[int]:
     """The inputs whose square and cube add to the linear model. This score test is cheap."""
     if not inputs:
         return
-    u, y = lags.u[:, int(feedback) :], lags.y
-    design = lags.design(u, y[:, 1:])
-    weights, errors, _ = regress(design, y[:, 0])
-    weights = weights[1 : 1 + u[0].size].reshape(*u.shape[1:], -1)
+    model, u = Autoregression(lags, not feedback), lags.u
+    design = lags.design(u[:, int(feedback) :], lags.y[:, 1:])
+    weights, errors = model.weights, model.residuals
     powers = np.stack([u[:, :, k] ** n @ weights[:, k] for k in inputs for n in (2, 3)], axis=2)
     powers = regress(design, powers.reshape(len(u), -1))[1].reshape(len(u), -1, len(inputs), 2)
     threshold = chdtri(2, _SIGNIFICANCE / (len(inputs) * errors.shape[1]))
@@ -95,9 +97,11 @@ def _suspects(lags: Lags, inputs: list[int], feedback: bool) -> Iterator[int]:
 
 def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float, float] | None]:
     """How far input `k`'s effect departs from a line and, if clipping explains that, its limits."""
-    first = int(feedback)
+    first, ahead = int(feedback), min(_AHEAD, lags.order // 2)
+    # One step ahead, a slow output follows from its own past, whatever the input is said to do.
+    lags = Lags(lags.data, lags.order + ahead)
     u, level = lags.u[:, first:, k], lags.u[:, 0, k]
-    others = lags.design(np.delete(lags.u[:, first:], k, axis=2), lags.y[:, 1:])
+    others = lags.design(np.delete(lags.u[:, first:], k, axis=2), lags.y[:, 1 + ahead :])
     basis = np.linalg.qr(others)[0]
 
     def new(columns: Array) -> Array:
@@ -109,26 +113,27 @@ def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float
     def loss(low: float, high: float) -> float:
         return float(regress(new(u.clip(low, high)), y)[1].var(axis=0).sum())
 
-    knots = np.linspace(level.min(), level.max(), _KNOTS + 1)[:-1]
-    slopes, free_loss = _hammerstein(new(np.hstack([np.maximum(u, t) for t in knots])), y)
-    linear_loss, low, high = loss(-np.inf, np.inf), -np.inf, np.inf
+    def powers(x: Array) -> Array:
+        return chebvander(np.interp(x, (level.min(), level.max()), (-1, 1)), _DEGREE)[..., 1:]
+
+    curve, smooth_loss = _hammerstein(new(np.hstack(powers(u).transpose(2, 0, 1))), y)
+    low, high = -np.inf, np.inf
     for _ in range(2):
         high = _best_limit(partial(loss, low), max(low, level.min()), level.max(), np.inf)
         low = _best_limit(partial(loss, high=high), min(high, level.max()), level.min(), -np.inf)
-    luck = chdtri(_KNOTS - 2, 0.01) / len(u)  # what the curve's spare knots may gain by chance
-    gain = linear_loss - loss(low, high)
-    clips = gain > max(_AS_GOOD * (linear_loss - free_loss - luck), 0)
-    effect = level.clip(low, high) if clips else np.maximum(level[:, None], knots) @ slopes
+    luck = ahead * _DEGREE / len(u) * smooth_loss  # what the curve's spare terms gain by chance
+    clips = np.isfinite([low, high]).any() and loss(low, high) < smooth_loss + luck
+    effect = level.clip(low, high) if clips else powers(level) @ curve
     departure = np.sqrt(max(1 - np.corrcoef(level, effect)[0, 1] ** 2, 0))
     return float(departure), (low, high) if clips else None
 
 
 def _hammerstein(terms: Array, y: Array) -> tuple[Array, float]:
-    """Alternating least squares for y ≈ Σⱼ cⱼ·termsⱼ·B, with `_KNOTS` blocks of terms: c, and the
+    """Alternating least squares for y ≈ Σⱼ cⱼ·termsⱼ·B, with `_DEGREE` blocks of terms: c, and the
     sum of the error variances."""
     root = triangular(np.hstack([terms, y])) / np.sqrt(len(y))
-    blocks = root[:, : terms.shape[1]].reshape(len(root), _KNOTS, -1)
-    targets, slopes = root[:, terms.shape[1] :], np.eye(_KNOTS)[0]
+    blocks = root[:, : terms.shape[1]].reshape(len(root), _DEGREE, -1)
+    targets, slopes = root[:, terms.shape[1] :], np.eye(_DEGREE)[0]
     for _ in range(10):
         dynamics = regress(slopes @ blocks, targets)[0]
         slopes, errors, _ = regress(

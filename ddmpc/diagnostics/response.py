@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ddmpc.identification.lags import Lags, Residual, f_test, step_response, unexplained
+from ddmpc.identification.autoregression import Autoregression, rise_time
+from ddmpc.identification.lags import Lags, Residual, f_test, unexplained
 from ddmpc.linalg import triangular
 from ddmpc.screening.findings import Finding, Rows, duration, quoted
 
@@ -59,17 +60,10 @@ def effect_findings(
 
 
 def time_constant(lags: Lags, inputs: list[int], outputs: list[int], feedback: bool) -> int | None:
-    """Samples until the slowest output has covered 63% of its response to its strongest input.
-
-    None if an output is still on its way after half the log.
-    """
-    response = step_response(lags, int(np.clip(len(lags), 4, _LONGEST)), not feedback)
-    steps = np.abs(response[:, outputs][:, :, inputs])
-    strongest = steps.max(axis=0).argmax(axis=1)
-    steps = np.maximum.accumulate(steps[:, np.arange(len(strongest)), strongest])
-    if (steps[-1] > 1.4 * steps[len(steps) // 2]).any():
-        return None
-    return int((steps >= 0.63 * steps[-1]).argmax(axis=0).max())
+    """Samples until 63% of a step has arrived; None if it is on its way after half the log."""
+    steps = int(np.clip(len(lags), 4, _LONGEST))
+    response = Autoregression(lags, not feedback).step_response(steps)
+    return rise_time(response[:, outputs][:, :, inputs], 0.63, growth=1.4)
 
 
 def speed_finding(samples: int | None, sample_time: float | None) -> Finding:

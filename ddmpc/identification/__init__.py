@@ -9,7 +9,8 @@
 | `n4sid` | open-loop subspace identification, for the `IdentifiedMPC` baseline |
 | `kalman` | the Kalman filter of a `StateSpace` |
 | `feedback` | the test for feedback, which also tells it from feedthrough |
-| `lags` | plain least-squares ARX fits, for statistical tests |
+| `lags` | a log beside its own past, and regressions on that for statistical tests |
+| `autoregression` | the least-squares ARX model, its step response and the rise time |
 | `noise_level` | the level of white noise on each output |
 | `frame`, `record` | the log in standardised units, as windows and as time series |
 """

@@ -1,6 +1,6 @@
 """The feedback test: whether the inputs of a log were computed from its outputs.
 
-A controller leaves up to four traces.
+A controller leaves up to five traces.
 
 1. The inputs depend on the noise in earlier outputs (Granger causality). In an open loop they never
    do, however coloured they are.
@@ -10,6 +10,10 @@ A controller leaves up to four traces.
 3. A short control law explains an input better, and in fewer lags, than its own past does.
 4. Without dither, set-point steps make up nearly all of an input's movement, and hide the rest.
    Between those steps, though, the outputs explain most of what the input does.
+5. An input follows the sum of an output. Read as a plant, that would be one with no steady gain.
+
+Outputs also tell what an input that was logged with noise really was. That is most of what is new
+in a smooth input, so there only a law that explains most of it counts.
 """
 
 from dataclasses import dataclass
@@ -34,6 +38,7 @@ _PENALTY = 3.0  # deviance per parameter, between Akaike's 2 and Schwarz's log N
 _STRONG, _DECISIVE = 5.0, 25.0  # differences in deviance: odds of about 12 and 270,000 to 1
 _ENOUGH_MOVES = 20
 _MOSTLY_HELD = 0.4  # the share of rows without a move, which no function of moving outputs has
+_SMOOTH = 0.03  # an input's innovation, as a share of its standard deviation
 _LEAST_DITHER = 0.05  # of an input's innovation
 
 
@@ -71,18 +76,36 @@ def detect_feedback(lags: Lags) -> Feedback:
     design = lags.design(np.concatenate([u, y], axis=2))
     # A noise-free output makes some columns redundant. Their rounding error must explain nothing.
     root = triangular(np.vstack([design, EXACT * np.eye(design.shape[1])]))
-    found = np.array([_has_short_law(lags, root, k) for k in range(inputs)])
+    rough = moves.std(axis=0) > _SMOOTH
+    dither, exact = _dither(lags)
+    tied = dither < _LEAST_DITHER * moves.std(axis=0)
+    found = (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
+    integral = (dither < moves.std(axis=0) / 2) & _has_integral_action(lags)
     feedthrough: bool | None
-    if noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
+    if integral.any():
+        feedthrough = False
+    elif noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
         feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not found.any())
     else:
         feedthrough = _has_feedthrough(lags, root, new_y, noise, np.any(steps, axis=0))
-    found |= _correlated(moves, earlier) | (same_row & (feedthrough is not True))
-    found |= [_has_law_between(steps[k], lags, k, bool(feedthrough)) for k in range(inputs)]
-    free = new_u if feedthrough else regress(_without_rounding(new_y), new_u)[1]
-    return Feedback(
-        found, same_row, found & (free.std(axis=0) < _LEAST_DITHER * moves.std(axis=0)), feedthrough
-    )
+    found |= integral | rough & (_correlated(moves, earlier) | same_row & (feedthrough is not True))
+    found |= [
+        (steps[k].any() or not rough[k]) and _has_law_between(steps[k], lags, k, bool(feedthrough))
+        for k in range(inputs)
+    ]
+    decided = new_u.std(axis=0) < _LEAST_DITHER * moves.std(axis=0) if feedthrough else tied
+    decided |= exact & (dither < moves.std(axis=0) / 2)
+    return Feedback(found, same_row, found & rough & decided, feedthrough)
+
+
+def _dither(lags: Lags) -> tuple[Array, Mask]:
+    """How much of each input no linear law explains, and whether that is only rounding."""
+    inputs = lags.u.shape[2]
+    weights, rest, _ = regress(lags.design(lags.u[:, 1:], lags.y), lags.u[:, 0])
+    on_u, on_y = np.split(lags.resolution**2 / 12, [inputs])
+    passed_on = np.append(np.tile(on_u, lags.order), np.tile(on_y, lags.order + 1))
+    # Twice, since rounding also bends the weights.
+    return rest.std(axis=0), rest.var(axis=0) < 2 * (on_u + passed_on @ weights[1:] ** 2)
 
 
 def _without_rounding(residuals: Array) -> Array:
@@ -149,7 +172,7 @@ def _has_law_between(steps: Mask, lags: Lags, k: int, feedthrough: bool) -> bool
 
     Less would not do: outputs also tell a little about an input that is measured with noise.
     """
-    if not steps.any() or np.count_nonzero(~steps) < 10 * (_LAW_LAGS + 1) * lags.y.shape[2]:
+    if np.count_nonzero(~steps) < 10 * (_LAW_LAGS + 1) * lags.y.shape[2]:
         return False
     own = lags.design(lags.u[:, 1:, k])[~steps]
     outputs = lags.y[~steps, int(feedthrough) : _LAW_LAGS + 1].reshape(len(own), -1)
@@ -179,6 +202,11 @@ def _has_feedthrough(
         return False
     # The right model errs as much on rows where the inputs jump as on the others.
     if (jumps := _clock_ticks(lags) if not steps.any() else steps).any():
+        # Outputs that jump with the inputs settle it, even if a nonlinear plant leaves some over.
+        missed = np.mean(without[jumps] ** 2, axis=0)
+        left = np.mean(with_it[jumps] ** 2, axis=0), np.mean(without[~jumps] ** 2, axis=0)
+        if (missed > 4 * np.maximum(*left)).any():
+            return True
         evidence = _heteroscedasticity(without, jumps) - _heteroscedasticity(with_it, jumps)
         if abs(evidence) > _STRONG:
             return evidence > 0
@@ -236,16 +264,27 @@ def _clock_ticks(lags: Lags) -> Mask:
     return moving & (period >= 2 and moving.sum() >= _ENOUGH_MOVES)
 
 
+def _has_integral_action(lags: Lags) -> Mask:
+    """For each input, whether a PID law explains nearly all of it, and needs its integral to."""
+    with_it, without = (np.diag(_pid_errors(lags, integral)[0]) for integral in (True, False))
+    return (with_it < 0.1 * len(lags)) & (with_it + len(lags) * EXACT**2 < without / 2)
+
+
 def _pid_bic(lags: Lags) -> float:
     """The criterion of inputs that are a PID law plus dither, which no finite past explains."""
+    gram, parameters = _pid_errors(lags, True)
+    return float(_deviance(gram, len(lags)) + parameters * np.log(len(lags)))
+
+
+def _pid_errors(lags: Lags, integral: bool) -> tuple[Array, float]:
+    """The Gram matrix of what a PID law leaves of the inputs, and its number of parameters."""
     inputs, errors, parameters = lags.u.shape[2], [], 0
     for part in np.split(np.arange(len(lags)), np.flatnonzero(np.diff(lags.rows) > 1) + 1):
         one, y = np.ones((len(part), 1)), lags.y[part]
-        terms = [one, one.cumsum(axis=0), y[:, 0], y[:, 0].cumsum(axis=0), y[:, 1], lags.u[part, 0]]
-        rows = triangular(np.hstack(terms))
+        terms = [one, one.cumsum(axis=0), y[:, 0], y[:, 1], *[y[:, 0].cumsum(axis=0)] * integral]
+        rows = triangular(np.hstack([*terms, lags.u[part, 0]]))
         errors.append(rows[-inputs:, -inputs:])
         parameters += inputs * (len(rows) - inputs)
     if parameters >= inputs * len(lags) / 2:  # the experiments are too short to leave a residual
-        return np.inf
-    gram = np.vstack(errors).T @ np.vstack(errors)
-    return float(_deviance(gram, len(lags)) + parameters * np.log(len(lags)))
+        return len(lags) * np.eye(inputs), np.inf
+    return np.vstack(errors).T @ np.vstack(errors), parameters

@@ -1,6 +1,7 @@
 """Least-squares regressions of each sample on those before it, for statistical tests on a log."""
 
 import copy
+from functools import cached_property
 from typing import Self, TypeAlias
 
 import numpy as np
@@ -57,6 +58,12 @@ class Lags:
     def design(self, *parts: Array) -> Array:
         """A column of ones and then `parts`, with one row per sample."""
         return np.column_stack([np.ones(len(self)), *(p.reshape(len(self), -1) for p in parts)])
+
+    @cached_property
+    def resolution(self) -> Array:
+        """The step to which each channel was rounded, or next to nothing if it was not."""
+        gaps = (np.diff(np.unique(signal)) for signal in (*self.data.u.T, *self.data.y.T))
+        return [np.quantile(g, 0.1, method="lower") if len(g) else 0 for g in gaps] / self.std
 
     def _load(self, rows: NDArray[np.intp]) -> None:
         lagged, split = rows[:, None] - np.arange(self.order + 1), self.data.n_inputs
@@ -120,22 +127,3 @@ def f_test(small: Residual, large: Residual) -> Array:
     added = max(small[1] - large[1], 1)
     gain = np.maximum(small[0] / large[0] * small[1] - large[1], 0) / added
     return np.where(small[1] > large[1], fdtrc(added, large[1], gain), 1.0)
-
-
-def step_response(lags: Lags, steps: int, feedthrough: bool) -> Array:
-    """That of the least-squares ARX model, in standardised units, shaped (step, output, input).
-
-    It is consistent under feedback unless `feedthrough` is wrong. It ends early if it diverges.
-    """
-    order, inputs, outputs = lags.order, lags.u.shape[2], lags.y.shape[2]
-    u = lags.u.copy()
-    u[:, 0] *= feedthrough
-    weights = regress(lags.design(u, lags.y[:, 1:]), lags.y[:, 0])[0][1:]
-    drive = np.cumsum(weights[: (order + 1) * inputs].reshape(-1, inputs, outputs), axis=0)
-    memory, response = np.zeros((order * outputs, inputs)), []
-    for k in range(steps):
-        response.append(drive[min(k, order)].T + weights[(order + 1) * inputs :].T @ memory)
-        memory = np.vstack([response[-1], memory[:-outputs]])
-        if np.abs(response[-1]).max() > 1e9:
-            break
-    return np.array(response)

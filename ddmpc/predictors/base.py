@@ -12,7 +12,7 @@ from ddmpc import storage
 from ddmpc.arguments import Array, as_count, as_positive, as_signal, as_std, check_choice
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.dead_time import estimate_dead_time
-from ddmpc.errors import DataError, SettingError, UnsupportedError
+from ddmpc.errors import DataError, SettingError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import saving
 from ddmpc.predictors.archive import Archive
@@ -20,7 +20,7 @@ from ddmpc.predictors.estimator import fit_estimator
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.state_space import realise
 from ddmpc.predictors.window_choice import Length, choose_window
-from ddmpc.screening.fit_warnings import warn_about_log
+from ddmpc.screening.fit_warnings import fit_warnings
 from ddmpc.uncertainty import Prediction
 
 if TYPE_CHECKING:
@@ -89,7 +89,8 @@ class Predictor:
                 lengths = choose_window(data, past, horizon, matrix)
                 _log.info("Fitting and calibrating, with past %d and horizon %d", *lengths)
                 self._start(data, *lengths)
-            warn_about_log(data, self._window, self.model.gain)
+            for message in fit_warnings(data, self._window, self.model.gain):
+                warn(message)
 
     def estimate(self, queries: Array, outputs: Array) -> ArrayLike:
         """The gain K with outputs ≈ queries·Kᵀ. This is the method that a subclass defines.

@@ -5,11 +5,12 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import chdtr, chdtri
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.data.excitation import check_excitation
-from ddmpc.errors import DataError
+from ddmpc.errors import DataError, warn
 from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import diagonalise
 from ddmpc.predictors.model import LinearModel
@@ -20,6 +21,7 @@ from ddmpc.uncertainty.sensor_noise import split_sensor_noise
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 _SCORED_PER_FOLD, _QUANTILES = 4000, 4001  # bounds on the time and the memory
 _TAIL = 0.05  # the misses whose clustering is measured: those of the default confidence
+_FALSE_ALARM = 0.01
 _DISCREPANCY = 2.0  # between the folds' variances; more than sampling explains
 
 
@@ -62,6 +64,32 @@ def calibrated(
     """
     error_model = split_sensor_noise(model.error_model, matrix)
     return replace(model, error_model=replace(error_model, radius=_cross_validate(matrix, fit)))
+
+
+def warn_if_too_small(model: LinearModel, matrix: SignalMatrix) -> None:
+    """Warn if the log's own errors say that Theorem 1's region would miss twice as often as stated.
+
+    The theorem takes Γ to be the plant's. One that is estimated under coloured noise has partly
+    learnt to predict that noise, and the free response that it then misses is in no covariance.
+    """
+    window, errors, count = matrix.window, model.error_model, matrix.effective_columns
+    queries, outputs = np.vsplit(matrix.factor / np.sqrt(count), [window.query_size])
+    if (freedom := count - window.query_size) < len(outputs):
+        return
+    measured = errors.fixed + errors.sensor
+    whiten = diagonalise(measured, 0 * measured)[0].T
+    allowed = len(outputs) + np.sum((errors.weighted_root(whiten) @ queries) ** 2)
+    found = np.sum((whiten @ (outputs - model.center @ queries)) ** 2)
+    ratio = found / allowed * (count + window.query_size) / freedom  # Akaike's, for new data
+    coverage = chdtr(len(outputs), chdtri(len(outputs), _TAIL) / ratio)
+    samples = freedom * window.n_outputs
+    if coverage < 1 - 2 * _TAIL and ratio * samples > chdtri(samples, _FALSE_ALARM):
+        warn(
+            f"Under this coloured noise, a {1 - _TAIL:.0%} region would hold only about "
+            f"{coverage:.0%} of measured windows: Theorem 1 does not allow for the error of an "
+            "estimated Γ. Give no noise, to have the region learnt, or give region_gamma from "
+            "gamma_from_model or gamma_from_data."
+        )
 
 
 def _cross_validate(

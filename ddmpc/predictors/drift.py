@@ -5,6 +5,7 @@ import scipy.special
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc.identification.lags import regress
 
 _DRIFT = 0.3  # the prior's width: on the log of a gain, and on an offset in standard deviations
 _BY_CHANCE = 1e-3  # how often an unchanged plant is taken to have drifted
@@ -34,8 +35,7 @@ def carry_over(old: Trajectory, new: Trajectory, weights: Array, past: int) -> T
     used = np.delete(np.arange(window.query_size), window.future_inputs)
 
     def errors(rows: Array) -> Array:
-        regressors, outputs = rows[:, used], rows[:, window.query_size :]
-        return outputs - regressors @ np.linalg.lstsq(regressors, outputs)[0]
+        return regress(rows[:, used], rows[:, window.query_size :])[1]
 
     noise = np.linalg.norm(errors(before.factor.T), axis=0)
     noise = np.maximum(noise / np.sqrt(max(len(before) - len(used), 1)), _FLOOR)

@@ -12,6 +12,8 @@ from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.data.excitation import busiest_stretch, is_exciting
 from ddmpc.data.signal_matrix import check_log_size
 from ddmpc.errors import warn
+from ddmpc.identification.autoregression import Autoregression, rise_time
+from ddmpc.identification.lags import Lags
 from ddmpc.linalg import accurate_cholesky, triangular
 
 Length: TypeAlias = int | Literal["auto"]
@@ -80,12 +82,12 @@ def choose_window(
         _warn_if_out_of_reach(data, first[:, 0], lags)
     # A response that is too faint to show from one sample to the next is a slow one.
     faint = np.isnan(first[:, 0]) & data.y.any(axis=0)
-    rise_time = _RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
+    rise = _RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
     if not given_past:
-        lags = longer_past(dead_time + min((rise_time - dead_time) // 8, _LONG_PAST), _AMPLE)
+        lags = longer_past(dead_time + min((rise - dead_time) // 8, _LONG_PAST), _AMPLE)
     if not given_horizon:
         steps = longer_horizon(dead_time + steps, _ENOUGH)
-        steps = longer_horizon(min(rise_time // 2, _LONG_HORIZON), _AMPLE)
+        steps = longer_horizon(min(rise // 2, _LONG_HORIZON), _AMPLE)
     return lags, steps
 
 
@@ -153,21 +155,10 @@ def _rise_time(data: Trajectory, past: int) -> int:
     The response is an ARX model's, which feedback in the log does not bias. An unstable plant
     gets no longer window, since the error of its prediction grows exponentially along it.
     """
-    matrix = SignalMatrix(data, past, 1)
-    window, inputs = matrix.window, data.n_inputs
-    used = np.concatenate([[0], window.past_samples.ravel(), np.arange(-data.n_outputs, 0)])
-    factor, size = _regularised(matrix.factor[used].T, len(matrix)), len(used) - data.n_outputs
-    coefficients = solve_triangular(factor[:size, :size], factor[:size, size:])[1:].T
-    samples = np.zeros((2 * past + _RESPONSE_STEPS, inputs + data.n_outputs, inputs))
-    samples[past:, :inputs] = np.eye(inputs)
-    for k in range(past, len(samples)):
-        samples[k, inputs:] = coefficients @ samples[k - past : k].reshape(-1, inputs)
-        if np.abs(samples[k]).max() > 1 / _EXACT:
-            return 0
-    response = np.maximum.accumulate(np.linalg.norm(samples[past:, inputs:], axis=2))
-    if (response[-1] > _RUNAWAY * response[-_RESPONSE_STEPS // 2]).any():
+    if max(map(len, data.spans)) <= past:
         return 0
-    return int(np.argmax(response >= 0.9 * response[-1], axis=0).max())
+    response = Autoregression(Lags(data, past), False).step_response(past + _RESPONSE_STEPS)
+    return rise_time(response, 0.9, _RUNAWAY) or 0
 
 
 def _regularised(rows: Array, count: int) -> Array:

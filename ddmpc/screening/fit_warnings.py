@@ -7,16 +7,18 @@ from contextvars import ContextVar
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.data import Trajectory, Window
-from ddmpc.errors import warn
+from ddmpc.data import SignalMatrix, Trajectory, Window
+from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.feedback import detect_feedback
-from ddmpc.identification.lags import Lags, step_response
+from ddmpc.identification.lags import Lags, varies
 from ddmpc.linalg import single_thread, triangular
 from ddmpc.screening.excitation import hidden_by_noise
 from ddmpc.screening.findings import SPELT_OUT, as_exclude, quoted
-from ddmpc.screening.repair import repair
+from ddmpc.screening.repair import is_long_enough, repair
 
 _BIASED = 0.25  # of the largest step response; a gain margin of 1.3 would be used up
+_WORSE, _DIVERGED = 10, 100  # times the error of an output's mean: over one horizon, and chained
+_ENOUGH = 5000  # rows to try a fit on
 _trusted = ContextVar("trusted", default=False)
 
 
@@ -30,13 +32,17 @@ def unscreened() -> Iterator[None]:
         _trusted.reset(token)
 
 
-def warn_about_log(data: Trajectory, window: Window, gain: Array) -> None:
-    """Warn once for each cause that makes a predictor with this `gain`, fitted on `data`, wrong."""
+def fit_warnings(data: Trajectory, window: Window, gain: Array) -> list[str]:
+    """What a fit warns of: one message for each cause that makes it wrong, and none if it is sound.
+
+    Args:
+        data: The log that was fitted on.
+        window, gain: Of the predictor's `model`.
+    """
     if _trusted.get():
-        return
+        return []
     with single_thread():
-        for message in _causes(data, window, gain):
-            warn(message)
+        return list(_causes(data, window, gain)) or list(_divergence(data, window, gain))
 
 
 def _causes(data: Trajectory, window: Window, gain: Array) -> Iterator[str]:
@@ -57,6 +63,33 @@ def _causes(data: Trajectory, window: Window, gain: Array) -> Iterator[str]:
             yield " ".join(finding.message for finding in plain)
         else:
             yield from _feedback(lags, window, gain)
+
+
+def _divergence(data: Trajectory, window: Window, gain: Array) -> Iterator[str]:
+    """Whether the fit, driven by the inputs of its own log, runs away from the outputs."""
+    span = max(data.spans, key=len)[:_ENOUGH]
+    matrix = SignalMatrix(data[span.start : span.stop], window.past, window.horizon)
+    queries, outputs = np.hsplit(matrix.columns(slice(None, None, window.horizon)), [gain.shape[1]])
+    errors, size = queries @ gain.T - outputs, window.past * window.n_outputs
+    scale = np.tile(np.where(varies(data.y), data.y.std(axis=0), np.inf), window.horizon)
+    if (np.sqrt(np.mean(errors**2, axis=0)) / scale).max() < _WORSE:
+        carried = np.zeros(size)  # the error in the past outputs, once those are predictions too
+        for error in errors:
+            error += gain[:, window.past_outputs] @ carried
+            carried = np.append(carried, error)[-size:]
+            if np.abs(error / scale).max() > _DIVERGED:
+                break
+        else:
+            return
+        # A plant that a controller had to hold is unstable, and so is the right model of it.
+        if is_long_enough(data) and (feedback := detect_feedback(Lags(data))).found.any():
+            if not feedback.feedthrough:
+                return
+    yield (
+        "This fit diverges on its own log: driven by the logged inputs, it runs far beyond the "
+        "logged outputs. If the plant is unstable or integrates, predict less far ahead. If not, "
+        "do not control with it: see ddmpc.diagnose(data), and allow for any feedthrough."
+    )
 
 
 def _feedback(lags: Lags, window: Window, gain: Array) -> Iterator[str]:
@@ -94,14 +127,14 @@ def _bias(lags: Lags, window: Window, gain: Array, feedthrough: bool) -> float:
     gains = gain[:, window.future_inputs].reshape(steps, -1, steps, inputs).swapaxes(1, 2)
     if steps > 1 and not gains[np.triu_indices(steps, 1)].any():
         return 0.0
-    truth = step_response(lags, steps, feedthrough)
+    truth = Autoregression(lags, feedthrough).step_response(steps)
     own = gains.sum(axis=1)[: len(truth)] * lags.std[:inputs] / lags.std[inputs:, None]
     return float(np.abs(own - truth).max() / max(np.abs(truth).max(), 1e-300))
 
 
 def _inputs_reveal_outputs(lags: Lags) -> bool:
-    """Whether the inputs of a row give away nearly all that is new in one of its outputs."""
+    """Whether the inputs of a row give away most that is new in one of its outputs."""
     inputs, outputs = lags.u.shape[2], lags.y.shape[2]
     design = lags.design(lags.u[:, 1:5], lags.y[:, 1:5], lags.u[:, 0], lags.y[:, 0])
     new = triangular(design)[-inputs - outputs :, -outputs:] ** 2
-    return bool(np.any(new[inputs:].sum(axis=0) < 0.01 * new.sum(axis=0)))
+    return bool(np.any(new[inputs:].sum(axis=0) < 0.25 * new.sum(axis=0)))

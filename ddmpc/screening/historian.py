@@ -6,13 +6,14 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
-from ddmpc.identification.lags import EXACT, Mask
+from ddmpc.identification.lags import EXACT, Mask, robust_std
 from ddmpc.screening.findings import Rows
 from ddmpc.screening.residuals import RobustARX
 
 _ENOUGH_STORED = 15  # stored values, to speak of a rate
 _NEARLY_ALL = 0.9
 _UNUSUAL = 5  # times as long as 95% of the runs of one value; repeats by chance never are
+_PARTS = 5  # of a stretch; a load that comes and goes disturbs at most four
 _FAR = 0.2  # of an output's standard deviation
 
 
@@ -38,7 +39,7 @@ def find_storage(model: RobustARX, output: int) -> tuple[str, Rows, int] | None:
         clocked = period > 1 and np.mean(gaps % period == 0) > _NEARLY_ALL
         # A slow signal that is merely rounded also repeats, but then changes by a single step.
         large = np.median(change[stored - 1]) > 2.5 * max(step, tolerance)
-        unexplained = np.sqrt(np.mean(model.errors[stored, output] ** 2)) > max(tolerance, EXACT)
+        unexplained = robust_std(model.errors[stored, output], 0.5) > max(tolerance, EXACT)
         if unexplained and (large or (clocked and np.ptp(change[stored - 1]) > step / 2)):
             return kind, stored, period if clocked else round(float(np.median(gaps)))
     return None
@@ -96,7 +97,8 @@ def find_bridged(model: RobustARX) -> Mask:
 def find_frozen(model: RobustARX, runs: list[tuple[int, range]]) -> Mask:
     """The rows of those `runs` that are not rest, shaped (row, channel) with inputs first.
 
-    Behind a frozen input the outputs move in ways that the model does not explain.
+    Behind a frozen input the outputs move in ways that the model does not explain, from the first
+    row to the last. An input that rests while a load comes or goes leaves some calm between.
     """
     data, order = model.lags.data, model.lags.order
     frozen = np.zeros(model.samples.shape, dtype=bool)
@@ -106,9 +108,10 @@ def find_frozen(model: RobustARX, runs: list[tuple[int, range]]) -> Mask:
         if channel >= data.n_inputs:
             frozen[run, channel] = bool(rows) and _should_have_moved(model, channel, run, rows)
         elif len(errors := model.errors[rows][~frozen[rows, data.n_inputs :].any(axis=1)]) > order:
-            rms = np.sqrt(np.mean(errors**2, axis=0))
+            parts = np.array_split(errors, max(min(_PARTS, len(errors) // order), 2))
+            calmest = np.min([part.std(axis=0) for part in parts], axis=0)
             frozen[run, channel] = np.any(
-                rms > np.maximum(3 * model.error_std, model.threshold / 3)
+                calmest > np.maximum(3 * model.error_std, model.threshold / 3)
             )
     return frozen
 

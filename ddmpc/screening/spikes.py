@@ -5,7 +5,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
-from ddmpc.identification.lags import Mask, f_test, unexplained
+from ddmpc.identification.lags import Mask, f_test, robust_std, unexplained
 from ddmpc.screening.findings import as_ranges
 from ddmpc.screening.residuals import RobustARX
 
@@ -13,6 +13,7 @@ _MANY_LEVELS = 10
 _REACH = 10  # samples within which an output answers a large move
 _ENOUGH = 5000  # samples to tell whether it does
 _LONGEST_SPIKE = 5  # samples; anything longer may be a disturbance that came and went
+_STANDS_OUT = 6  # standard deviations
 _MOST_INPUT_SPIKES = 200  # more are a habit of the signal, and would be slow to try one by one
 _DECISIVE = 25  # a difference in deviance: odds of 270,000 to 1
 
@@ -57,13 +58,15 @@ def find_spikes(model: RobustARX) -> Array:
     """The size of each spike, in standard deviations of the one-step error; zero elsewhere.
 
     A spike is an additive outlier: the model misses a few samples by far, and is right again once
-    they are replaced by its predictions. After a step in a load, or wherever the model is merely
-    poor, it is not. The result is shaped like the outputs.
+    they are replaced by its predictions. After a step in a load it is not. And a model that is
+    merely poor errs wherever the inputs move, so a spike must also stand out among the rows in
+    which they move as much. The result is shaped like the outputs.
     """
     sizes, samples = np.zeros(model.errors.shape), model.samples.copy()
     outliers = np.flatnonzero((np.abs(model.errors) > model.threshold).any(axis=1))
     ends = np.array([span.stop for span in model.lags.data.spans])
     resume, explained, last_rows = 0, np.zeros(sizes.shape[1]), []
+    activity = model.activity()
     for row in outliers.tolist():
         if row < resume:
             continue
@@ -71,14 +74,10 @@ def find_spikes(model: RobustARX) -> Array:
         misses = model.bridge(samples, row, min(row + _LONGEST_SPIKE + 1, end))
         if not misses.size:  # only the echo of an earlier spike
             continue
-        peaks = np.abs(misses).max(axis=1)
-        # Under feedback the model reads the output off the input, and so errs at a set-point step.
-        unmoved = np.abs(misses[0] + model.direct_effect(row)) > peaks[0] / 2
-        if (
-            len(misses) <= _LONGEST_SPIKE
-            and peaks.min() > peaks.max() / 3
-            and unmoved[misses[0] != 0].any()
-        ):
+        peaks, output = np.abs(misses).max(axis=1), np.abs(misses[0]).argmax()
+        alike = activity[model.predicted, output] >= activity[row, output] / 2
+        usual = robust_std(model.errors[model.predicted[alike], output])
+        if len(misses) <= _LONGEST_SPIKE and peaks.min() > max(peaks.max() / 3, _STANDS_OUT * usual):
             sizes[row : row + len(misses)] = misses
             last_rows += [slice(row, end)] * (row + len(misses) == end)
         else:

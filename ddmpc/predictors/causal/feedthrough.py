@@ -5,9 +5,10 @@ from scipy.special import chdtri
 
 from ddmpc.errors import warn
 from ddmpc.identification.arx import ARX
+from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.feedback import detect_feedback
 from ddmpc.identification.frame import Frame
-from ddmpc.identification.lags import EXACT, Lags, regress
+from ddmpc.identification.lags import EXACT, Lags
 from ddmpc.predictors.causal.chain import Chain
 
 # Updates keep to the decision, and under feedback a feedthrough that is not there biases them.
@@ -29,11 +30,11 @@ def has_feedthrough(frame: Frame) -> bool:
 
 def _is_significant(lags: Lags) -> bool:
     """Whether u_k explains more of y_k, given the past, than chance would: Wilks' test."""
-    designs = [lags.design(lags.u[:, first:], lags.y[:, 1:]) for first in (1, 0)]
-    errors = [regress(design, lags.y[:, 0])[1] for design in designs]
+    models = [Autoregression(lags, feedthrough) for feedthrough in (False, True)]
+    errors = [model.residuals for model in models]
     floor = len(lags) * EXACT**2 * np.eye(lags.y.shape[2])
     without, with_it = (np.linalg.slogdet(e.T @ e + floor)[1] for e in errors)
-    statistic = max(len(lags) - designs[1].shape[1], 1) * (without - with_it)
+    statistic = models[1].freedom * (without - with_it)
     return bool(statistic > chdtri(lags.u.shape[2] * lags.y.shape[2], _FALSE_ALARM))
 
 

@@ -91,6 +91,11 @@ class NoiseModel:
         values = {self._form: self._values.copy()}
         return {**values, "pole": self._pole, "online": self._online, "overlap": self._overlap}
 
+    @property
+    def coloured(self) -> bool:
+        """Whether this is stationary noise whose samples are correlated in time."""
+        return bool(self._pole or (self._form == "autocovariance" and self._values[1:].any()))
+
     def __repr__(self) -> str:
         values = self._values
         parts = [f"{self._form}={values.tolist() if values.size <= 9 else f'<{values.shape}>'}"]
