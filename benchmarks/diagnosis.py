@@ -44,8 +44,8 @@ def finds_feedback(result, _):
     return result.feedback
 
 
-def finds_problem(topic, result, _):
-    return any((f.topic, f.status) == (topic, "problem") for f in result.findings)
+def says(words, result, _):
+    return any(words in finding.message for finding in result.findings)
 
 
 def invents_a_cause(result, case):
@@ -81,9 +81,9 @@ DAMAGED = {
     "held": (partial(logs.stored_seldom, interpolated=False), finds_rate),
     "interpolated": (partial(logs.stored_seldom, interpolated=True), finds_rate),
     "a saturated actuator": (logs.saturated, finds_limit),
-    "two sines, logged with noise": (logs.noisy_sines, partial(finds_problem, "excitation")),
+    "two sines, logged with noise": (logs.noisy_sines, partial(says, "not persistently exciting")),
     "PI control, set-point steps": (logs.under_pi, finds_feedback),
-    "PI control, fixed set point": (logs.fixed_set_point, partial(finds_problem, "feedback")),
+    "PI control, fixed set point": (logs.fixed_set_point, partial(says, "shows the controller")),
     "a quiet servo": (logs.servo, finds_feedback),
 }
 KINDS = {name: (make, invents_a_cause) for name, make in HEALTHY.items()} | DAMAGED

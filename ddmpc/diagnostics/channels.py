@@ -11,7 +11,7 @@ from ddmpc.screening.excitation import CLOSE, likeness
 from ddmpc.screening.findings import Finding, by_channel, graded, quoted
 from ddmpc.screening.historian import clipping_levels
 
-_FEW_MOVES, _TOO_FEW_MOVES = 25, 6
+_FEW_MOVES = 25
 _COPY = 0.01  # the share of an input's standard deviation that the others do not account for
 _MANY_LEVELS = 10
 _MOSTLY_HELD = 0.4  # just under the half of its rows in which a PRBS does not move
@@ -83,8 +83,8 @@ def move_finding(moves: dict[str, int]) -> Finding:
         "excitation",
         f"Moves: {by_channel(moves, map(str, moves.values()))}.",
         min(moves.values()) < _FEW_MOVES,
-        min(moves.values()) < _TOO_FEW_MOVES,
         f"With under {_FEW_MOVES} each, even a good fit proves little.",
+        problem=min(moves.values()) < 2,  # one to fit on and one to test on
     )
 
 

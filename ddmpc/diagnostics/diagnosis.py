@@ -6,6 +6,7 @@ import logging
 import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -25,12 +26,12 @@ from ddmpc.diagnostics.experiment import Experiment, design_experiment
 from ddmpc.diagnostics.held_out import Validation, validate
 from ddmpc.diagnostics.linearity import clipped, linearity_findings
 from ddmpc.diagnostics.response import effect_findings, speed_finding, time_constant
-from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings
+from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings, would_control
 from ddmpc.errors import DataError, DDMPCWarning
 from ddmpc.identification.feedback import Feedback, detect_feedback
 from ddmpc.identification.lags import Lags, order_beyond_dead_time
 from ddmpc.linalg import single_thread
-from ddmpc.logs.rows import leave_out
+from ddmpc.logs.rows import downsample, leave_out
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
 from ddmpc.predictors.window_choice import Length
 from ddmpc.screening.excitation import hidden_by_noise
@@ -44,7 +45,6 @@ if TYPE_CHECKING:
 
 _log = logging.getLogger(__name__)
 
-_TOO_MANY = 3  # topics in which better data are wanted
 _SHORT_HORIZON = 10
 
 
@@ -80,13 +80,13 @@ class Diagnosis:
 
     @property
     def verdict(self) -> str:
-        """On the log as it was given: "good", "usable" or "unusable"."""
+        """On the log as given: "good", "usable", or "unusable" if its model would not control."""
         return _verdict(self.findings)
 
     @property
     def verdict_after_remedy(self) -> str:
         """On `data`, the log without its damage."""
-        return _verdict([f for f in self.findings if not f.rows and f.topic != "sampling"])
+        return _verdict([f for f in self.findings if not _is_damage(f)])
 
     @property
     def every(self) -> int:
@@ -126,12 +126,12 @@ class Diagnosis:
 
 
 def _verdict(findings: list[Finding]) -> str:
-    """Several weaknesses add up to a problem."""
-    faults = [finding for finding in findings if finding.status != "ok"]
-    weaknesses = {finding.topic for finding in faults if finding.needs_experiment}
-    if len(weaknesses) >= _TOO_MANY or any(finding.status == "problem" for finding in faults):
-        return "unusable"
-    return "usable" if faults else "good"
+    statuses = {finding.status for finding in findings}
+    return "unusable" if "problem" in statuses else "usable" if "warning" in statuses else "good"
+
+
+def _is_damage(finding: Finding) -> bool:
+    return bool(finding.rows) or finding.topic == "sampling"
 
 
 def diagnose(
@@ -168,11 +168,14 @@ def diagnose(
     with single_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DDMPCWarning)
         _log.info("Looking for damage")
-        damage = repair(data, as_count(every, "every"), exclude)
+        damage = repair(data, every := as_count(every, "every"), exclude)
         result = Diagnosis(damage.data, measured, list(damage.findings), damage)
         result.moves = dict(zip(data.input_names, map(count_moves, result.data.u.T), strict=True))
         if usable := _examine(result):
             _try_predictor(result, usable, past, horizon, confidence)
+        if result.verdict == "unusable" != result.verdict_after_remedy:
+            given = leave_out(downsample(data, every) if every > 1 else data, exclude)
+            _weigh_damage(result, given, given if result.every > every else result.data)
     wanting = {finding.topic for finding in result.findings if finding.needs_experiment}
     result.findings = [f for f in result.findings if f.status != "ok" or f.topic not in wanting]
     result.experiment = _experiment(result, wanting) if wanting else None
@@ -246,6 +249,17 @@ def _try_predictor(
         longest = max(map(len, data.spans))
         message = f"Pieces of at most {longest} samples allow only a short horizon."
         result.findings.append(Finding("length", "warning", message, True))
+
+
+def _weigh_damage(result: Diagnosis, given: Trajectory, sound: Trajectory) -> None:
+    """Damage rules a log out only if it spoils the model. Otherwise it gets a warning."""
+    kind = CausalPredictor if result.feedback else MinMSEPredictor
+    _log.info("Fitting on the log with its damage")
+    with suppress(DataError):
+        if would_control(kind(given), sound):
+            result.findings = [
+                replace(f, status="warning") if _is_damage(f) else f for f in result.findings
+            ]
 
 
 def _detect_feedback(lags: Lags, damage: Repair) -> Feedback:

@@ -21,6 +21,7 @@ from ddmpc.screening.findings import Finding, Rows, as_ranges, named_rows, quote
 _SIGNIFICANCE = 1e-5
 _DEGREE = 5  # of the polynomial that stands for any smooth curve
 _AHEAD = 10  # samples
+_FOLLOWED = 0.2  # of the commands; a range that holds fewer only marks where the input turns
 # The part of an input's effect that a straight line misses, as a share of its standard deviation.
 _NOTABLE, _LARGE = 0.02, 0.15
 
@@ -122,7 +123,9 @@ def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float
         high = _best_limit(partial(loss, low), max(low, level.min()), level.max(), np.inf)
         low = _best_limit(partial(loss, high=high), min(high, level.max()), level.min(), -np.inf)
     luck = ahead * _DEGREE / len(u) * smooth_loss  # what the curve's spare terms gain by chance
-    clips = np.isfinite([low, high]).any() and loss(low, high) < smooth_loss + luck
+    clipped_loss, followed = loss(low, high), np.mean((low < level) & (level < high))
+    gain = loss(-np.inf, np.inf) - clipped_loss
+    clips = followed > _FOLLOWED and gain > 0 and clipped_loss - smooth_loss < min(luck, gain / 4)
     effect = level.clip(low, high) if clips else powers(level) @ curve
     departure = np.sqrt(max(1 - np.corrcoef(level, effect)[0, 1] ** 2, 0))
     return float(departure), (low, high) if clips else None

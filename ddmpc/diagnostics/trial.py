@@ -16,7 +16,7 @@ TRAINING_SHARE = 0.7
 _GOOD_FIT, _POOR_FIT = 70, 40
 _GOOD_SKILL, _POOR_SKILL = 40, 15
 _LEAST_AUTHORITY = 0.05  # the share of an output's change over the horizon that the inputs cause
-_NOISY, _TOO_NOISY = 0.25, 0.6  # of an output's standard deviation
+_NOISY = 0.25  # of an output's standard deviation
 _PERSISTENT = 1.5  # times the one-step error; a finite past leaves less of white noise
 _SIGNIFICANCE = 0.01
 _ENOUGH = 5000  # samples for the error on the training part
@@ -34,7 +34,6 @@ def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -
         "noise",
         f"Std: {by_channel(names, levels)}.{_colour(predictor, result)}",
         share.max() > _NOISY,
-        share.max() > _TOO_NOISY,
         "Larger moves would lift the outputs out of it.",
     )
     # How many independent windows the held-out ones are worth.
@@ -53,7 +52,6 @@ def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -
         f"The {100 * result.confidence:g}% region held {result.coverage:.0%} of {result.windows} "
         f"windows, and ends at {by_channel(names, widths)}.",
         miss > 0.1 and chance < _SIGNIFICANCE,
-        miss > 0.25 and chance < _SIGNIFICANCE / 10,
         "Margins would be too small.",
     )
     yield from _change(predictor, result)
@@ -100,7 +98,7 @@ def _fit(predictor: Predictor, result: Validation, data: Trajectory) -> Finding:
     )
     # Where the plant is at rest the fit is noise over noise, so the whole log sets the scale.
     quiet = data.y[len(training) :].std(axis=0) < 0.3 * training.y.std(axis=0)
-    judged = np.where(quiet, 100 * (1 - result.rmse[-1] / data.y.std(axis=0)), fit)
+    at_rest = 100 * (1 - result.rmse[-1] / data.y.std(axis=0))
     weak, drifts = skill < _GOOD_SKILL, drifting(result) & ~quiet
     poor = ~(fit >= _GOOD_FIT) | weak | drifts
     if quiet[poor].all():
@@ -110,18 +108,31 @@ def _fit(predictor: Predictor, result: Validation, data: Trajectory) -> Finding:
             f"The inputs cause under {_LEAST_AUTHORITY:.0%} of the change in "
             f"{quoted(np.compress(drifts, data.output_names))}; the rest is drift."
         )
-    elif (fit[poor] >= _GOOD_FIT).all():
-        reason = f"The inputs should add {_GOOD_SKILL}%, and at least {_POOR_SKILL}%."
     else:
-        reason = f"A good fit is {_GOOD_FIT}%, and {_POOR_FIT}% the least."
+        reason = (
+            f"A good fit is {_GOOD_FIT}%. The inputs should add {_GOOD_SKILL}%, and at least "
+            f"{_POOR_SKILL}%."
+        )
     return graded(
         "fit",
         f"{predictor.horizon} steps ahead on the last {1 - TRAINING_SHARE:.0%}: "
         f"{by_channel(data.output_names, scores)}.",
         poor.any(),
-        not ((judged >= _POOR_FIT) & (quiet | (skill >= _POOR_SKILL)) & ~(weak & drifts)).all(),
         reason,
+        problem=not np.where(quiet, at_rest >= _POOR_FIT, skill >= _POOR_SKILL).all()
+        or (weak & drifts).any(),
     )
+
+
+def would_control(predictor: Predictor, sound: Trajectory) -> bool:
+    """Whether a predictor that was fitted on a damaged log would serve, judged on the `sound` one.
+
+    Its inputs must add to its forecast, and its margins must leave the outputs room to move.
+    """
+    errors = predictor.model.error_model
+    margins = errors.radius(0.95, "constraint", quiet=True) * np.sqrt(np.diag(errors.fixed))
+    roomy = margins.reshape(predictor.horizon, -1) < sound.y.std(axis=0)
+    return bool(roomy.all() and (validate(predictor, sound).skill[-1] >= _POOR_SKILL).all())
 
 
 def _length(predictor: Predictor, result: Validation, independent: float) -> Iterator[Finding]:
@@ -135,7 +146,6 @@ def _length(predictor: Predictor, result: Validation, independent: float) -> Ite
         windows < 3 * unknowns
         or independent < 10
         or radius.independent < confidence / (1 - confidence),
-        independent < 6,
         f"are too few to vouch for a {100 * confidence:g}% region.",
     )
     if finding.status != "ok":

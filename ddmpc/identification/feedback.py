@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from ddmpc.arguments import Array
-from ddmpc.identification.lags import EXACT, Lags, Mask, regress, robust_std, unexplained
+from ddmpc.identification.lags import EXACT, Lags, Mask, regress, robust_std
 from ddmpc.linalg import triangular
 
 _Columns: TypeAlias = NDArray[np.intp]
@@ -177,8 +177,8 @@ def _has_law_between(steps: Mask, lags: Lags, k: int, feedthrough: bool) -> bool
     own = lags.design(lags.u[:, 1:, k])[~steps]
     outputs = lags.y[~steps, int(feedthrough) : _LAW_LAGS + 1].reshape(len(own), -1)
     target = lags.u[~steps, 0, k]
-    law, alone = (unexplained(design, target)[0] for design in (np.hstack([own, outputs]), own))
-    return bool(law < alone / 2)
+    law, alone = (robust_std(regress(x, target)[1]) for x in (np.hstack([own, outputs]), own))
+    return bool(law**2 + EXACT**2 < alone**2 / 2)
 
 
 def _has_feedthrough(

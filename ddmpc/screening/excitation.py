@@ -32,7 +32,8 @@ def hidden_by_noise(lags: Lags, inputs: list[int]) -> Iterator[Finding]:
                 "exciting: the response to anything else is unknown. If it is yours to choose, add "
                 "a random signal to it."
             )
-            yield Finding("excitation", "problem", message, True)
+            # Two sines fix a model of low order, and the trial shows whether that is enough.
+            yield Finding("excitation", "problem" if sines == 1 else "warning", message, True)
         elif k and (sources := _copied_from(lags, k)):
             message = (
                 f"Apart from noise that moves no output, '{names[k]}' copies "

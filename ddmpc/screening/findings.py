@@ -20,7 +20,8 @@ class Finding:
 
     Attributes:
         topic: A word such as "excitation", "feedback" or "fit".
-        status: "ok", "warning" or "problem". A problem rules the log out as it is.
+        status: "ok", "warning" or "problem". A problem means that a model of the log as it is
+            would not control the plant.
         message: What was seen, and what to do about it.
         needs_experiment: Only more or better data put this right.
         rows: The damaged rows, as (start, stop) ranges that count from 0 and do not include stop.
@@ -33,7 +34,7 @@ class Finding:
     rows: Ranges = ()
 
 
-def graded(topic: str, message: str, warning: bool, problem: bool, reason: str) -> Finding:
+def graded(topic: str, message: str, warning: bool, reason: str, problem: bool = False) -> Finding:
     """A finding that calls for an experiment, and gives its `reason`, unless all is well."""
     if not (warning or problem):
         return Finding(topic, "ok", message)

@@ -136,16 +136,19 @@ def _should_have_moved(model: RobustARX, channel: int, run: range, rows: range) 
         # Not yet started, switched off or against a stop, unless it jumps as it does nowhere else.
         usual = np.delete(jumps, [run.start, min(run.stop, len(signal) - 1)]).max()
         return bool(np.any((jumps[rows] > 1.5 * usual) & (missed > limit)))
-    if np.any((jumps[rows] > limit) & (missed > limit)):
-        return True
-    if noisy and np.ptp(model.samples[run, :inputs], axis=0).max() > 1:
-        return True
-    samples = model.samples[rows.start - model.lags.order : rows.stop].copy()
-    for row in range(model.lags.order, len(samples) - 1):
-        samples[row, channel] = model.predict(samples, row)[output]
-        if abs(samples[row, channel] - value) > max(_FAR, limit):
+    if noisy:
+        jumped = np.any((jumps[rows] > limit) & (missed > limit))
+        if jumped or np.ptp(model.samples[run, :inputs], axis=0).max() > 1:
             return True
-    return False
+    # Behind a frozen sensor the plant goes on as simulated, and the next reading finds it there.
+    order = model.lags.order
+    samples = model.samples[rows.start - order : rows.stop].copy()
+    for row in range(order, len(samples)):
+        samples[row, channel] = np.clip(model.predict(samples, row)[output], -1 / EXACT, 1 / EXACT)
+    strayed = np.abs(samples[order:-1, channel] - value).max(initial=0)
+    if run.stop not in rows:
+        return bool(strayed > max(_FAR, limit))
+    return bool(strayed > max(limit, 2 * abs(samples[-1, channel] - signal[run.stop])))
 
 
 def clipping_levels(signal: Array) -> list[float]:

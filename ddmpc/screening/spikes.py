@@ -60,7 +60,7 @@ def find_spikes(model: RobustARX) -> Array:
     A spike is an additive outlier: the model misses a few samples by far, and is right again once
     they are replaced by its predictions. After a step in a load it is not. And a model that is
     merely poor errs wherever the inputs move, so a spike must also stand out among the rows in
-    which they move as much. The result is shaped like the outputs.
+    which they move as much, and be no mere fraction of their push. The result is shaped like the outputs.
     """
     sizes, samples = np.zeros(model.errors.shape), model.samples.copy()
     outliers = np.flatnonzero((np.abs(model.errors) > model.threshold).any(axis=1))
@@ -77,7 +77,8 @@ def find_spikes(model: RobustARX) -> Array:
         peaks, output = np.abs(misses).max(axis=1), np.abs(misses[0]).argmax()
         alike = activity[model.predicted, output] >= activity[row, output] / 2
         usual = robust_std(model.errors[model.predicted[alike], output])
-        if len(misses) <= _LONGEST_SPIKE and peaks.min() > max(peaks.max() / 3, _STANDS_OUT * usual):
+        least = max(peaks.max() / 3, _STANDS_OUT * usual, activity[row, output] / 3)
+        if len(misses) <= _LONGEST_SPIKE and peaks.min() > least:
             sizes[row : row + len(misses)] = misses
             last_rows += [slice(row, end)] * (row + len(misses) == end)
         else:
