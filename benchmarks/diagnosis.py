@@ -2,9 +2,9 @@
 
 A verdict is right if it is "unusable" just where the controller fails. That is `StochasticMPC` with
 no settings, on the log as given and the predictor that the check names. It runs for 400 steps on
-the true plant, with |u| ≤ 2 and y ≤ 1. It works if the last 50 outputs are within 0.1 of a reference
-of 0.7, and the limit is crossed in at most 5% of the steps. The last column asks for more: with the
-reference at 1.2, the outputs must also come within 0.1 of the limit.
+the true plant, with |u| ≤ 2 and y ≤ 1. It works if the last 50 outputs are within 0.1 of a
+reference of 0.7, and the limit is crossed in at most 5% of the steps. The last column asks for
+more: with the reference at 1.2, the outputs must also come within 0.1 of the limit.
 
 Usage: python -m benchmarks.diagnosis [--plants 28] [--seed 0]
 """

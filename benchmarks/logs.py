@@ -42,7 +42,9 @@ def stretch(rng):
 
 
 def clean(plant, rng, noise_std=NOISE_STD, **options):
-    return Case(open_loop_log(plant, rng, noise_std=noise_std, **options), plant, noise_std=noise_std)
+    return Case(
+        open_loop_log(plant, rng, noise_std=noise_std, **options), plant, noise_std=noise_std
+    )
 
 
 def rounded(plant, rng):
@@ -167,12 +169,14 @@ def fixed_set_point(plant, rng):
     """Under PI control at a fixed set point, and written to 1% to 10% of each signal's moves."""
     case, share = under_pi(plant, rng, rng.integers(2), steps=False), rng.choice([0.01, 0.03, 0.1])
     steps = [share * np.diff(x, axis=0).std() for x in (case.log.u, case.log.y)]
-    u, y = (np.round(x / step) * step for x, step in zip((case.log.u, case.log.y), steps, strict=True))
+    u, y = (
+        np.round(x / step) * step for x, step in zip((case.log.u, case.log.y), steps, strict=True)
+    )
     return case._replace(log=Trajectory(u, y))
 
 
 def servo(_plant, rng):
-    """A mass with friction under PD control, on a smooth path, with an encoder of 10⁴ to 10⁷ counts."""
+    """A mass with friction under PD control, on a smooth path, read to 10⁻⁴ to 10⁻⁷."""
     count, w, friction = 10 ** -rng.uniform(4, 7), rng.uniform(0.05, 0.2), rng.choice([0, 1e-4])
     path = rng.uniform(-0.5, 0.5, 10).repeat(200)
     if rng.integers(2):

@@ -217,7 +217,7 @@ def _examine(result: Diagnosis) -> Trajectory | None:
         lags = Lags(data := clipped(data, ranges), lags.order)
     faults, moved = effect_findings(lags, chosen, result.feedback)
     findings += faults
-    if moved:
+    if moved and not plain:  # Sines say nothing of a step.
         result.time_constant = time_constant(lags, chosen, moved, result.feedback)
         findings.append(speed_finding(result.time_constant, data.sample_time))
     return data
@@ -301,7 +301,8 @@ def _feedback_finding(feedback: Feedback, data: Trajectory, chosen: list[int]) -
         message = (
             f"Outputs move with {quoted(which)} within the same row. That is fine "
             "if the plant has feedthrough. If each row was measured after its input acted, move "
-            "the outputs down a row; if a controller was on, use ddmpc.CausalPredictor."
+            "the outputs down a row. If a controller was on, the fit may be of that controller: "
+            "log with dither, and use ddmpc.CausalPredictor."
         )
         return Finding("feedback", "warning", message)
     return Finding("feedback", "ok", "None found.")

@@ -1,7 +1,8 @@
 """Whether the plant takes each input as it was logged, or clipped, or through a curve.
 
 The test fits a Hammerstein model: a static function of the input, followed by an ARX model.
-Clipping is stated only if it explains the log better than a smooth curve does.
+Clipping is stated only if it explains the log better than a smooth curve does, whether
+that is at the input or at the output.
 """
 
 from collections.abc import Callable, Iterator
@@ -114,26 +115,35 @@ def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float
     def loss(low: float, high: float) -> float:
         return float(regress(new(u.clip(low, high)), y)[1].var(axis=0).sum())
 
-    def powers(x: Array) -> Array:
-        return chebvander(np.interp(x, (level.min(), level.max()), (-1, 1)), _DEGREE)[..., 1:]
-
-    curve, smooth_loss = _hammerstein(new(np.hstack(powers(u).transpose(2, 0, 1))), y)
+    smooth_loss = _hammerstein(new(np.hstack(_powers(u).transpose(2, 0, 1))), y)
+    # Ramsey's test stands for a curve at the output: powers of what the linear model predicts.
+    predicted = lags.y[:, 0] - regress(new(u), new(lags.y[:, 0]))[1]
+    sensor_loss = sum(
+        regress(new(np.hstack([u, _powers(own)])), target)[1].var()
+        for own, target in zip(predicted.T, y.T, strict=True)
+    )
     low, high = -np.inf, np.inf
     for _ in range(2):
         high = _best_limit(partial(loss, low), max(low, level.min()), level.max(), np.inf)
         low = _best_limit(partial(loss, high=high), min(high, level.max()), level.min(), -np.inf)
-    luck = ahead * _DEGREE / len(u) * smooth_loss  # what the curve's spare terms gain by chance
-    clipped_loss, followed = loss(low, high), np.mean((low < level) & (level < high))
-    gain = loss(-np.inf, np.inf) - clipped_loss
-    clips = followed > _FOLLOWED and gain > 0 and clipped_loss - smooth_loss < min(luck, gain / 4)
-    effect = level.clip(low, high) if clips else powers(level) @ curve
-    departure = np.sqrt(max(1 - np.corrcoef(level, effect)[0, 1] ** 2, 0))
+    luck = ahead * _DEGREE / len(u) * smooth_loss  # what a curve's spare terms gain by chance
+    linear_loss, clipped_loss = loss(-np.inf, np.inf), loss(low, high)
+    behind = clipped_loss - min(smooth_loss, sensor_loss)
+    clips = behind < min(luck, (linear_loss - clipped_loss) / 4) and linear_loss > clipped_loss
+    clips &= np.mean((low < level) & (level < high)) > _FOLLOWED
+    best = clipped_loss if clips else smooth_loss
+    departure = np.sqrt(max(linear_loss - best, 0) / max(y.var(axis=0).sum() - best, EXACT))
     return float(departure), (low, high) if clips else None
 
 
-def _hammerstein(terms: Array, y: Array) -> tuple[Array, float]:
-    """Alternating least squares for y ≈ Σⱼ cⱼ·termsⱼ·B, with `_DEGREE` blocks of terms: c, and the
-    sum of the error variances."""
+def _powers(x: Array) -> Array:
+    """Chebyshev polynomials over the range of `x`, from the first on, along a new last axis."""
+    return chebvander(np.interp(x, (x.min(), x.max()), (-1, 1)), _DEGREE)[..., 1:]
+
+
+def _hammerstein(terms: Array, y: Array) -> float:
+    """Alternating least squares for y ≈ Σⱼ cⱼ·termsⱼ·B, with `_DEGREE` blocks of terms: the sum
+    of the error variances."""
     root = triangular(np.hstack([terms, y])) / np.sqrt(len(y))
     blocks = root[:, : terms.shape[1]].reshape(len(root), _DEGREE, -1)
     targets, slopes = root[:, terms.shape[1] :], np.eye(_DEGREE)[0]
@@ -142,7 +152,7 @@ def _hammerstein(terms: Array, y: Array) -> tuple[Array, float]:
         slopes, errors, _ = regress(
             np.vstack((blocks @ dynamics).transpose(2, 0, 1)), targets.T.ravel()
         )
-    return slopes, float(errors @ errors)
+    return float(errors @ errors)
 
 
 def _best_limit(loss: Callable[[float], float], inner: float, outer: float, none: float) -> float:

@@ -76,33 +76,43 @@ def detect_feedback(lags: Lags) -> Feedback:
     design = lags.design(np.concatenate([u, y], axis=2))
     # A noise-free output makes some columns redundant. Their rounding error must explain nothing.
     root = triangular(np.vstack([design, EXACT * np.eye(design.shape[1])]))
-    rough = moves.std(axis=0) > _SMOOTH
-    dither, exact = _dither(lags)
-    tied = dither < _LEAST_DITHER * moves.std(axis=0)
-    found = (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
-    integral = (dither < moves.std(axis=0) / 2) & _has_integral_action(lags)
+    movement, unclipped = moves.std(axis=0), _away_from_limits(lags)
+    dither, exact = _dither(unclipped)
+    exact &= lags.resolution[:inputs] < movement  # or all its moves are within its rounding
+    rough, tied = movement > _SMOOTH, dither < _LEAST_DITHER * movement
+    integral = (exact | (dither < movement / 2)) & _has_integral_action(unclipped, dither)
+    law = integral | (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
     feedthrough: bool | None
     if integral.any():
         feedthrough = False
     elif noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
-        feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not found.any())
+        feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not law.any())
     else:
         feedthrough = _has_feedthrough(lags, root, new_y, noise, np.any(steps, axis=0))
-    found |= integral | rough & (_correlated(moves, earlier) | same_row & (feedthrough is not True))
+    found = law | rough & (_correlated(moves, earlier) | same_row & (feedthrough is not True))
     found |= [
         (steps[k].any() or not rough[k]) and _has_law_between(steps[k], lags, k, bool(feedthrough))
         for k in range(inputs)
     ]
-    decided = new_u.std(axis=0) < _LEAST_DITHER * moves.std(axis=0) if feedthrough else tied
-    decided |= exact & (dither < moves.std(axis=0) / 2)
+    decided = tied | exact
+    if feedthrough:  # The plant then ties u_k to y_k as well.
+        decided = law & exact | (new_u.std(axis=0) < _LEAST_DITHER * movement)
     return Feedback(found, same_row, found & rough & decided, feedthrough)
+
+
+def _away_from_limits(lags: Lags) -> Lags:
+    """The rows in which no input is at an end of its range, where a controller leaves its law."""
+    u = lags.u[:, : _LAW_LAGS + 1]
+    free = ((u > u.min(axis=(0, 1))) & (u < u.max(axis=(0, 1)))).all(axis=(1, 2))
+    return lags.at(lags.rows[free]) if 0.25 < free.mean() < 0.95 else lags
 
 
 def _dither(lags: Lags) -> tuple[Array, Mask]:
     """How much of each input no linear law explains, and whether that is only rounding."""
     inputs = lags.u.shape[2]
     weights, rest, _ = regress(lags.design(lags.u[:, 1:], lags.y), lags.u[:, 0])
-    on_u, on_y = np.split(lags.resolution**2 / 12, [inputs])
+    steps = lags.resolution * (lags.resolution < 1)  # A switch has levels, not rounding errors.
+    on_u, on_y = np.split(steps**2 / 12, [inputs])
     passed_on = np.append(np.tile(on_u, lags.order), np.tile(on_y, lags.order + 1))
     # Twice, since rounding also bends the weights.
     return rest.std(axis=0), rest.var(axis=0) < 2 * (on_u + passed_on @ weights[1:] ** 2)
@@ -264,10 +274,16 @@ def _clock_ticks(lags: Lags) -> Mask:
     return moving & (period >= 2 and moving.sum() >= _ENOUGH_MOVES)
 
 
-def _has_integral_action(lags: Lags) -> Mask:
-    """For each input, whether a PID law explains nearly all of it, and needs its integral to."""
-    with_it, without = (np.diag(_pid_errors(lags, integral)[0]) for integral in (True, False))
-    return (with_it < 0.1 * len(lags)) & (with_it + len(lags) * EXACT**2 < without / 2)
+def _has_integral_action(lags: Lags, dither: Array) -> Mask:
+    """For each input, whether a PID law explains nearly all of it, and needs its integral to.
+
+    Args:
+        dither: What the best linear law leaves. Sums of rounding errors leave some more, but where
+            a PID law leaves far more, its integral only stands in for a slow mode of the plant.
+    """
+    with_it, without = (np.diag(_pid_errors(lags, on)[0]) / len(lags) for on in (True, False))
+    close = with_it < np.minimum(0.1, (30 * dither + EXACT) ** 2)
+    return close & (with_it + EXACT**2 < without / 2)
 
 
 def _pid_bic(lags: Lags) -> float:
@@ -277,11 +293,15 @@ def _pid_bic(lags: Lags) -> float:
 
 
 def _pid_errors(lags: Lags, integral: bool) -> tuple[Array, float]:
-    """The Gram matrix of what a PID law leaves of the inputs, and its number of parameters."""
+    """The Gram matrix of what a PID law leaves of the inputs, and its number of parameters.
+
+    Without its `integral` the law gets one more lag, so that the two are of one size.
+    """
     inputs, errors, parameters = lags.u.shape[2], [], 0
     for part in np.split(np.arange(len(lags)), np.flatnonzero(np.diff(lags.rows) > 1) + 1):
         one, y = np.ones((len(part), 1)), lags.y[part]
-        terms = [one, one.cumsum(axis=0), y[:, 0], y[:, 1], *[y[:, 0].cumsum(axis=0)] * integral]
+        third = y[:, 0].cumsum(axis=0) if integral else y[:, min(2, lags.order)]
+        terms = [one, one.cumsum(axis=0), y[:, 0], y[:, 1], third]
         rows = triangular(np.hstack([*terms, lags.u[part, 0]]))
         errors.append(rows[-inputs:, -inputs:])
         parameters += inputs * (len(rows) - inputs)

@@ -66,17 +66,19 @@ def calibrated(
     return replace(model, error_model=replace(error_model, radius=_cross_validate(matrix, fit)))
 
 
-def warn_if_too_small(model: LinearModel, matrix: SignalMatrix) -> None:
+def warn_if_too_small(model: LinearModel, matrix: SignalMatrix, measured: Array) -> None:
     """Warn if the log's own errors say that Theorem 1's region would miss twice as often as stated.
 
     The theorem takes Γ to be the plant's. One that is estimated under coloured noise has partly
     learnt to predict that noise, and the free response that it then misses is in no covariance.
+
+    Args:
+        measured: The covariance that the theorem gives the error for g = 0, under the log's noise.
     """
     window, errors, count = matrix.window, model.error_model, matrix.effective_columns
     queries, outputs = np.vsplit(matrix.factor / np.sqrt(count), [window.query_size])
     if (freedom := count - window.query_size) < len(outputs):
         return
-    measured = errors.fixed + errors.sensor
     whiten = diagonalise(measured, 0 * measured)[0].T
     allowed = len(outputs) + np.sum((errors.weighted_root(whiten) @ queries) ** 2)
     found = np.sum((whiten @ (outputs - model.center @ queries)) ** 2)
@@ -86,9 +88,9 @@ def warn_if_too_small(model: LinearModel, matrix: SignalMatrix) -> None:
     if coverage < 1 - 2 * _TAIL and ratio * samples > chdtri(samples, _FALSE_ALARM):
         warn(
             f"Under this coloured noise, a {1 - _TAIL:.0%} region would hold only about "
-            f"{coverage:.0%} of measured windows: Theorem 1 does not allow for the error of an "
-            "estimated Γ. Give no noise, to have the region learnt, or give region_gamma from "
-            "gamma_from_model or gamma_from_data."
+            f"{coverage:.0%} of measured windows. Theorem 1 does not allow for the error of an "
+            "estimated Γ, nor for any noise but that. Give no noise, to have the region learnt, "
+            "or give region_gamma from gamma_from_model or gamma_from_data."
         )
 
 

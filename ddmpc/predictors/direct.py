@@ -12,7 +12,12 @@ from ddmpc.errors import SettingError
 from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data, Past, Predictor
-from ddmpc.predictors.calibration import calibrated, check_enough_data, residual_error_model, warn_if_too_small
+from ddmpc.predictors.calibration import (
+    calibrated,
+    check_enough_data,
+    residual_error_model,
+    warn_if_too_small,
+)
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.program import Program, Solution
@@ -20,7 +25,7 @@ from ddmpc.uncertainty.error_model import ErrorModel
 from ddmpc.uncertainty.noise import NoiseModel
 from ddmpc.uncertainty.noise.columns import ColumnNoise
 from ddmpc.uncertainty.noise.window import WindowNoise
-from ddmpc.uncertainty.theorem import error_covariance, error_mean
+from ddmpc.uncertainty.theorem import error_covariance, error_map, error_mean
 
 
 @dataclass(frozen=True)
@@ -120,9 +125,12 @@ class DirectPredictor(Predictor):
             std = np.maximum(self._noise_std, floor)
             model, problem = self._fit_once(matrix, WindowNoise.white(matrix.window, std))
         _check_noise_level(matrix, problem.program)
-        estimated = isinstance(self._gamma if self._region_gamma is None else self._region_gamma, str)
+        estimated = isinstance(
+            self._gamma if self._region_gamma is None else self._region_gamma, str
+        )
         if estimated and self._noise is not None and self._noise.coloured:
-            warn_if_too_small(model, matrix)
+            to_error = error_map(problem.region_gamma)
+            warn_if_too_small(model, matrix, to_error @ problem.noise.log @ to_error.T)
         return model, problem
 
     def _learn(self, matrix: SignalMatrix) -> tuple[LinearModel, PredictionProblem]:

@@ -17,7 +17,8 @@ from ddmpc.screening.findings import SPELT_OUT, as_exclude, quoted
 from ddmpc.screening.repair import is_long_enough, repair
 
 _BIASED = 0.25  # of the largest step response; a gain margin of 1.3 would be used up
-_WORSE, _DIVERGED = 10, 100  # times the error of an output's mean: over one horizon, and chained
+# Errors in standard deviations of an output: within one horizon, and along a chain of them.
+_ACCURATE, _WORSE, _DIVERGED = 0.05, 10, 100
 _ENOUGH = 5000  # rows to try a fit on
 _trusted = ContextVar("trusted", default=False)
 
@@ -70,26 +71,34 @@ def _divergence(data: Trajectory, window: Window, gain: Array) -> Iterator[str]:
     span = max(data.spans, key=len)[:_ENOUGH]
     matrix = SignalMatrix(data[span.start : span.stop], window.past, window.horizon)
     queries, outputs = np.hsplit(matrix.columns(slice(None, None, window.horizon)), [gain.shape[1]])
-    errors, size = queries @ gain.T - outputs, window.past * window.n_outputs
+    errors = queries @ gain.T - outputs
     scale = np.tile(np.where(varies(data.y), data.y.std(axis=0), np.inf), window.horizon)
-    if (np.sqrt(np.mean(errors**2, axis=0)) / scale).max() < _WORSE:
-        carried = np.zeros(size)  # the error in the past outputs, once those are predictions too
-        for error in errors:
-            error += gain[:, window.past_outputs] @ carried
-            carried = np.append(carried, error)[-size:]
-            if np.abs(error / scale).max() > _DIVERGED:
-                break
-        else:
+    missed = (np.sqrt(np.mean(errors**2, axis=0)) / scale).max()
+    # The right model of an unstable plant runs away too, but later, or from under a controller.
+    if missed < _ACCURATE:
+        return
+    if missed < _WORSE:
+        if not _runs_away(gain[:, window.past_outputs], errors, _DIVERGED * scale):
             return
-        # A plant that a controller had to hold is unstable, and so is the right model of it.
-        if is_long_enough(data) and (feedback := detect_feedback(Lags(data))).found.any():
-            if not feedback.feedthrough:
-                return
+        feedback = detect_feedback(Lags(data)) if is_long_enough(data) else None
+        if feedback and feedback.found.any() and not feedback.feedthrough:
+            return
     yield (
         "This fit diverges on its own log: driven by the logged inputs, it runs far beyond the "
         "logged outputs. If the plant is unstable or integrates, predict less far ahead. If not, "
         "do not control with it: see ddmpc.diagnose(data), and allow for any feedthrough."
     )
+
+
+def _runs_away(on_past: Array, errors: Array, limit: Array) -> bool:
+    """Whether the `errors` of consecutive horizons pass `limit`, once each starts from the last."""
+    carried = np.zeros(on_past.shape[1])
+    for own in errors:
+        error = own + on_past @ carried
+        if (np.abs(error) > limit).any():
+            return True
+        carried = np.append(carried, error)[-len(carried) :]
+    return False
 
 
 def _feedback(lags: Lags, window: Window, gain: Array) -> Iterator[str]:

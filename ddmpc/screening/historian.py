@@ -107,6 +107,8 @@ def find_frozen(model: RobustARX, runs: list[tuple[int, range]]) -> Mask:
         rows = range(max(run.start, span.start + order), min(run.stop + 1, span.stop))
         if channel >= data.n_inputs:
             frozen[run, channel] = bool(rows) and _should_have_moved(model, channel, run, rows)
+        elif data.u[run.start, channel] in (data.u[:, channel].min(), data.u[:, channel].max()):
+            continue  # switched off, or against a stop
         elif len(errors := model.errors[rows][~frozen[rows, data.n_inputs :].any(axis=1)]) > order:
             parts = np.array_split(errors, max(min(_PARTS, len(errors) // order), 2))
             calmest = np.min([part.std(axis=0) for part in parts], axis=0)

@@ -60,7 +60,8 @@ def find_spikes(model: RobustARX) -> Array:
     A spike is an additive outlier: the model misses a few samples by far, and is right again once
     they are replaced by its predictions. After a step in a load it is not. And a model that is
     merely poor errs wherever the inputs move, so a spike must also stand out among the rows in
-    which they move as much, and be no mere fraction of their push. The result is shaped like the outputs.
+    which they move as much, and be no mere fraction of their push.
+    The result is shaped like the outputs.
     """
     sizes, samples = np.zeros(model.errors.shape), model.samples.copy()
     outliers = np.flatnonzero((np.abs(model.errors) > model.threshold).any(axis=1))

@@ -49,7 +49,7 @@ def test_a_good_log_gets_one_screen_and_one_figure_with_names_as_they_are(capsys
 
 
 def test_a_poor_log_gets_status_one_and_an_experiment(capsys, tmp_path):
-    write(hold=150)
+    write(hold=300)
     assert main(["check", "rig.csv", "--inputs", "1", "--outputs", "2"]) == 1
     screen = " ".join(capsys.readouterr().out.split())
     assert "excitation problem Moves: 'valve'" in screen and "record 600 samples (5 min)" in screen
@@ -78,7 +78,7 @@ def test_an_output_that_is_constant_when_held_out_has_a_null_fit(capsys):
 def test_the_printed_remedy_reads_the_log_without_its_damage(capsys):
     write(samples=1500, hold=8)
     table = np.loadtxt("rig.csv", delimiter=",", skiprows=1)
-    table[600, 2] = 85
+    table[600, 2] = 8500
     table[:, 2] = table[np.arange(1500) // 3 * 3, 2]
     np.savetxt("rig.dat", table)
     arguments = ["check", "rig.dat", "--inputs", "1", "--outputs", "2", "--no-figure"]
@@ -178,10 +178,10 @@ def test_what_cannot_be_read_gets_status_two(arguments, cause, capsys, tmp_path)
         ("dryer.dat", "0", "1", 0, None),
         ("ballbeam.mat", "0", "1", 0, None),
         ("CD_player_arm.dat", "0,1", "2,3", 0, "feedback"),  # It was measured in closed loop.
-        ("gas-furnace.csv", "InputGasRate", "CO2", 1, "change"),
-        ("tclab_mimo_data.txt", "Heater 1,Heater 2", "3,4", 1, "excitation"),
+        ("gas-furnace.csv", "InputGasRate", "CO2", 0, "change"),
+        ("tclab_mimo_data.txt", "Heater 1,Heater 2", "3,4", 0, "excitation"),
         ("tclab_energy_balance_data.txt", "1,2", "3,4", 1, "excitation"),
-        ("data_step_test.xlsx", "1", "2", 1, "excitation"),
+        ("data_step_test.xlsx", "1", "2", 0, "excitation"),
     ],
 )
 def test_the_measured_logs(name, inputs, outputs, status, fault, measured_logs, capsys):
@@ -189,4 +189,4 @@ def test_the_measured_logs(name, inputs, outputs, status, fault, measured_logs, 
     faults = [finding["topic"] for finding in result["findings"] if finding["status"] != "ok"]
     assert found == status
     assert fault in faults if fault else not faults
-    assert (result["experiment"] is None) == (status == 0)
+    assert (result["experiment"] is None) == (fault in (None, "feedback"))

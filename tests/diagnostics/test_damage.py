@@ -5,6 +5,7 @@ import pytest
 
 import ddmpc
 from benchmarks import diagnosis as bench
+from benchmarks import logs
 from benchmarks.plants import FAMILIES, NOISE_STD, open_loop_log, respond
 from ddmpc import DDMPCWarning, Trajectory
 from ddmpc.controllers import StochasticMPC
@@ -16,16 +17,32 @@ PLANT = [[([0, 1 - POLE], [1, -POLE])]]
 ROWS = np.arange(1500)
 
 
-@pytest.mark.parametrize("kind", bench.FAULTY)
+@pytest.mark.parametrize("kind", bench.DAMAGED)
 def test_a_fault_is_found_in_nearly_every_family(kind):
-    found = [found for _, found in bench.trials(kind, len(FAMILIES))]
+    found = [found for _, _, found in bench.trials(kind, 4)]
     assert np.mean(found) >= 0.95 - binomial_slack(0.95, len(found))
 
 
-def test_clean_logs_are_seldom_faulted_and_fit_in_silence():
-    logs, faulted = zip(*(t for kind in bench.CLEAN for t in bench.trials(kind, 7)), strict=True)
-    assert np.mean(faulted) <= 0.02 + binomial_slack(0.02, len(logs))
-    assert not any(map(bench.fit_warns, logs))
+def test_healthy_logs_are_seldom_given_a_cause():
+    invented = [found for kind in bench.HEALTHY for _, _, found in bench.trials(kind, 3)]
+    assert np.mean(invented) <= 0.03 + binomial_slack(0.03, len(invented))
+
+
+@pytest.mark.parametrize("kind", ["clean", "no noise", "quantised", "with a load"])
+def test_clean_logs_fit_in_silence(kind):
+    assert not any(bench.fit_warns(bench.draw(kind, k).log) for k in range(len(FAMILIES)))
+
+
+@pytest.mark.campaign
+def test_the_check_names_damage_invents_none_and_foretells_the_loop():
+    healthy, damaged = (
+        np.array([bench.score(*trial) for kind in kinds for trial in bench.trials(kind, 7, seed=2)])
+        for kinds in (bench.HEALTHY, bench.DAMAGED)
+    )
+    right = np.vstack([healthy, damaged])[:, bench.COLUMNS.index("verdict right")]
+    right = right[np.isfinite(right)]
+    assert healthy[:, 0].mean() <= 0.03 + binomial_slack(0.03, len(healthy))
+    assert damaged[:, 0].mean() >= 0.9 and right.mean() >= 0.9 - binomial_slack(0.9, len(right))
 
 
 def test_a_few_misses_by_chance_are_no_fault_of_the_region():
@@ -75,7 +92,7 @@ def test_fitting_warns_once_and_names_the_rows_and_the_remedy(kind):
 
 
 def test_fitting_warns_of_sines_that_only_noise_makes_exciting():
-    log = bench.noisy_sines(PLANT, np.random.default_rng(0))[0]
+    log = logs.noisy_sines(PLANT, np.random.default_rng(0)).log
     with pytest.warns(DDMPCWarning, match="2 sines.*not persistently exciting"):
         ddmpc.MinMSEPredictor(log, 4, 10)
 
@@ -90,8 +107,19 @@ def settled_output(data, every):
 @pytest.mark.parametrize("kind", [*DAMAGE, "saturated"])
 def test_after_the_remedy_the_loop_behaves_as_on_a_clean_log(kind):
     result = ddmpc.diagnose(damaged(kind))
-    assert result.verdict == "unusable" != result.verdict_after_remedy
+    assert result.verdict != "good" and result.verdict_after_remedy != "unusable"
     clean = ddmpc.diagnose(damaged(None), every=result.every).data
     assert settled_output(result.data, result.every) == pytest.approx(
         settled_output(clean, result.every), abs=NOISE_STD
     )
+
+
+@pytest.mark.parametrize(("value", "works"), [(3, True), (300, False)])
+def test_damage_rules_a_log_out_only_if_the_loop_would_fail(value, works):
+    log = damaged(None)
+    log = Trajectory(log.u, np.where(np.isin(ROWS, [300, 620]), value, log.y[:, 0]))
+    result = ddmpc.diagnose(log)
+    assert result.exclude == ((300, 301), (620, 621))
+    assert result.verdict == ("usable" if works else "unusable")
+    with pytest.warns(DDMPCWarning):
+        assert (abs(settled_output(log, 1) - 0.8) < 0.2) == works

@@ -51,7 +51,7 @@ SOUND = {
 }
 FAULTY = {
     "one row": (driven(U)[:1], "length", "problem", "too few"),
-    "short": (driven(U)[:70], "length", "problem", "too few"),
+    "short": (driven(U)[:70], "length", "warning", "too few"),
     "in shreds": (Trajectory(U, Y, breaks=range(10, N, 10)), "length", "warning", "at most 10"),
     "constant input": (Trajectory(both(U, 0 * U + 0.1), Y), "excitation", "problem", "'u1'"),
     "constant output": (Trajectory(U, 0 * Y + 0.1), "sensor", "problem", "'y0'"),
@@ -64,10 +64,11 @@ FAULTY = {
     "random walk": (Trajectory(U, NOISE.cumsum()), "response", "problem", "No input"),
     "swapped": (Trajectory(Y, U), "response", "problem", "swapped"),
     "idle input": (Trajectory(both(U, OTHER), Y), "response", "warning", "'u1'"),
-    "noisy": (Trajectory(U, plant(U, 0.7)), "noise", "problem", "'y0' 0\\.[67]"),
+    "noisy": (Trajectory(U, plant(U, 0.7)), "noise", "warning", "'y0' 0\\.[67]"),
+    "drowned": (Trajectory(U, plant(U, 1.5)), "fit", "problem", "at least 15%"),
     "coarse": (Trajectory(U, (2 * Y).round()), "sensor", "warning", "only 5 values"),
     "clipped": (Trajectory(U, Y.clip(-0.5)), "sensor", "warning", "saturate at -0.5"),
-    "stuck": (Trajectory(U, patched(Y, slice(200, 300), 0)), "sensor", "problem", "200 to 299"),
+    "stuck": (Trajectory(U, patched(Y, slice(200, 300), 0)), "sensor", "warning", "200 to 299"),
     "new gain": (Trajectory(U, plant(U * (1 + (ROWS > 560)))), "change", "warning", "'y0'"),
     "at rest": (driven(U * (ROWS < 500)), "fit", "warning", "moves too little"),
     "act, then measure": (Trajectory(U[:-1], Y[1:]), "feedback", "warning", "down a row"),
@@ -134,7 +135,7 @@ def test_units_change_nothing_but_the_units(name):
 def test_the_experiment_that_it_asks_for_gives_a_good_log(hold, samples, noise_std):
     env = LTIEnv([[0.95]], [[0.05]], [[1]], noise_std=noise_std)
     first = diagnose(ddmpc.collect(env, samples, 0, excitation="uniform", hold=hold, center=3))
-    assert first.verdict == "unusable"
+    assert first.verdict != "good"
     plan = first.experiment
     log = ddmpc.collect(
         env,

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.diagnosis import pi_log
 from benchmarks.feedback import alarm_rate
+from benchmarks.logs import under_pi
 from benchmarks.plants import FAMILIES, draw_plant, open_loop_log
 from ddmpc import Trajectory
 from ddmpc.envs import TASKS
@@ -35,7 +35,7 @@ def test_of_the_benchmark_logs_only_the_stabilised_one_has_feedback():
 @pytest.mark.parametrize("late", [False, True])
 def test_set_point_steps_without_dither_are_feedback_and_no_feedthrough(late):
     rng = np.random.default_rng(0)
-    logs = [pi_log(draw_plant(family, rng), rng, late=late) for family in FAMILIES * 2]
+    logs = [under_pi(draw_plant(family, rng), rng, late).log for family in FAMILIES * 2]
     results = [detect_feedback(Lags(log)) for log in logs]
     assert sum(result.found.all() for result in results) >= 0.9 * len(logs)
     assert not any(result.feedthrough or result.undithered.any() for result in results)

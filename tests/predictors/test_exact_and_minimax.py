@@ -20,6 +20,9 @@ from ddmpc.predictors import (
 )
 from tests.support import fresh_query, signal_blocks, stable_plant, white_log
 
+# The logs here have white noise, whatever is declared.
+pytestmark = pytest.mark.filterwarnings("ignore:Under this coloured noise")
+
 PAST, HORIZON, LENGTH = 2, 3, 5
 CORRELATED = np.array([[0.09, 0.05], [0.05, 0.09]])
 # Each noise, with its covariance on a column of the log and on y_past.

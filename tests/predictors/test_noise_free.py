@@ -8,7 +8,7 @@ from ddmpc import Trajectory
 from ddmpc.identification.frame import Frame
 from ddmpc.identification.record import Record
 from ddmpc.uncertainty.radius import SCOPES
-from tests.support import respond, stable_plant
+from tests.support import binomial_slack, respond, stable_plant
 
 KINDS = [getattr(ddmpc, f"{k}Predictor") for k in ("MinMSE", "Subspace", "SMM", "Causal")]
 PAST, HORIZON, FITTED = 6, 8, 300
@@ -52,13 +52,14 @@ MIXED = ["constant", "beside a noisy one", "beside a nonlinear one", "noisy, and
     "case", ["exact", "duplicated", "zero", "float32", "nonlinear, duplicated", "unstable", *MIXED]
 )
 def test_fits_predicts_and_validates(case, kind):
-    u, y, error = signals(case)
+    u, y, error = signals(case, FITTED + 1000)
     data = Trajectory(u + 300, y)
     predictor = kind(data[:FITTED], PAST, HORIZON)
     result = ddmpc.validate(predictor, data[FITTED:])
     assert result.rmse[:, 0].max() < error * y[:, 0].std()
     assert result.half_width[:, 0].max() < 30 * error * y[:, 0].std()
-    assert result.coverage > 0.5  # these windows are worth about six independent ones
+    independent = 2 * result.windows / HORIZON
+    assert result.coverage >= 0.95 - binomial_slack(0.95, independent)
 
 
 @pytest.mark.filterwarnings("ignore:Output .* less predictable")

@@ -4,10 +4,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.linalg
+from scipy.signal import lfilter
 
 import ddmpc
 from ddmpc import Trajectory
 from ddmpc.data import SignalMatrix
+from ddmpc.errors import collect_warnings
 from ddmpc.predictors import (
     MinMSEPredictor,
     NoiseModel,
@@ -350,3 +352,18 @@ def test_shared_noise_on_too_long_a_log_is_refused():
     data = Trajectory(*np.random.default_rng(6).normal(size=(2, 10_000)))
     with pytest.raises(ddmpc.DataError, match="overlap=False"):
         MinMSEPredictor(data, 2, 2, noise=NoiseModel(1, pole=0.999))
+
+
+@pytest.mark.parametrize(("pole", "too_small"), [(0.3, False), (0.95, True)])
+def test_a_region_that_an_estimated_gamma_makes_too_small_is_warned_of(pole, too_small):
+    rng = np.random.default_rng(0)
+    plant, u = stable_plant(rng, 4), rng.normal(size=(1500, 1))
+    noise = lfilter([0.1 * np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=u.shape), axis=0)
+    data, declared = Trajectory(u, respond(plant, u) + noise), NoiseModel(0.1, pole=pole)
+    with collect_warnings() as said:
+        predictor = MinMSEPredictor(data[:700], 8, 10, noise=declared)
+    assert any("estimated Γ" in message for message in said) == too_small
+    assert (ddmpc.validate(predictor, data[700:]).coverage < 0.88) == too_small
+    known = gamma_from_model(plant[0], plant[2], 8, 10)
+    remedied = MinMSEPredictor(data[:700], 8, 10, noise=declared, region_gamma=known)
+    assert ddmpc.validate(remedied, data[700:]).coverage > 0.88

@@ -1,0 +1,108 @@
+"""A cause is stated only if it beats the innocent explanation, and still is where it does."""
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import ddmpc
+from benchmarks import logs
+from ddmpc import DDMPCWarning, Trajectory
+from ddmpc.screening.fit_warnings import fit_warnings
+
+ROWS = np.arange(1000)
+
+
+def lag(u, pole=0.8, delay=1):
+    return lfilter([0] * delay + [1 - pole], [1, -pole], u)
+
+
+def signals(hold=5, noise_std=0.01):
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, len(ROWS)).repeat(hold)[ROWS]
+    return u, noise_std * rng.normal(size=len(ROWS))
+
+
+def damage(u, y):
+    return [f.message for f in ddmpc.diagnose(Trajectory(u, y)).findings if f.rows]
+
+
+def test_a_smooth_curve_is_no_saturation_and_its_departure_is_measured():
+    u, noise = signals()
+    result = ddmpc.diagnose(Trajectory(u, lag(np.tanh(3 * u)) + noise))
+    (message,) = (f.message for f in result.findings if f.topic == "linearity")
+    departure = np.sqrt(1 - np.corrcoef(u, np.tanh(3 * u))[0, 1] ** 2)
+    assert float(message.split("by ")[1].split("%")[0]) == pytest.approx(100 * departure, abs=5)
+    assert not result.actuator_ranges
+    clipped = ddmpc.diagnose(Trajectory(u, lag(u.clip(-0.5, 0.5)) + noise))
+    assert clipped.actuator_ranges["u0"] == pytest.approx((-0.5, 0.5), abs=0.03)
+
+
+def test_a_swept_curve_is_neither_saturation_nor_feedback():
+    ramp = np.abs(ROWS % 400 - 200) / 250
+    result = ddmpc.diagnose(Trajectory(np.sqrt(ramp).round(3), ramp + signals()[1] / 30))
+    assert not result.actuator_ranges and not result.feedback
+
+
+def test_edges_that_come_early_or_late_are_no_spikes():
+    u, noise = signals(hold=50, noise_std=0.002)
+    y = lag(u[np.maximum(ROWS - 2 - ROWS // 50 % 3, 0)], 0.7) + noise
+    assert not damage(u, y)
+    assert "spike in row 430" in damage(u, y + 0.5 * (ROWS == 430))[0]
+
+
+def test_an_input_at_rest_is_not_frozen_unless_the_plant_goes_on_moving():
+    u, noise = signals(noise_std=0.002)
+    rested, load = np.where((ROWS >= 400) & (ROWS < 600), 0.3, u), (ROWS >= 450) & (ROWS < 520)
+    assert not damage(rested, lag(rested + load) + noise)
+    assert "'u0' is frozen at 0.3 in rows 400 to 599" in damage(rested, lag(u) + noise)[0]
+
+
+@pytest.mark.parametrize("limit", [np.inf, 1])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_loop_at_a_fixed_set_point_shows_only_its_controller(seed, limit):
+    y = total = 0.0
+    rows = [(0.0, 0.0)]
+    for load in 5 * lag(np.random.default_rng(seed).normal(size=len(ROWS)), 0.95):
+        total -= 0.05 * y
+        rows.append((np.clip(total - 0.8 * y, -limit, limit), y))
+        y += (2 * (rows[-2][0] + load) - y) / 15
+    log = Trajectory(*np.round(rows, 2).T)
+    result = ddmpc.diagnose(log)
+    assert result.feedback and result.verdict == "unusable"
+    with pytest.warns(DDMPCWarning, match="under feedback"):
+        ddmpc.MinMSEPredictor(log)
+
+
+def test_a_curved_resistance_is_feedthrough_and_no_controller():
+    rng = np.random.default_rng(0)
+    u = lfilter([1], [1, -0.8], (rng.random(len(ROWS)) < 0.3) * rng.normal(0, 2, len(ROWS)))
+    log = Trajectory(
+        u.round(3), (3.3 - 0.012 * u - 0.004 * np.tanh(u) - lag(u, 0.9) / 100).round(4)
+    )
+    assert not ddmpc.diagnose(log).feedback
+    assert ddmpc.CausalPredictor(log, 4, 10).feedthrough
+
+
+class Overshooting(ddmpc.Predictor):
+    """Least squares, with too much weight on the past outputs."""
+
+    def estimate(self, queries, outputs):
+        gain = np.linalg.lstsq(queries, outputs)[0].T
+        gain[:, -self.past :] *= 3
+        return gain
+
+
+def test_a_fit_that_diverges_on_its_own_log_says_so():
+    u, noise = signals()
+    log = Trajectory(u, lag(u, 0.95) + noise)
+    with pytest.warns(DDMPCWarning, match="diverges on its own log") as caught:
+        model = Overshooting(log, 2, 10).model
+    assert fit_warnings(log, model.window, model.gain) == [str(w.message) for w in caught]
+    model = ddmpc.MinMSEPredictor(log, 2, 10).model
+    assert fit_warnings(log, model.window, model.gain) == []
+
+
+def test_a_quiet_servo_is_under_feedback():
+    rng = np.random.default_rng(0)
+    cases = [logs.servo(None, rng) for _ in range(3)]
+    assert all(ddmpc.diagnose(case.log[:1000]).feedback for case in cases)
