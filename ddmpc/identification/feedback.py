@@ -97,7 +97,7 @@ def detect_feedback(lags: Lags) -> Feedback:
     decided = tied | exact
     if feedthrough:  # The plant then ties u_k to y_k as well.
         decided = law & exact | (new_u.std(axis=0) < _LEAST_DITHER * movement)
-    return Feedback(found, same_row, found & rough & decided, feedthrough)
+    return Feedback(found, same_row, found & (rough | integral) & decided, feedthrough)
 
 
 def _away_from_limits(lags: Lags) -> Lags:
