@@ -92,7 +92,8 @@ def main():
     parser.add_argument("--against", type=Path, metavar="FOLDER")
     args = parser.parse_args()
     if args.against:
-        return compare(args.predictor, args.against)
+        compare(args.predictor, args.against)
+        return
     print("| samples | CPU time | per sample | peak memory | of which before the fit |")
     print("|---" * 5 + "|")
     for samples in map(int, args.samples):

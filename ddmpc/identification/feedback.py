@@ -24,6 +24,13 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from ddmpc.arguments import Array
+from ddmpc.identification.control_law import (
+    LAW_LAGS,
+    away_from_limits,
+    dither_in,
+    has_integral_action,
+    pid_errors,
+)
 from ddmpc.identification.lags import EXACT, Lags, Mask, regress, robust_std
 from ddmpc.linalg import triangular
 
@@ -32,7 +39,6 @@ _Columns: TypeAlias = NDArray[np.intp]
 _SIGNIFICANCE = 0.005  # of each score test, over all inputs
 _LEAST_SHARE = 0.005  # of an input's innovation; a long log makes any trifle significant
 _NOISE_LAGS = 3
-_LAW_LAGS = 4  # a PID law with a filter, in differences, and one sample of delay
 _STEP = 6  # standard deviations of a law's residual, which Gaussian noise does not reach
 _PENALTY = 3.0  # deviance per parameter, between Akaike's 2 and Schwarz's log N
 _STRONG, _DECISIVE = 5.0, 25.0  # differences in deviance: odds of about 12 and 270,000 to 1
@@ -76,11 +82,11 @@ def detect_feedback(lags: Lags) -> Feedback:
     design = lags.design(np.concatenate([u, y], axis=2))
     # A noise-free output makes some columns redundant. Their rounding error must explain nothing.
     root = triangular(np.vstack([design, EXACT * np.eye(design.shape[1])]))
-    movement, unclipped = moves.std(axis=0), _away_from_limits(lags)
-    dither, exact = _dither(unclipped)
+    movement, unclipped = moves.std(axis=0), away_from_limits(lags)
+    dither, exact = dither_in(unclipped)
     exact &= lags.resolution[:inputs] < movement  # or all its moves are within its rounding
     rough, tied = movement > _SMOOTH, dither < _LEAST_DITHER * movement
-    integral = (exact | (dither < movement / 2)) & _has_integral_action(unclipped, dither)
+    integral = (exact | (dither < movement / 2)) & has_integral_action(unclipped, dither)
     law = integral | (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
     feedthrough: bool | None
     if integral.any():
@@ -98,24 +104,6 @@ def detect_feedback(lags: Lags) -> Feedback:
     if feedthrough:  # The plant then ties u_k to y_k as well.
         decided = law & exact | (new_u.std(axis=0) < _LEAST_DITHER * movement)
     return Feedback(found, same_row, found & (rough | integral) & decided, feedthrough)
-
-
-def _away_from_limits(lags: Lags) -> Lags:
-    """The rows in which no input is at an end of its range, where a controller leaves its law."""
-    u = lags.u[:, : _LAW_LAGS + 1]
-    free = ((u > u.min(axis=(0, 1))) & (u < u.max(axis=(0, 1)))).all(axis=(1, 2))
-    return lags.at(lags.rows[free]) if 0.25 < free.mean() < 0.95 else lags
-
-
-def _dither(lags: Lags) -> tuple[Array, Mask]:
-    """How much of each input no linear law explains, and whether that is only rounding."""
-    inputs = lags.u.shape[2]
-    weights, rest, _ = regress(lags.design(lags.u[:, 1:], lags.y), lags.u[:, 0])
-    steps = lags.resolution * (lags.resolution < 1)  # A switch has levels, not rounding errors.
-    on_u, on_y = np.split(steps**2 / 12, [inputs])
-    passed_on = np.append(np.tile(on_u, lags.order), np.tile(on_y, lags.order + 1))
-    # Twice, since rounding also bends the weights.
-    return rest.std(axis=0), rest.var(axis=0) < 2 * (on_u + passed_on @ weights[1:] ** 2)
 
 
 def _without_rounding(residuals: Array) -> Array:
@@ -147,11 +135,11 @@ def _set_point_steps(lags: Lags, k: int) -> Mask:
     They are the outliers of a trimmed regression, if those make up most of its error. An input
     that is merely held has none.
     """
-    u, steps = lags.u[:, : _LAW_LAGS + 1, k], np.zeros(len(lags), dtype=bool)
+    u, steps = lags.u[:, : LAW_LAGS + 1, k], np.zeros(len(lags), dtype=bool)
     change = u[:, 0] - u[:, 1]
     if robust_std(change) < EXACT:
         return steps
-    design = lags.design(u[:, 1:], lags.y[:, : _LAW_LAGS + 1])
+    design = lags.design(u[:, 1:], lags.y[:, : LAW_LAGS + 1])
     # Steps would bend a first fit to all rows, so it leaves out the largest tenth of the changes.
     kept = np.abs(change) <= np.quantile(np.abs(change), 0.9)
     for _ in range(5):
@@ -170,7 +158,7 @@ def _has_short_law(lags: Lags, root: Array, k: int) -> bool:
     u, y = _columns(lags)
     newest, laws, habits = y[0], [], []
     for inputs in [u[1:, [k]], u[1:]][: u.shape[1]]:
-        lagged = np.hstack([inputs, y[1:]])[:_LAW_LAGS]
+        lagged = np.hstack([inputs, y[1:]])[:LAW_LAGS]
         laws.append(_bic(root, len(lags), u[0, [k]], newest, lagged))
         habits.append(_bic(root, len(lags), u[0, [k]], newest[:0], inputs))
     law, habit = (min(curves, key=np.min) for curves in (laws, habits))
@@ -182,10 +170,10 @@ def _has_law_between(steps: Mask, lags: Lags, k: int, feedthrough: bool) -> bool
 
     Less would not do: outputs also tell a little about an input that is measured with noise.
     """
-    if np.count_nonzero(~steps) < 10 * (_LAW_LAGS + 1) * lags.y.shape[2]:
+    if np.count_nonzero(~steps) < 10 * (LAW_LAGS + 1) * lags.y.shape[2]:
         return False
     own = lags.design(lags.u[:, 1:, k])[~steps]
-    outputs = lags.y[~steps, int(feedthrough) : _LAW_LAGS + 1].reshape(len(own), -1)
+    outputs = lags.y[~steps, int(feedthrough) : LAW_LAGS + 1].reshape(len(own), -1)
     target = lags.u[~steps, 0, k]
     law, alone = (robust_std(regress(x, target)[1]) for x in (np.hstack([own, outputs]), own))
     return bool(law**2 + EXACT**2 < alone**2 / 2)
@@ -274,37 +262,7 @@ def _clock_ticks(lags: Lags) -> Mask:
     return moving & (period >= 2 and moving.sum() >= _ENOUGH_MOVES)
 
 
-def _has_integral_action(lags: Lags, dither: Array) -> Mask:
-    """For each input, whether a PID law explains nearly all of it, and needs its integral to.
-
-    Args:
-        dither: What the best linear law leaves. Sums of rounding errors leave some more, but where
-            a PID law leaves far more, its integral only stands in for a slow mode of the plant.
-    """
-    with_it, without = (np.diag(_pid_errors(lags, on)[0]) / len(lags) for on in (True, False))
-    close = with_it < np.minimum(0.1, (30 * dither + EXACT) ** 2)
-    return close & (with_it + EXACT**2 < without / 2)
-
-
 def _pid_bic(lags: Lags) -> float:
     """The criterion of inputs that are a PID law plus dither, which no finite past explains."""
-    gram, parameters = _pid_errors(lags, True)
+    gram, parameters = pid_errors(lags, True)
     return float(_deviance(gram, len(lags)) + parameters * np.log(len(lags)))
-
-
-def _pid_errors(lags: Lags, integral: bool) -> tuple[Array, float]:
-    """The Gram matrix of what a PID law leaves of the inputs, and its number of parameters.
-
-    Without its `integral` the law gets one more lag, so that the two are of one size.
-    """
-    inputs, errors, parameters = lags.u.shape[2], [], 0
-    for part in np.split(np.arange(len(lags)), np.flatnonzero(np.diff(lags.rows) > 1) + 1):
-        one, y = np.ones((len(part), 1)), lags.y[part]
-        third = y[:, 0].cumsum(axis=0) if integral else y[:, min(2, lags.order)]
-        terms = [one, one.cumsum(axis=0), y[:, 0], y[:, 1], third]
-        rows = triangular(np.hstack([*terms, lags.u[part, 0]]))
-        errors.append(rows[-inputs:, -inputs:])
-        parameters += inputs * (len(rows) - inputs)
-    if parameters >= inputs * len(lags) / 2:  # the experiments are too short to leave a residual
-        return len(lags) * np.eye(inputs), np.inf
-    return np.vstack(errors).T @ np.vstack(errors), parameters
