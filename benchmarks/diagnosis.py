@@ -66,6 +66,8 @@ HEALTHY = {
     "a curved sensor": logs.curved_sensor,
     "a static curve, swept": logs.swept,
     "a battery": logs.battery,
+    "two levels": logs.two_levels,
+    "pulses, with feedthrough": logs.pulsed,
     "short": logs.short,
     "drowned in noise": logs.drowned,
     "few moves": logs.few_moves,
@@ -84,6 +86,7 @@ DAMAGED = {
     "two sines, logged with noise": (logs.noisy_sines, partial(says, "not persistently exciting")),
     "PI control, set-point steps": (logs.under_pi, finds_feedback),
     "PI control, fixed set point": (logs.fixed_set_point, partial(says, "shows the controller")),
+    "on/off control": (logs.thermostat, finds_feedback),
     "a quiet servo": (logs.servo, finds_feedback),
 }
 KINDS = {name: (make, invents_a_cause) for name, make in HEALTHY.items()} | DAMAGED

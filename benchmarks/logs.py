@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from benchmarks.plants import NOISE_STD, open_loop_log, respond
+from benchmarks.plants import NOISE_STD, Simulator, open_loop_log, respond
 from ddmpc import Trajectory
 
 ROWS = np.arange(1000)
@@ -129,6 +129,26 @@ def battery(_plant, rng):
     return Case(Trajectory(current.round(3), voltage.round(4)), None, nonlinear=True)
 
 
+def two_levels(plant, rng):
+    """Switched at random, by hand about every so often, or by a timer whose duty varies."""
+    period = rng.integers(8, 40)
+    lengths = rng.integers(*[(1, 2 * period), (2 * period, 2 * period + 6)][rng.integers(2)], 1000)
+    on = (ROWS % 2).repeat(lengths)[ROWS]
+    if not rng.integers(3):
+        on = ROWS % period / period < 0.5 + 0.35 * np.sin(ROWS / rng.uniform(30, 150))
+    u, plant = 3.0 * on[:, None] - 1.5, [[plant[0][0]]]
+    y = measured(respond(plant, u), rng, noise := rng.choice([0.002, 0.02]))
+    return Case(Trajectory(u, y), plant, noise_std=noise)
+
+
+def pulsed(plant, rng):
+    """Steps at irregular times between two levels or many, on a plant with feedthrough."""
+    levels = 3.0 * (ROWS % 2) - 1.5 if rng.integers(2) else rng.uniform(-1.5, 1.5, len(ROWS))
+    u = levels.repeat(rng.integers(3, 40, len(ROWS)))[ROWS, None]
+    y = respond([[plant[0][0]]], u) + rng.choice([-1, 1]) * 10 ** rng.uniform(-1.5, 0.5) * u
+    return Case(Trajectory(u, measured(y, rng, rng.choice([0.002, 0.02]))), None)
+
+
 def short(plant, rng):
     return clean(plant, rng, samples=rng.integers(40, 200))
 
@@ -173,6 +193,22 @@ def fixed_set_point(plant, rng):
         np.round(x / step) * step for x, step in zip((case.log.u, case.log.y), steps, strict=True)
     )
     return case._replace(log=Trajectory(u, y))
+
+
+def thermostat(plant, rng):
+    """On/off control with hysteresis, at once or a row late, under a load or set-point steps."""
+    plant, band, late = [[plant[0][0]]], rng.uniform(0.03, 0.3), rng.integers(2)
+    loaded, stepping = [(1, 0), (0, 1), (1, 1)][rng.integers(3)]
+    loads = loaded * lfilter([0.03], [1, -0.98], rng.normal(size=len(ROWS)))
+    set_points = rng.uniform(-0.2, 0.2) + stepping * 0.3 * (ROWS // 200 % 2)
+    simulator, noise = Simulator(plant, len(ROWS)), rng.choice([0.002, 0.02])
+    u, y = [1.5], [0.0]
+    for load, set_point in zip(loads, set_points, strict=True):
+        y.append(measured(simulator.y, rng, noise)[0])
+        error = set_point - y[-1 - late]
+        u.append(1.5 * np.sign(error) if abs(error) > band else u[-1])
+        simulator.step([u[-1] + load])
+    return Case(Trajectory(u[1:], y[1:]), plant, noise_std=noise)
 
 
 def servo(_plant, rng):

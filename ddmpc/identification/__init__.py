@@ -10,6 +10,7 @@
 | `kalman` | the Kalman filter of a `StateSpace` |
 | `feedback` | the test for feedback, which also tells it from feedthrough |
 | `control_law` | how well a linear or a PID law explains the inputs |
+| `on_off` | whether an output switches an input, as a thermostat does |
 | `lags` | a log beside its own past, and regressions on that for statistical tests |
 | `autoregression` | the least-squares ARX model, its step response and the rise time |
 | `noise_level` | the level of white noise on each output |

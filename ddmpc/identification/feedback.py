@@ -1,6 +1,6 @@
 """The feedback test: whether the inputs of a log were computed from its outputs.
 
-A controller leaves up to five traces.
+A controller leaves up to six traces.
 
 1. The inputs depend on the noise in earlier outputs (Granger causality). In an open loop they never
    do, however coloured they are.
@@ -11,6 +11,7 @@ A controller leaves up to five traces.
 4. Without dither, set-point steps make up nearly all of an input's movement, and hide the rest.
    Between those steps, though, the outputs explain most of what the input does.
 5. An input follows the sum of an output. Read as a plant, that would be one with no steady gain.
+6. An input with two levels switches whenever an output passes a threshold.
 
 Outputs also tell what an input that was logged with noise really was. That is most of what is new
 in a smooth input, so there only a law that explains most of it counts.
@@ -32,6 +33,7 @@ from ddmpc.identification.control_law import (
     pid_errors,
 )
 from ddmpc.identification.lags import EXACT, Lags, Mask, regress, robust_std
+from ddmpc.identification.on_off import thermostat_switches
 from ddmpc.linalg import triangular
 
 _Columns: TypeAlias = NDArray[np.intp]
@@ -87,16 +89,20 @@ def detect_feedback(lags: Lags) -> Feedback:
     exact &= lags.resolution[:inputs] < movement  # or all its moves are within its rounding
     rough, tied = movement > _SMOOTH, dither < _LEAST_DITHER * movement
     integral = (exact | (dither < movement / 2)) & has_integral_action(unclipped, dither)
+    integral &= ~_moves_in_leaps(lags)
     law = integral | (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
+    switches = np.array([thermostat_switches(lags, k) for k in range(inputs)])
     feedthrough: bool | None
     if integral.any():
         feedthrough = False
+    elif switches.any():
+        feedthrough = _outputs_jump(new_y, noise, switches.any(axis=0))
     elif noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
         feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not law.any())
     else:
         feedthrough = _has_feedthrough(lags, root, new_y, noise, np.any(steps, axis=0))
     found = law | rough & (_correlated(moves, earlier) | same_row & (feedthrough is not True))
-    found |= [
+    found |= switches.any(axis=1) | [
         (steps[k].any() or not rough[k]) and _has_law_between(steps[k], lags, k, bool(feedthrough))
         for k in range(inputs)
     ]
@@ -104,6 +110,13 @@ def detect_feedback(lags: Lags) -> Feedback:
     if feedthrough:  # The plant then ties u_k to y_k as well.
         decided = law & exact | (new_u.std(axis=0) < _LEAST_DITHER * movement)
     return Feedback(found, same_row, found & (rough | integral) & decided, feedthrough)
+
+
+def _moves_in_leaps(lags: Lags) -> Mask:
+    """For each input, whether it is mostly held, and by more than rounding or a limit would."""
+    moves = lags.u[:, 0] - lags.u[:, 1]
+    moving = np.mean(moves != 0, axis=0)
+    return (moving < 1 - _MOSTLY_HELD) & (np.mean(moves**2, axis=0) > moving / 2)
 
 
 def _without_rounding(residuals: Array) -> Array:
@@ -198,13 +211,12 @@ def _has_feedthrough(
     direct, delayed = bic(y, u, past), bic(y, nothing, past)
     if direct - delayed >= inputs * outputs * (np.log(count) - _PENALTY):
         return False
+    moving = (lags.u[:, 0] != lags.u[:, 1]).any(axis=1)
+    held = _MOSTLY_HELD < np.mean(~moving) < 1
+    if (steps.any() or held) and _outputs_jump(without, with_it, steps if steps.any() else moving):
+        return True
     # The right model errs as much on rows where the inputs jump as on the others.
-    if (jumps := _clock_ticks(lags) if not steps.any() else steps).any():
-        # Outputs that jump with the inputs settle it, even if a nonlinear plant leaves some over.
-        missed = np.mean(without[jumps] ** 2, axis=0)
-        left = np.mean(with_it[jumps] ** 2, axis=0), np.mean(without[~jumps] ** 2, axis=0)
-        if (missed > 4 * np.maximum(*left)).any():
-            return True
+    if (jumps := steps if steps.any() else moving & _on_a_slower_clock(lags, moving)).any():
         evidence = _heteroscedasticity(without, jumps) - _heteroscedasticity(with_it, jumps)
         if abs(evidence) > _STRONG:
             return evidence > 0
@@ -218,6 +230,13 @@ def _has_feedthrough(
         return True if open_loop < prompt_feedback + _STRONG else None
     lead = prompt_feedback - late_feedback
     return lead > 0 if abs(lead) > _DECISIVE else None
+
+
+def _outputs_jump(without: Array, with_it: Array, jumps: Mask) -> bool:
+    """Whether outputs jump with the inputs, even if a nonlinear plant leaves some of that over."""
+    missed = np.mean(without[jumps] ** 2, axis=0)
+    left = np.mean(with_it[jumps] ** 2, axis=0), np.mean(without[~jumps] ** 2, axis=0)
+    return bool((missed > 4 * np.maximum(*left)).any())
 
 
 def _columns(lags: Lags) -> list[_Columns]:
@@ -254,12 +273,11 @@ def _heteroscedasticity(errors: Array, group: Mask) -> float:
     return float(both - sum(each))
 
 
-def _clock_ticks(lags: Lags) -> Mask:
-    """The rows at which the inputs move, if they do so on a clock that is slower than the log."""
-    moving = (lags.u[:, 0] != lags.u[:, 1]).any(axis=1)
+def _on_a_slower_clock(lags: Lags, moving: Mask) -> bool:
+    """Whether the inputs move, in these rows, only at the ticks of a clock slower than the log."""
     within = np.diff(np.cumsum(np.diff(lags.rows, prepend=0) > 1)[moving]) == 0
     period = np.gcd.reduce(np.diff(lags.rows[moving])[within])
-    return moving & (period >= 2 and moving.sum() >= _ENOUGH_MOVES)
+    return bool(period >= 2 and moving.sum() >= _ENOUGH_MOVES)
 
 
 def _pid_bic(lags: Lags) -> float:

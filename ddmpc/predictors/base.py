@@ -20,7 +20,7 @@ from ddmpc.predictors.estimator import fit_estimator
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.state_space import realise
 from ddmpc.predictors.window_choice import Length, choose_window
-from ddmpc.screening.fit_warnings import fit_warnings
+from ddmpc.screening.fit_warnings import log_warnings
 from ddmpc.uncertainty import Prediction
 
 if TYPE_CHECKING:
@@ -89,7 +89,7 @@ class Predictor:
                 lengths = choose_window(data, past, horizon, matrix)
                 _log.info("Fitting and calibrating, with past %d and horizon %d", *lengths)
                 self._start(data, *lengths)
-            for message in fit_warnings(data, self._window, self.model.gain):
+            for message in log_warnings(data, self._window, self.model.gain):
                 warn(message)
 
     def estimate(self, queries: Array, outputs: Array) -> ArrayLike:

@@ -15,6 +15,7 @@ from ddmpc.errors import warn
 from ddmpc.identification.autoregression import Autoregression, rise_time
 from ddmpc.identification.lags import Lags
 from ddmpc.linalg import accurate_cholesky, triangular
+from ddmpc.screening.fit_warnings import out_of_reach
 
 Length: TypeAlias = int | Literal["auto"]
 
@@ -79,7 +80,8 @@ def choose_window(
     dead_time = int(np.max(dead_times, initial=0, where=counts))
     if not given_past:
         lags = longer_past(dead_time + 1, _FEWEST)
-        _warn_if_out_of_reach(data, first[:, 0], lags)
+        for message in out_of_reach(data, dead_times, lags):
+            warn(message)
     # A response that is too faint to show from one sample to the next is a slow one.
     faint = np.isnan(first[:, 0]) & data.y.any(axis=0)
     rise = _RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
@@ -107,17 +109,6 @@ def _supports(data: Trajectory, past: int, horizon: int, kind: str, per_regresso
     inputs_only = data.with_samples(data.u, data.y[:, :0], data.breaks)
     matrix = SignalMatrix(inputs_only, past, horizon, kind)
     return len(matrix) >= per_regressor * window.query_size and bool(is_exciting(matrix).all())
-
-
-def _warn_if_out_of_reach(data: Trajectory, dead_times: Array, past: int) -> None:
-    """Warn about an output whose first response comes later than the past reaches."""
-    for name, dead_time in zip(data.output_names, dead_times, strict=True):
-        if dead_time > past:
-            warn(
-                f"Output {name!r} seems to answer its inputs after a dead time of {dead_time:.0f} "
-                f"samples, but this log supports a past of only {past}, so the predictor misses "
-                "that response. Record a longer log with random inputs, or sample more slowly."
-            )
 
 
 def _cross_validated_past(data: Trajectory, longest: int, horizon: int, kind: str) -> int:

@@ -1,16 +1,20 @@
 """What a predictor warns of when it is fitted: faults of the log that make its result wrong."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any, Protocol
 
 import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
+from ddmpc.data.dead_time import estimate_dead_time
+from ddmpc.errors import DataError, collect_warnings
 from ddmpc.identification.autoregression import Autoregression
+from ddmpc.identification.control_law import LAW_LAGS
 from ddmpc.identification.feedback import detect_feedback
-from ddmpc.identification.lags import Lags, varies
+from ddmpc.identification.lags import Lags, order_beyond_dead_time, varies
 from ddmpc.linalg import single_thread, triangular
 from ddmpc.screening.excitation import hidden_by_noise
 from ddmpc.screening.findings import SPELT_OUT, as_exclude, quoted
@@ -23,6 +27,18 @@ _ENOUGH = 5000  # rows to try a fit on
 _trusted = ContextVar("trusted", default=False)
 
 
+class Fitted(Protocol):
+    """What is needed here of a predictor."""
+
+    @property
+    def data(self) -> Trajectory: ...
+
+    @property
+    def model(self) -> Any: ...
+
+    def refit(self, data: Trajectory) -> object: ...
+
+
 @contextmanager
 def unscreened() -> Iterator[None]:
     """Fit without these checks, which can take ten times as long, on logs known to be sound."""
@@ -33,8 +49,41 @@ def unscreened() -> Iterator[None]:
         _trusted.reset(token)
 
 
-def fit_warnings(data: Trajectory, window: Window, gain: Array) -> list[str]:
-    """What a fit warns of: one message for each cause that makes it wrong, and none if it is sound.
+def fit_warnings(predictor: Fitted) -> list[str]:
+    """What fitting warns of, for a predictor that was fitted, updated or loaded. It costs one fit.
+
+    The messages are worked out anew from its data and settings, and none is issued.
+    """
+    data, model = predictor.data, predictor.model
+    with collect_warnings() as of_settings, suppress(DataError):
+        predictor.refit(data)
+    with single_thread():
+        late = out_of_reach(data, estimate_dead_time(data), model.window.past)
+    return list(dict.fromkeys([*late, *of_settings, *log_warnings(data, model.window, model.gain)]))
+
+
+def inputs_under_feedback(data: Trajectory) -> tuple[str, ...]:
+    """The names of the inputs that follow the outputs, under a linear or an on/off controller."""
+    with single_thread():
+        if not is_long_enough(data):
+            return ()
+        found = detect_feedback(Lags(data, order_beyond_dead_time(data))).found
+    return tuple(name for name, follows in zip(data.input_names, found, strict=True) if follows)
+
+
+def out_of_reach(data: Trajectory, dead_times: Array, past: int) -> list[str]:
+    """One message for each output whose first response comes later than the past reaches."""
+    return [
+        f"Output {name!r} seems to answer its inputs after a dead time of {first:.0f} samples, "
+        f"but the past is only {past}, so the predictor misses that response. Lengthen the past, "
+        "which may take a longer log with random inputs, or sample more slowly."
+        for name, first in zip(data.output_names, np.fmin.reduce(dead_times, axis=1), strict=True)
+        if first > past
+    ]
+
+
+def log_warnings(data: Trajectory, window: Window, gain: Array) -> list[str]:
+    """One message for each fault of the log that makes a fit wrong, and none if it is sound.
 
     Args:
         data: The log that was fitted on.
@@ -104,7 +153,7 @@ def _runs_away(on_past: Array, errors: Array, limit: Array) -> bool:
 def _feedback(lags: Lags, window: Window, gain: Array) -> Iterator[str]:
     """The feedback test costs more than its symptoms do, so it runs only where there are some."""
     bias = _bias(lags, window, gain, feedthrough=False)
-    if bias < _BIASED and not _inputs_reveal_outputs(lags):
+    if bias < _BIASED and not _are_tied(lags):
         return
     feedback, names = detect_feedback(lags), np.array(lags.data.input_names)
     if feedback.undithered.any():
@@ -141,9 +190,14 @@ def _bias(lags: Lags, window: Window, gain: Array, feedthrough: bool) -> float:
     return float(np.abs(own - truth).max() / max(np.abs(truth).max(), 1e-300))
 
 
-def _inputs_reveal_outputs(lags: Lags) -> bool:
-    """Whether the inputs of a row give away most that is new in one of its outputs."""
-    inputs, outputs = lags.u.shape[2], lags.y.shape[2]
-    design = lags.design(lags.u[:, 1:5], lags.y[:, 1:5], lags.u[:, 0], lags.y[:, 0])
-    new = triangular(design)[-inputs - outputs :, -outputs:] ** 2
-    return bool(np.any(new[inputs:].sum(axis=0) < 0.25 * new.sum(axis=0)))
+def _are_tied(lags: Lags) -> bool:
+    """Whether the inputs give away most that is new in an output, or the outputs in an input."""
+    u, y = lags.u[:, : LAW_LAGS + 1], lags.y[:, : LAW_LAGS + 1]
+
+    def reveals(known: Array, causes: Array, targets: Array) -> bool:
+        count = targets.shape[1]
+        new = triangular(lags.design(known, causes, targets))[1 + known[0].size :, -count:] ** 2
+        return bool(np.any(new[causes[0].size :].sum(axis=0) < new.sum(axis=0) / 2))
+
+    past = np.concatenate([u, y], axis=2)[:, 1:]
+    return reveals(past, u[:, 0], y[:, 0]) or reveals(u[:, 1:], y, u[:, 0])

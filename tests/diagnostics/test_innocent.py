@@ -96,10 +96,9 @@ def test_a_fit_that_diverges_on_its_own_log_says_so():
     u, noise = signals()
     log = Trajectory(u, lag(u, 0.95) + noise)
     with pytest.warns(DDMPCWarning, match="diverges on its own log") as caught:
-        model = Overshooting(log, 2, 10).model
-    assert fit_warnings(log, model.window, model.gain) == [str(w.message) for w in caught]
-    model = ddmpc.MinMSEPredictor(log, 2, 10).model
-    assert fit_warnings(log, model.window, model.gain) == []
+        predictor = Overshooting(log, 2, 10)
+    assert fit_warnings(predictor) == [str(w.message) for w in caught]
+    assert fit_warnings(ddmpc.MinMSEPredictor(log, 2, 10)) == []
 
 
 def test_a_quiet_servo_is_under_feedback():

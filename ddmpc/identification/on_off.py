@@ -1,0 +1,73 @@
+"""Whether an input with two levels is switched by an output, as by a thermostat.
+
+Such a law has no linear trace on a quiet sensor. But each run at one level ends when the output
+first passes a threshold, which is the same as in the run before unless the set point has moved.
+"""
+
+from itertools import pairwise, product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ddmpc.arguments import Array
+from ddmpc.identification.lags import Lags, Mask
+
+_AT_A_LEVEL = 0.1  # of an input's range, since it may be logged with noise
+_ON_TIME = 0.1  # of a run's length, since the thermostat may have a sensor of its own
+_MOSTLY = 0.75  # the rest is left for set-point steps and manual switching
+_FEWEST_RUNS, _MOST_RUNS = 8, 400
+
+
+def thermostat_switches(lags: Lags, k: int) -> Mask:
+    """The rows at which an output switches input `k`; none if it is not under on/off control."""
+    u, switches = lags.u[:, :2, k], np.zeros(len(lags), dtype=bool)
+    middle, span = (u.max() + u.min()) / 2, np.ptp(u)
+    on = u > middle
+    rows = np.flatnonzero(on[:, 0] != on[:, 1])
+    whole = [(a, b) for a, b in pairwise(rows) if lags.rows[b] - lags.rows[a] == b - a]
+    at_a_level = np.mean(np.abs(u - middle) > (0.5 - _AT_A_LEVEL) * span)
+    if at_a_level < _MOSTLY or len(whole) < _FEWEST_RUNS or _on_a_clock(lags, rows):
+        return switches
+    runs = [[(a, b) for a, b in whole[:_MOST_RUNS] if on[a, 0] == level] for level in (False, True)]
+    # The law may act on the output of its own row or of the one before, and heat or cool.
+    readings = lags.y[:, :2].reshape(len(lags), -1).T
+    switches[rows] = any(
+        _ends_at_a_threshold([[s * y[a + 1 : b + 1] for a, b in runs[s == sign]] for s in (-1, 1)])
+        for y, sign in product(readings, (-1, 1))
+    )
+    return switches
+
+
+def _on_a_clock(lags: Lags, switches: NDArray[np.intp]) -> bool:
+    """Whether the switches keep to a steady or a sweeping rate, to within a row.
+
+    A loop with no noise and no load does so too, and its log is the same as a square wave's.
+    """
+    piece = lags.rows[switches] - switches  # the same for rows with no gap between them
+    times = switches[piece == np.bincount(piece).argmax()][::2]
+    if len(times) < _FEWEST_RUNS // 2:
+        return False
+    phase = np.polynomial.Polynomial.fit(times, np.arange(len(times)), 2)
+    return bool(np.all(np.abs(phase(times) - np.arange(len(times))) < phase.deriv()(times)))
+
+
+def _ends_at_a_threshold(levels: list[list[Array]]) -> bool:
+    """Whether a threshold tells when runs end, and does so far better than a timer.
+
+    Args:
+        levels: For each level, the output along each run, signed to rise toward the switch.
+    """
+    pairs = [pair for runs in levels for pair in pairwise(runs)]
+    late = np.array([max(_overrun(p, q), _overrun(q, p)) for p, q in pairs])
+    lengths = np.array([(len(p), len(q)) for p, q in pairs])
+    on_time = late <= _ON_TIME * lengths.min(axis=1)
+    timer = np.ptp(lengths, axis=1)
+    return bool(on_time.mean() > _MOSTLY and 4 * late[on_time].sum() < timer[on_time].sum())
+
+
+def _overrun(run: Array, other: Array) -> int:
+    """For how many rows `run` went on after it had reached the highest level that both reach."""
+    rises = np.diff(run, prepend=run[0])
+    if rises[-1] > 2 * np.abs(rises[:-1]).max(initial=0):  # the switch's own effect: feedthrough
+        return len(run)
+    return len(run) - 1 - int(np.argmax(run >= min(run.max(), other.max())))
