@@ -66,23 +66,25 @@ def calibrated(
     return replace(model, error_model=replace(error_model, radius=_cross_validate(matrix, fit)))
 
 
-def warn_if_too_small(model: LinearModel, matrix: SignalMatrix, measured: Array) -> None:
+def warn_if_too_small(model: LinearModel, matrix: SignalMatrix, in_log: Array) -> None:
     """Warn if the log's own errors say that Theorem 1's region would miss twice as often as stated.
 
     The theorem takes Γ to be the plant's. One that is estimated under coloured noise has partly
     learnt to predict that noise, and the free response that it then misses is in no covariance.
 
     Args:
-        measured: The covariance that the theorem gives the error for g = 0, under the log's noise.
+        in_log: The covariance that the theorem gives the error for g = 0, under the log's noise.
     """
     window, errors, count = matrix.window, model.error_model, matrix.effective_columns
     queries, outputs = np.vsplit(matrix.factor / np.sqrt(count), [window.query_size])
     if (freedom := count - window.query_size) < len(outputs):
         return
-    whiten = diagonalise(measured, 0 * measured)[0].T
+    online = errors.fixed + errors.sensor
+    whiten = diagonalise(online, 0 * online)[0].T
     allowed = len(outputs) + np.sum((errors.weighted_root(whiten) @ queries) ** 2)
     found = np.sum((whiten @ (outputs - model.center @ queries)) ** 2)
-    ratio = found / allowed * (count + window.query_size) / freedom  # Akaike's, for new data
+    found *= (count + window.query_size) / freedom  # Akaike's factor, for new data
+    ratio = max(found + np.trace(whiten @ (online - in_log) @ whiten.T), 1) / allowed
     coverage = chdtr(len(outputs), chdtri(len(outputs), _TAIL) / ratio)
     samples = freedom * window.n_outputs
     if coverage < 1 - 2 * _TAIL and ratio * samples > chdtri(samples, _FALSE_ALARM):
