@@ -6,13 +6,14 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
-from ddmpc.identification.lags import EXACT, Mask
+from ddmpc.identification.lags import EXACT, Mask, robust_std
 from ddmpc.screening.findings import Rows
 from ddmpc.screening.residuals import RobustARX
 
 _ENOUGH_STORED = 15  # stored values, to speak of a rate
 _NEARLY_ALL = 0.9
 _UNUSUAL = 5  # times as long as 95% of the runs of one value; repeats by chance never are
+_PARTS = 5  # of a stretch; a load that comes and goes disturbs at most four
 _FAR = 0.2  # of an output's standard deviation
 
 
@@ -38,7 +39,7 @@ def find_storage(model: RobustARX, output: int) -> tuple[str, Rows, int] | None:
         clocked = period > 1 and np.mean(gaps % period == 0) > _NEARLY_ALL
         # A slow signal that is merely rounded also repeats, but then changes by a single step.
         large = np.median(change[stored - 1]) > 2.5 * max(step, tolerance)
-        unexplained = np.sqrt(np.mean(model.errors[stored, output] ** 2)) > max(tolerance, EXACT)
+        unexplained = robust_std(model.errors[stored, output], 0.5) > max(tolerance, EXACT)
         if unexplained and (large or (clocked and np.ptp(change[stored - 1]) > step / 2)):
             return kind, stored, period if clocked else round(float(np.median(gaps)))
     return None
@@ -96,7 +97,8 @@ def find_bridged(model: RobustARX) -> Mask:
 def find_frozen(model: RobustARX, runs: list[tuple[int, range]]) -> Mask:
     """The rows of those `runs` that are not rest, shaped (row, channel) with inputs first.
 
-    Behind a frozen input the outputs move in ways that the model does not explain.
+    Behind a frozen input the outputs move in ways that the model does not explain, from the first
+    row to the last. An input that rests while a load comes or goes leaves some calm between.
     """
     data, order = model.lags.data, model.lags.order
     frozen = np.zeros(model.samples.shape, dtype=bool)
@@ -105,10 +107,13 @@ def find_frozen(model: RobustARX, runs: list[tuple[int, range]]) -> Mask:
         rows = range(max(run.start, span.start + order), min(run.stop + 1, span.stop))
         if channel >= data.n_inputs:
             frozen[run, channel] = bool(rows) and _should_have_moved(model, channel, run, rows)
+        elif data.u[run.start, channel] in (data.u[:, channel].min(), data.u[:, channel].max()):
+            continue  # switched off, or against a stop
         elif len(errors := model.errors[rows][~frozen[rows, data.n_inputs :].any(axis=1)]) > order:
-            rms = np.sqrt(np.mean(errors**2, axis=0))
+            parts = np.array_split(errors, max(min(_PARTS, len(errors) // order), 2))
+            calmest = np.min([part.std(axis=0) for part in parts], axis=0)
             frozen[run, channel] = np.any(
-                rms > np.maximum(3 * model.error_std, model.threshold / 3)
+                calmest > np.maximum(3 * model.error_std, model.threshold / 3)
             )
     return frozen
 
@@ -133,16 +138,19 @@ def _should_have_moved(model: RobustARX, channel: int, run: range, rows: range) 
         # Not yet started, switched off or against a stop, unless it jumps as it does nowhere else.
         usual = np.delete(jumps, [run.start, min(run.stop, len(signal) - 1)]).max()
         return bool(np.any((jumps[rows] > 1.5 * usual) & (missed > limit)))
-    if np.any((jumps[rows] > limit) & (missed > limit)):
-        return True
-    if noisy and np.ptp(model.samples[run, :inputs], axis=0).max() > 1:
-        return True
-    samples = model.samples[rows.start - model.lags.order : rows.stop].copy()
-    for row in range(model.lags.order, len(samples) - 1):
-        samples[row, channel] = model.predict(samples, row)[output]
-        if abs(samples[row, channel] - value) > max(_FAR, limit):
+    if noisy:
+        jumped = np.any((jumps[rows] > limit) & (missed > limit))
+        if jumped or np.ptp(model.samples[run, :inputs], axis=0).max() > 1:
             return True
-    return False
+    # Behind a frozen sensor the plant goes on as simulated, and the next reading finds it there.
+    order = model.lags.order
+    samples = model.samples[rows.start - order : rows.stop].copy()
+    for row in range(order, len(samples)):
+        samples[row, channel] = np.clip(model.predict(samples, row)[output], -1 / EXACT, 1 / EXACT)
+    strayed = np.abs(samples[order:-1, channel] - value).max(initial=0)
+    if run.stop not in rows:
+        return bool(strayed > max(_FAR, limit))
+    return bool(strayed > max(limit, 2 * abs(samples[-1, channel] - signal[run.stop])))
 
 
 def clipping_levels(signal: Array) -> list[float]:
