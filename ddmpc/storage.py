@@ -29,6 +29,7 @@ MAX_BYTES = 2**30  # some 10⁸ samples; reading takes about twice the file's si
 _MAX_JSON_BYTES, _MAX_DIRECTORY_BYTES = 2**24, 2**20
 _MANIFEST, _ARRAY = "ddmpc.json", "$array"
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+_LARGEST = 1e100  # beyond any unit; the products of larger values overflow
 _END_RECORD = 22  # bytes, at the end of a ZIP file that has no comment
 
 
@@ -99,6 +100,7 @@ def reading(path: FilePath) -> Iterator[dict[str, Section]]:
             )
         with _reported_as_damage(file):
             sections = _decode(manifest["sections"], archive, {})
+            sections = {name: x for name, x in sections.items() if isinstance(x, dict)}
     with _reported_as_damage(file):
         yield sections
 
@@ -110,9 +112,9 @@ def array_in(section: Section, name: str, *shape: int | None) -> Array:
         not isinstance(array, np.ndarray)
         or array.ndim != len(shape)
         or any(size not in (None, found) for size, found in zip(shape, array.shape, strict=True))
-        or not np.isfinite(array).all()
+        or not (np.abs(array) < _LARGEST).all()
     ):
-        raise ValueError(f"{name} is not a finite array of shape {shape}")
+        raise ValueError(f"{name} is not a finite array of shape {shape}, within ±{_LARGEST:g}")
     return array.astype(np.float64, copy=False)
 
 

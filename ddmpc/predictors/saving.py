@@ -111,8 +111,8 @@ def log_section(data: Trajectory) -> Section:
 def log_from(section: Section, predictor: Section) -> Trajectory:
     """The inverse of `log_section`, given the section of the `predictor`."""
     return Trajectory(
-        section["u"],
-        section["y"],
+        array_in(section, "u", None, None),
+        array_in(section, "y", None, None),
         predictor["sample_time"],
         input_names=predictor["input_names"],
         output_names=predictor["output_names"],
@@ -181,6 +181,8 @@ def model_from(section: Section, window: Window) -> LinearModel:
             {scope: float(calibration["counts"][scope]) for scope in _SCOPES},
             as_count(calibration["samples"], "samples"),
         )
+        if not all(len(radius.scores[x]) and 0 <= radius.counts[x] < np.inf for x in _SCOPES):
+            raise ValueError("the calibration has no scores, or an impossible count")
     error_model = _error_model_from(section["covariance"], window, radius)
     noise_std = array_in(section, "noise_std", window.n_outputs)
     return LinearModel(window, gain, bias, error_model, noise_std)

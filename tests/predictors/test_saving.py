@@ -14,6 +14,7 @@ import pytest
 
 import ddmpc
 from ddmpc import DataError, MinMSEPredictor, NoiseModel, Predictor, Trajectory, storage
+from tests import fuzzing
 from tests.support import fresh_query, stable_plant, white_log
 
 SAMPLE = Path(__file__).with_name("format_1.ddmpc")
@@ -374,3 +375,43 @@ def test_random_damage_is_refused_or_harmless(path):
         else:
             assert_same(loaded.model, original.model)
     assert refused > 150
+
+
+@pytest.mark.parametrize("count", [80, pytest.param(2000, marks=pytest.mark.campaign)])
+def test_edited_values_are_refused_or_give_a_predictor_that_works(path, count):
+    rng = np.random.default_rng(count)
+    loads = [fuzzing.predictor(rng.bytes(3), path) is not None for _ in range(count)]
+    assert 0.05 < np.mean(loads) < 0.8
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda x: x["model"]["calibration"]["scores"].update(step=np.ones(0)), "no scores"),
+        (lambda x: x["model"]["calibration"]["counts"].update(step=np.nan), "impossible count"),
+        (lambda x: x["model"]["covariance"]["norm"].fill(1e300), "norm is not"),
+        (lambda x: x["updates"]["recent"]["u"].fill(1e300), "u is not"),
+    ],
+)
+def test_what_fuzzing_found(predictor, path, change, message):
+    predictor.save(path)
+    edit(path, change)
+    with pytest.raises(DataError, match=message):
+        Predictor.load(path)
+
+
+def random_tree(rng, depth=3):
+    kind = rng.integers(7 if depth else 5)
+    if kind < 5:
+        array = rng.normal(size=rng.integers(0, 3, rng.integers(1, 4)))
+        number = rng.choice([0.1, -np.inf, np.nan, 1e-320])
+        return [array.T, array > 0, float(number), 'ä"\0', None][kind]
+    items = [random_tree(rng, depth - 1) for _ in range(rng.integers(4))]
+    return items if kind == 5 else {f"../{k} é": item for k, item in enumerate(items)}
+
+
+def test_any_tree_comes_back_from_the_container(path):
+    rng = np.random.default_rng(0)
+    sections = {"a": {str(k): random_tree(rng) for k in range(100)}, "b": {}}
+    storage.write(path, sections)
+    np.testing.assert_equal(fuzzing.container(path.read_bytes(), path), sections)
