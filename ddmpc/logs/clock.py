@@ -16,6 +16,7 @@ from ddmpc.logs.table import Column, Key, Table, fold, split_unit
 from ddmpc.logs.units import UNITS, implied_unit, is_serial_date, unit_of
 
 _MAYBE_TIME = rf"{TIME_NAME}|t|ts|tout|times|temps|tempo|elapsed|runtime|uptime|epoch|stamp|clock"
+_LATEST = 1e30  # A later time is a placeholder, such as an oscilloscope's 9.9e37.
 _HEAD = 200  # Cells from which a column is judged.
 
 
@@ -119,6 +120,7 @@ def _read(table: Table, columns: list[int], certain: bool) -> Clock:
         ticks = np.sum([to_numbers(table, k) for k in columns], axis=0)
     except DataError as error:
         raise DataError(f"{error} To read the log without time, pass time=None.") from None
+    ticks[np.abs(ticks) > _LATEST] = np.nan
     known, unit = ticks[np.isfinite(ticks)], UNITS["d"] if serial else unit
     if unit is not None or len(known) < 2:
         return Clock(name, ticks, unit)
@@ -145,7 +147,7 @@ def _head(column: Column) -> list[str]:
 
 def _first_numbers(column: Column) -> Array:
     """The plain numbers among the first cells."""
-    return np.array([x for x in map(plain_number, column.cells[:_HEAD]) if np.isfinite(x)])
+    return np.array([x for x in map(plain_number, column.cells[:_HEAD]) if abs(x) < _LATEST])
 
 
 def _is_steady(steps: Array) -> bool:

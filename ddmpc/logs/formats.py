@@ -51,8 +51,10 @@ def read_file(
         if kind == "Parquet":
             return read_parquet(path)
         return (read_mat if kind == "mat" else read_numpy)(path, variable, keys)
-    except (DDMPCError, MemoryError):
+    except DDMPCError:
         raise
+    except MemoryError:  # Arrays are made at the size that the file declares.
+        raise DataError(f"{path.name} is damaged, or too large for the memory at hand.") from None
     except Exception as cause:  # On a damaged file these libraries raise errors of many classes.
         raise DataError(
             f"{path.name} is a damaged or incomplete {kind} file ({cause}). Save or copy it again."

@@ -114,7 +114,8 @@ def _is_numbered_header(cells: list[str], below: list[list[str]], table: Table) 
     """Whether `cells` are numbers of channels, as in the header 0, 1, 2 that pandas writes."""
     span = slice(int(cells[0] == ""), _used(cells))
     given, under = cells[span], pd.DataFrame(list(zip_longest(*below))[span]).T
-    if len(under) < 2 or not under.shape[1] == len(set(given)) == sum(map(_is_whole, given)) > 1:
+    whole = {int(cell) for cell in given if _is_whole(cell)}
+    if len(under) < 2 or not under.shape[1] == len(given) == len(whole) > 1:
         return False
     numbers = np.array(given, dtype=float)
     in_order, unlike = (np.diff(numbers) == 1).all(), not under.map(_is_whole).any(axis=None)

@@ -75,7 +75,10 @@ def to_numbers(table: Table, column: int) -> Array:
         )
     cells = cells.astype(object)
     mark = table.decimal or _decimal_mark(table, column, cells)
-    numbers = _plain_numbers(cells, mark)
+    try:
+        numbers = _plain_numbers(cells, mark)
+    except OverflowError:
+        raise DataError(f"Column {name!r} of {table.source} has a number beyond 1e308.") from None
     rest = np.flatnonzero(~np.isfinite(numbers))
     codes, distinct = pd.factorize(cells[rest])
     values, words = np.full(len(distinct) + 1, np.nan), []  # Code -1 is the last.
