@@ -102,7 +102,7 @@ def _candidates(table: Table, taken: list[int]) -> Iterator[tuple[list[int], boo
     if not clocks:  # A date on every row of its own is the time; one that rows share, their day.
         heads = {k: _head(free[k]) for k in dates}
         yield from (([k], not numbers or len(set(x)) > 0.9 * len(x)) for k, x in heads.items())
-    if 0 in numbers and not free[0].name:
+    if 0 in numbers and re.fullmatch(r"\d*", free[0].name):
         yield [0], False
     yield from (([k], False) for k in numbers if _declared_unit(free[k]))
     yield from (([k], False) for k in numbers if _is_counter(free[k]))

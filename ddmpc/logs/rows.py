@@ -51,14 +51,8 @@ def leave_out(data: Trajectory, exclude: Any) -> Trajectory:
     if len(kept) == len(data):
         return data
     experiment = np.searchsorted(data.breaks, kept, side="right")
-    return Trajectory(
-        data.u[kept],
-        data.y[kept],
-        data.sample_time,
-        input_names=data.input_names,
-        output_names=data.output_names,
-        breaks=np.flatnonzero((np.diff(kept) > 1) | (np.diff(experiment) > 0)) + 1,
-    )
+    breaks = np.flatnonzero((np.diff(kept) > 1) | (np.diff(experiment) > 0)) + 1
+    return data.with_samples(data.u[kept], data.y[kept], breaks.tolist())
 
 
 def kept_rows(count: int, exclude: Any) -> NDArray[np.intp]:

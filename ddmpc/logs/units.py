@@ -6,6 +6,7 @@ import re
 import numpy as np
 
 from ddmpc.arguments import Array
+from ddmpc.logs.cells import STAMP, plain_number
 from ddmpc.logs.table import Stated, Table, fold, listing, split_unit
 
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
@@ -19,12 +20,16 @@ _RATE = r"f_?s|(?:sampl(?:e|ing)|scan|log(?:ging)?)[ _]?(?:rate|freq(?:uency)?)|
 SAMPLING_NAME = (
     rf"{_RATE}|t_?s|dt|delta[ _]?t|tinc|t_?sampl(?:e|ing)|sampl(?:e|ing)[ _]?(?:time|period)"
     r"|time[ _]?step|(?:t|time|sampl(?:e|ing)|scan|log(?:ging)?)?[ _]?interval|abtastzeit"
+    r"|(?:sampled|logged) (?:at|every)|delta_x|x_?increment"
 )
 _STATEMENT = re.compile(
-    rf"(?<!\w)({SAMPLING_NAME}) ?(?:[(\[]([^)\]\n]*)[)\]])?[ \t:=]+"
-    r"((?>\d*[.,]?\d+(?:e[-+]?\d+)?))(?![:/.,-]\d|[ \t]000)[ \t]?((?:[%°]|[^\W\d])[\w/]*+(?! ?=))?",
+    rf"(?<!\w)({SAMPLING_NAME})(?:_([mun]?s|sec|k?hz)| ?[(\[]([^)\]\n]*)[)\]])?"
+    r'[ \t:="]+(?P<value>[.,]?\d+(?:[.,:/-]\d+| \d{3}\b)*(?:e[-+]?\d+)?)'
+    r"(?:[ \t]?((?:[%°]|[^\W\d])[\w/]*+(?! ?=)))?",
     re.IGNORECASE,
 )
+_HERTZ = re.compile(r"([mkKMG]?)(?i:hz|sps|(?:1|sa?|samples?)/s(?:ec)?)")
+_PREFIXES = {"m": 1e-3, "": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}
 # The seconds between rows that people set a logger to.
 _USUAL = np.outer([0.01, 1, 60, 3600], [1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 25, 30, 50]).ravel()
 
@@ -36,25 +41,35 @@ def unit_of(word: str) -> float | None:
 
 
 def statements(header: str, table: Table) -> list[Stated]:
-    """What lines such as "Sample rate: 100 Hz" or "dt (ms)<tab>5" say."""
-    return [
-        Stated(name, float(value.replace(",", ".")), bracket or unit, bare=value.isdigit())
-        for name, bracket, value, unit in _STATEMENT.findall(header)
-        if name not in table.names
-        and not re.fullmatch(
-            rf"[1-9]\d*[{'.' if table.shown_decimal == ',' else ','}]\d{{3}}", value
+    """What lines such as "Sample rate: 100 Hz" or "dt (ms)<tab>5" say; NaN where it is unclear."""
+    stated, grouping = [], "." if table.shown_decimal == "," else ","
+    for found in _STATEMENT.finditer(header):
+        name, suffix, bracket, value, unit = found.groups("")
+        if name in table.names or (name.lower().endswith("time") and STAMP.fullmatch(value)):
+            continue
+        # The number goes on, as in "1 min 30 s", or as in "1,5 s" that was cut at its comma.
+        own_cell = header[found.start("value") - 1] == "\t"
+        more = r" \d+ ?(s|sec|min|ms)\b" if unit else r"\t000" if own_cell else r"\t\d"
+        unclear = re.fullmatch(rf"[1-9]\d*[{grouping}]\d{{3}}", value)
+        number = math.nan if unclear or re.match(more, header[found.end() :]) else value
+        stated.append(
+            Stated(name, plain_number(number), suffix or bracket or unit, value.isdigit())
         )
-    ]
+    return stated
 
 
 def stated_step(table: Table) -> tuple[float | None, list[str]]:
     """The sample time that the log states, and what there is to say about it."""
-    steps, notes = {}, []
-    for name, value, unit, bare, elsewhere in (x for x in table.stated if 0 < x.value < math.inf):
+    steps, doubts, notes = {}, [], []
+    for name, value, unit, bare, elsewhere in table.stated:
+        if value <= 0 or value == math.inf:  # So MATLAB marks a model that has none.
+            continue
         if elsewhere:
-            notes.append(f"{name!r} lies beside other signals, so the sample time is not set")
-        elif hertz := re.fullmatch(r"([kKM]?)(?i:hz|sps|(?:1|sa?|samples)/s(?:ec)?)", unit):
-            steps[name] = 1 / value / {"": 1, "k": 1e3, "K": 1e3, "M": 1e6}[hertz[1]]
+            doubts.append(f"{name!r} lies beside other signals")
+        elif math.isnan(value):
+            doubts.append(f"the value of {name!r} is unclear")
+        elif hertz := _HERTZ.fullmatch(unit):
+            steps[name] = 1 / value / _PREFIXES[hertz[1]]
         elif seconds := unit_of(unit):
             steps[name] = value * seconds
         elif not unit:
@@ -62,11 +77,13 @@ def stated_step(table: Table) -> tuple[float | None, list[str]]:
             steps[name] = (1 / value if rate else value) * UNITS[table.time_unit or "s"]
             if bare and value >= 4 and not (rate or table.time_unit):
                 notes.append(_unconfirmed(name, value))
-    if not (found := list(steps.values())):
-        return None, notes[:1]
-    if not np.allclose(found, found[0], atol=0):
-        return None, [f"{listing(map(repr, steps))} disagree, so the sample time is not set"]
-    return found[0], notes
+        elif re.match("(?i)sampl|scan|log", name):  # Ts in °C and FS in V are other quantities.
+            doubts.append(f"the unit {unit!r} of {name!r} is unknown")
+    found = list(steps.values())
+    if found and np.allclose(found, found[0], atol=0):
+        return found[0], notes
+    doubts = [f"{listing(map(repr, steps))} disagree"] if found else doubts[:1]
+    return None, [f"{doubt}, so the sample time is not set" for doubt in doubts]
 
 
 def implied_unit(table: Table, name: str, ticks: Array, certain: bool) -> float | None:

@@ -188,6 +188,11 @@ STATED = [
     "Sample time [ms],20,20",
     "Rig 2, fs=50, gain=3",
     "Logging interval: 20 ms\nOperator,A",
+    "sample_rate_hz: 50",
+    "dt_ms=20",
+    '# {"dt": 0.02}',
+    "Sampled at 50 samples/s",
+    "XIncrement,2e-2",
 ]
 NO_TIME = "u,y\n" + "".join(f"{k}.5,{k % 7}.25\n" for k in K)
 
@@ -206,6 +211,28 @@ def test_a_sample_time_in_the_header(write, line):
 )
 def test_what_only_looks_like_a_sample_time(write, line):
     assert read_log(write(f"{line}\n{NO_TIME}"), "u", "y").sample_time is None
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "Sampling period: 1,5 s",
+        "Sample rate: 1,000 Hz",
+        "Sample rate,1 000,Hz",
+        "Sample time: 1 min 30 s",
+        "Logging interval,00:00:10",
+        "dt = 1/50",
+        "Scan rate: 2 per minute",
+    ],
+)
+def test_a_sample_time_that_is_not_understood_is_pointed_out(write, line):
+    with pytest.warns(DDMPCWarning, match="so the sample time is not set"):
+        assert read_log(write(f"{line}\n{NO_TIME}"), "u", "y").sample_time is None
+
+
+def test_the_first_of_numbered_columns_may_be_the_time(write):
+    text = pd.DataFrame(np.column_stack([K / 4 + 0.1, K + 0.5, K + 0.5])).to_csv(index=False)
+    assert read_log(write(text), 1, 2).sample_time == 0.25
 
 
 def test_a_sample_time_in_the_header_may_lack_its_unit_or_give_the_clocks(write, read):
