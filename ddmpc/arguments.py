@@ -84,6 +84,8 @@ def as_std(value: ArrayLike, channels: int, name: str = "noise_std") -> Array:
     std = per_channel(value, channels, name)
     if (std < 0).any():
         raise SettingError(f"{name} is a standard deviation and cannot be negative: {std}.")
+    if (std > 1e150).any():
+        raise SettingError(f"{name} is too large for its square to be a number: {std}.")
     return std
 
 

@@ -80,7 +80,7 @@ def _archive_format(path: Path) -> str:
     try:
         with zipfile.ZipFile(path) as archive:
             members = archive.infolist()
-    except zipfile.BadZipFile:
+    except (zipfile.BadZipFile, ValueError, NotImplementedError, OSError):
         raise DataError(
             f"{path.name} is a damaged or incomplete xlsx or npz file. Save or copy it again."
         ) from None

@@ -91,7 +91,7 @@ def _follow(clock: Clock, table: Table, signals: list[Array]) -> tuple[Rows, Mas
         raise DataError(f"The time {clock.name!r} in {table.source} seldom changes. {_REMEDY}")
     if remark:
         notes.append(f"{remark} were taken to be evenly spaced, {apart} apart")
-    elif _is_uneven(steps[~jumps], step):
+    elif not jumps.all() and _is_uneven(steps[~jumps], step):
         notes.append(
             f"the steps of {clock.name!r} vary widely about their mean of {apart}, yet were taken "
             "to be even; resample the log if its rate changes"

@@ -105,11 +105,11 @@ def _align(table: Table, name: str, values: Array, times: Array, at: Array, hold
         return values
     step = float(np.median(np.diff(np.unique(at)))) if len(at) and np.ptp(at) else np.inf
     # Rows that share a stamp are paired in their order.
+    nudge = 1e-6 * (step if step < np.inf else 1)
     stored, wanted = (
-        t - at[:1].sum() + 1e-6 * min(step, 1) * (np.arange(len(t)) - np.searchsorted(t, t))
-        for t in (times, at)
+        t - at[:1].sum() + nudge * (np.arange(len(t)) - np.searchsorted(t, t)) for t in (times, at)
     )
-    series = pd.Series(np.arange(len(values)), stored)
+    series = pd.Series(np.arange(len(values))).groupby(stored).first()
     rows = series.reindex(wanted, method="nearest", tolerance=step / 2)
     # An input that is absent from many rows is stored only when it changes, not lost.
     if hold and rows.isna().mean() > 0.1:

@@ -97,7 +97,7 @@ def _lower_bound(free: Array, errors: Array, freedom: float, output: int, output
     is known. The last is large if a disturbance has faster modes than the plant.
     """
     response, error, later = free[output], errors[output], slice(outputs, -outputs)
-    if not response.any():
+    if not response @ response:
         return 0.0
     # A Wiener filter: it weighs the misfit on a response as large as the error against the noise
     # in sample covariances.

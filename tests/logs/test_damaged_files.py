@@ -64,3 +64,13 @@ def test_damaged_arrays(tmp_path, form):
 def test_what_fuzzing_found(tmp_path, content):
     data = fuzzing.log(content, tmp_path / "log.mat")
     assert data is None or data.y[-1, 0] == 9
+
+
+def test_a_damaged_directory_of_an_archive(tmp_path):
+    stream = io.BytesIO()
+    np.savez(stream, u=np.ones(9), y=np.ones(9))
+    for place in range(stream.getvalue().index(b"PK\1\2"), stream.tell()):
+        content = bytearray(stream.getvalue())
+        content[place] = 255
+        data = fuzzing.log(b"\0" + content, tmp_path / "log.npz")
+        assert data is None or data.y.tolist() == [[1]] * 9

@@ -216,6 +216,13 @@ def test_tags_at_other_rates_than_the_output(write):
     assert (log.sample_time, log.y[:, 0].tolist()) == (40, Y[::4].tolist())
 
 
+def test_rows_of_tags_that_share_a_stamp_in_nanoseconds_are_paired_in_order(write):
+    tags = [("u", U, 1), ("y", Y, 0)]
+    lines = (f"{k // 2 * 10**10 + lag},{tag},{x[k]}\n" for k in K for tag, x, lag in tags)
+    with pytest.warns(DDMPCWarning, match="share their time stamps"):
+        assert_clean(read_log(write("time (ns),tag,value\n" + "".join(lines)), "u", "y"), 5)
+
+
 def test_a_rare_label_is_skipped_with_a_word(tmp_path):
     lines = [f"u:{k % 3},y:{k}" for k in range(30)]
     path = tmp_path / "plotter.txt"

@@ -391,6 +391,7 @@ def test_edited_values_are_refused_or_give_a_predictor_that_works(path, count):
         (lambda x: x["model"]["calibration"]["counts"].update(step=np.nan), "impossible count"),
         (lambda x: x["model"]["covariance"]["norm"].fill(1e300), "norm is not"),
         (lambda x: x["updates"]["recent"]["u"].fill(1e300), "u is not"),
+        (lambda x: x["settings"].update(noise_std=1e300), "too large"),
     ],
 )
 def test_what_fuzzing_found(predictor, path, change, message):
