@@ -1,8 +1,8 @@
 """The default controller on plants from other packages and from practice."""
 
-from benchmarks.other_plants import equations, packages
+from benchmarks.other_plants import awkward, equations, packages
 
-PLANTS = {
+FIRST = {
     make.__name__: make
     for make in (
         packages.pcgym_cstr,
@@ -25,3 +25,15 @@ PLANTS = {
         equations.furnace,
     )
 }
+AWKWARD = {
+    make.__name__: make
+    for make in (
+        awkward.flexible_transmission,
+        awkward.wood_berry,
+        awkward.batch_reactor,
+        awkward.room_with_thermostat,
+        awkward.valve_with_backlash,
+        awkward.aeration_basin,
+    )
+}
+PLANTS = FIRST | AWKWARD
