@@ -105,7 +105,7 @@ def room_with_thermostat():
         noise_std=0.03,
         n_disturbances=1,
         make_policy=thermostat,
-        amplitude=1e-9,
+        amplitude=50,
         hold=1,
     )
 

@@ -28,7 +28,7 @@ class Case:
         noise_std, colour, resolution: The sensors' noise, its pole, and their quantisation.
         samples, hold, amplitude: Of the log. `hold` does not apply to a multilevel input.
         feedback: If given, the log is taken under u = u0 − feedback·(y − y0), with dither.
-        make_policy: Likewise, for the function from y to u that it returns.
+        make_policy: Likewise, with no dither, for the function from y to u that it returns.
         make_env: Another package's environment, which then is the plant. `advance` is the model
             that the rivals are tuned on, and `start_std` the spread of its first state.
     """
@@ -112,7 +112,9 @@ class Case:
         if self.feedback is not None:
             options = {"policy": lambda y: u0 - np.atleast_2d(self.feedback) @ (y - y0)}
         if self.make_policy is not None:
-            options = {"policy": self.make_policy()}
+            return ddmpc.collect(
+                Rig(self), self.samples, seed, amplitude=0, policy=self.make_policy()
+            )
         hold = 1 if kind == "multilevel" and self.feedback is None else self.hold
         return ddmpc.collect(
             Rig(self),
