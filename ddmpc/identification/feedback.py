@@ -1,6 +1,6 @@
 """The feedback test: whether the inputs of a log were computed from its outputs.
 
-A controller leaves up to four traces.
+A controller leaves up to five traces.
 
 1. The inputs depend on the noise in earlier outputs (Granger causality). In an open loop they never
    do, however coloured they are.
@@ -10,6 +10,10 @@ A controller leaves up to four traces.
 3. A short control law explains an input better, and in fewer lags, than its own past does.
 4. Without dither, set-point steps make up nearly all of an input's movement, and hide the rest.
    Between those steps, though, the outputs explain most of what the input does.
+5. An input follows the sum of an output. Read as a plant, that would be one with no steady gain.
+
+Outputs also tell what an input that was logged with noise really was. That is most of what is new
+in a smooth input, so there only a law that explains most of it counts.
 """
 
 from dataclasses import dataclass
@@ -20,7 +24,14 @@ from numpy.typing import NDArray
 from scipy.special import chdtrc
 
 from ddmpc.arguments import Array
-from ddmpc.identification.lags import EXACT, Lags, Mask, regress, robust_std, unexplained
+from ddmpc.identification.control_law import (
+    LAW_LAGS,
+    away_from_limits,
+    dither_in,
+    has_integral_action,
+    pid_errors,
+)
+from ddmpc.identification.lags import EXACT, Lags, Mask, regress, robust_std
 from ddmpc.linalg import triangular
 
 _Columns: TypeAlias = NDArray[np.intp]
@@ -28,12 +39,12 @@ _Columns: TypeAlias = NDArray[np.intp]
 _SIGNIFICANCE = 0.005  # of each score test, over all inputs
 _LEAST_SHARE = 0.005  # of an input's innovation; a long log makes any trifle significant
 _NOISE_LAGS = 3
-_LAW_LAGS = 4  # a PID law with a filter, in differences, and one sample of delay
 _STEP = 6  # standard deviations of a law's residual, which Gaussian noise does not reach
 _PENALTY = 3.0  # deviance per parameter, between Akaike's 2 and Schwarz's log N
 _STRONG, _DECISIVE = 5.0, 25.0  # differences in deviance: odds of about 12 and 270,000 to 1
 _ENOUGH_MOVES = 20
 _MOSTLY_HELD = 0.4  # the share of rows without a move, which no function of moving outputs has
+_SMOOTH = 0.03  # an input's innovation, as a share of its standard deviation
 _LEAST_DITHER = 0.05  # of an input's innovation
 
 
@@ -71,18 +82,28 @@ def detect_feedback(lags: Lags) -> Feedback:
     design = lags.design(np.concatenate([u, y], axis=2))
     # A noise-free output makes some columns redundant. Their rounding error must explain nothing.
     root = triangular(np.vstack([design, EXACT * np.eye(design.shape[1])]))
-    found = np.array([_has_short_law(lags, root, k) for k in range(inputs)])
+    movement, unclipped = moves.std(axis=0), away_from_limits(lags)
+    dither, exact = dither_in(unclipped)
+    exact &= lags.resolution[:inputs] < movement  # or all its moves are within its rounding
+    rough, tied = movement > _SMOOTH, dither < _LEAST_DITHER * movement
+    integral = (exact | (dither < movement / 2)) & has_integral_action(unclipped, dither)
+    law = integral | (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
     feedthrough: bool | None
-    if noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
-        feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not found.any())
+    if integral.any():
+        feedthrough = False
+    elif noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
+        feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not law.any())
     else:
         feedthrough = _has_feedthrough(lags, root, new_y, noise, np.any(steps, axis=0))
-    found |= _correlated(moves, earlier) | (same_row & (feedthrough is not True))
-    found |= [_has_law_between(steps[k], lags, k, bool(feedthrough)) for k in range(inputs)]
-    free = new_u if feedthrough else regress(_without_rounding(new_y), new_u)[1]
-    return Feedback(
-        found, same_row, found & (free.std(axis=0) < _LEAST_DITHER * moves.std(axis=0)), feedthrough
-    )
+    found = law | rough & (_correlated(moves, earlier) | same_row & (feedthrough is not True))
+    found |= [
+        (steps[k].any() or not rough[k]) and _has_law_between(steps[k], lags, k, bool(feedthrough))
+        for k in range(inputs)
+    ]
+    decided = tied | exact
+    if feedthrough:  # The plant then ties u_k to y_k as well.
+        decided = law & exact | (new_u.std(axis=0) < _LEAST_DITHER * movement)
+    return Feedback(found, same_row, found & (rough | integral) & decided, feedthrough)
 
 
 def _without_rounding(residuals: Array) -> Array:
@@ -114,11 +135,11 @@ def _set_point_steps(lags: Lags, k: int) -> Mask:
     They are the outliers of a trimmed regression, if those make up most of its error. An input
     that is merely held has none.
     """
-    u, steps = lags.u[:, : _LAW_LAGS + 1, k], np.zeros(len(lags), dtype=bool)
+    u, steps = lags.u[:, : LAW_LAGS + 1, k], np.zeros(len(lags), dtype=bool)
     change = u[:, 0] - u[:, 1]
     if robust_std(change) < EXACT:
         return steps
-    design = lags.design(u[:, 1:], lags.y[:, : _LAW_LAGS + 1])
+    design = lags.design(u[:, 1:], lags.y[:, : LAW_LAGS + 1])
     # Steps would bend a first fit to all rows, so it leaves out the largest tenth of the changes.
     kept = np.abs(change) <= np.quantile(np.abs(change), 0.9)
     for _ in range(5):
@@ -137,7 +158,7 @@ def _has_short_law(lags: Lags, root: Array, k: int) -> bool:
     u, y = _columns(lags)
     newest, laws, habits = y[0], [], []
     for inputs in [u[1:, [k]], u[1:]][: u.shape[1]]:
-        lagged = np.hstack([inputs, y[1:]])[:_LAW_LAGS]
+        lagged = np.hstack([inputs, y[1:]])[:LAW_LAGS]
         laws.append(_bic(root, len(lags), u[0, [k]], newest, lagged))
         habits.append(_bic(root, len(lags), u[0, [k]], newest[:0], inputs))
     law, habit = (min(curves, key=np.min) for curves in (laws, habits))
@@ -149,13 +170,13 @@ def _has_law_between(steps: Mask, lags: Lags, k: int, feedthrough: bool) -> bool
 
     Less would not do: outputs also tell a little about an input that is measured with noise.
     """
-    if not steps.any() or np.count_nonzero(~steps) < 10 * (_LAW_LAGS + 1) * lags.y.shape[2]:
+    if np.count_nonzero(~steps) < 10 * (LAW_LAGS + 1) * lags.y.shape[2]:
         return False
     own = lags.design(lags.u[:, 1:, k])[~steps]
-    outputs = lags.y[~steps, int(feedthrough) : _LAW_LAGS + 1].reshape(len(own), -1)
+    outputs = lags.y[~steps, int(feedthrough) : LAW_LAGS + 1].reshape(len(own), -1)
     target = lags.u[~steps, 0, k]
-    law, alone = (unexplained(design, target)[0] for design in (np.hstack([own, outputs]), own))
-    return bool(law < alone / 2)
+    law, alone = (robust_std(regress(x, target)[1]) for x in (np.hstack([own, outputs]), own))
+    return bool(law**2 + EXACT**2 < alone**2 / 2)
 
 
 def _has_feedthrough(
@@ -179,6 +200,11 @@ def _has_feedthrough(
         return False
     # The right model errs as much on rows where the inputs jump as on the others.
     if (jumps := _clock_ticks(lags) if not steps.any() else steps).any():
+        # Outputs that jump with the inputs settle it, even if a nonlinear plant leaves some over.
+        missed = np.mean(without[jumps] ** 2, axis=0)
+        left = np.mean(with_it[jumps] ** 2, axis=0), np.mean(without[~jumps] ** 2, axis=0)
+        if (missed > 4 * np.maximum(*left)).any():
+            return True
         evidence = _heteroscedasticity(without, jumps) - _heteroscedasticity(with_it, jumps)
         if abs(evidence) > _STRONG:
             return evidence > 0
@@ -238,14 +264,5 @@ def _clock_ticks(lags: Lags) -> Mask:
 
 def _pid_bic(lags: Lags) -> float:
     """The criterion of inputs that are a PID law plus dither, which no finite past explains."""
-    inputs, errors, parameters = lags.u.shape[2], [], 0
-    for part in np.split(np.arange(len(lags)), np.flatnonzero(np.diff(lags.rows) > 1) + 1):
-        one, y = np.ones((len(part), 1)), lags.y[part]
-        terms = [one, one.cumsum(axis=0), y[:, 0], y[:, 0].cumsum(axis=0), y[:, 1], lags.u[part, 0]]
-        rows = triangular(np.hstack(terms))
-        errors.append(rows[-inputs:, -inputs:])
-        parameters += inputs * (len(rows) - inputs)
-    if parameters >= inputs * len(lags) / 2:  # the experiments are too short to leave a residual
-        return np.inf
-    gram = np.vstack(errors).T @ np.vstack(errors)
+    gram, parameters = pid_errors(lags, True)
     return float(_deviance(gram, len(lags)) + parameters * np.log(len(lags)))

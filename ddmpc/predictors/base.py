@@ -1,6 +1,7 @@
 """The base class of all predictors."""
 
 import copy
+import logging
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
@@ -11,7 +12,7 @@ from ddmpc import storage
 from ddmpc.arguments import Array, as_count, as_positive, as_signal, as_std, check_choice
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.dead_time import estimate_dead_time
-from ddmpc.errors import DataError, SettingError, UnsupportedError
+from ddmpc.errors import DataError, SettingError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import saved_class, saving
 from ddmpc.predictors.archive import Archive
@@ -19,7 +20,7 @@ from ddmpc.predictors.estimator import fit_estimator
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.state_space import realise
 from ddmpc.predictors.window_choice import Length, choose_window
-from ddmpc.screening.fit_warnings import warn_about_log
+from ddmpc.screening.fit_warnings import fit_warnings
 from ddmpc.uncertainty import Prediction
 
 if TYPE_CHECKING:
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 
 Data: TypeAlias = Trajectory | Iterable[Trajectory]
 Past: TypeAlias = Length
+
+_log = logging.getLogger(__name__)
 
 _NEGLIGIBLE = 0.01  # the weight at which a forgotten sample is dropped
 
@@ -82,8 +85,12 @@ class Predictor:
         self._noise_std = None if noise_std is None else as_std(noise_std, data.n_outputs)
         if "_model" not in vars(self):  # `from_section` brings one
             with single_thread():
-                self._start(data, *choose_window(data, past, horizon, matrix))
-            warn_about_log(data, self._window, self.model.gain)
+                _log.info("Choosing the window for %d samples", len(data))
+                lengths = choose_window(data, past, horizon, matrix)
+                _log.info("Fitting and calibrating, with past %d and horizon %d", *lengths)
+                self._start(data, *lengths)
+            for message in fit_warnings(data, self._window, self.model.gain):
+                warn(message)
 
     def estimate(self, queries: Array, outputs: Array) -> ArrayLike:
         """The gain K with outputs ≈ queries·Kᵀ. This is the method that a subclass defines.

@@ -10,8 +10,11 @@ from ddmpc.arguments import Array, as_count, check_choice
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.data.excitation import busiest_stretch, is_exciting
+from ddmpc.data.signal_matrix import check_log_size
 from ddmpc.errors import warn
-from ddmpc.linalg import triangular
+from ddmpc.identification.autoregression import Autoregression, rise_time
+from ddmpc.identification.lags import Lags
+from ddmpc.linalg import accurate_cholesky, triangular
 
 Length: TypeAlias = int | Literal["auto"]
 
@@ -38,6 +41,7 @@ def choose_window(
     The horizon is half the rise time, from 10 to 30 samples, and reaches 10 beyond the dead time.
     A log that is short or poorly excited gets less of both.
     """
+    check_log_size(data)
     given_past, given_horizon = _given(past, "past"), _given(horizon, "horizon")
     if given_past and given_horizon:
         return given_past, given_horizon
@@ -78,12 +82,12 @@ def choose_window(
         _warn_if_out_of_reach(data, first[:, 0], lags)
     # A response that is too faint to show from one sample to the next is a slow one.
     faint = np.isnan(first[:, 0]) & data.y.any(axis=0)
-    rise_time = _RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
+    rise = _RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
     if not given_past:
-        lags = longer_past(dead_time + min((rise_time - dead_time) // 8, _LONG_PAST), _AMPLE)
+        lags = longer_past(dead_time + min((rise - dead_time) // 8, _LONG_PAST), _AMPLE)
     if not given_horizon:
         steps = longer_horizon(dead_time + steps, _ENOUGH)
-        steps = longer_horizon(min(rise_time // 2, _LONG_HORIZON), _AMPLE)
+        steps = longer_horizon(min(rise // 2, _LONG_HORIZON), _AMPLE)
     return lags, steps
 
 
@@ -100,7 +104,8 @@ def _supports(data: Trajectory, past: int, horizon: int, kind: str, per_regresso
     window = Window(past, horizon, data.n_inputs, data.n_outputs)
     if window.size > _LARGEST_WINDOW and past > 4:
         return False
-    matrix = SignalMatrix(data, past, horizon, kind)
+    inputs_only = data.with_samples(data.u, data.y[:, :0], data.breaks)
+    matrix = SignalMatrix(inputs_only, past, horizon, kind)
     return len(matrix) >= per_regressor * window.query_size and bool(is_exciting(matrix).all())
 
 
@@ -130,13 +135,16 @@ def _cross_validated_past(data: Trajectory, longest: int, horizon: int, kind: st
     order = np.concatenate([[0], entries[window.future_inputs], samples.ravel(), entries[size:]])
     squares = np.zeros((longest, window.n_outputs))
     for training, held_out in matrix.folds():
-        factor = _regularised(training.factor[order].T, len(matrix))
-        test = held_out.factor[order]
+        factor = accurate_cholesky(training.gram[order][:, order])
+        if factor is None:
+            factor = _regularised(training.root[:, order], len(matrix))
+        test = held_out.root[:, order].T
         orthogonal = solve_triangular(factor[:size, :size], test[:size], trans="T")
         errors, start = test[size:], 0
         for past, stop in enumerate(size - samples.shape[1] * np.arange(longest)[::-1]):
-            errors, start = errors - factor[start:stop, size:].T @ orthogonal[start:stop], stop
-            squares[past] += np.sum(errors**2, axis=1).reshape(horizon, -1).sum(axis=0)
+            errors -= factor[start:stop, size:].T @ orthogonal[start:stop]
+            squares[past] += np.vecdot(errors, errors).reshape(horizon, -1).sum(axis=0)
+            start = stop
     scores = np.log(squares / (len(matrix) * horizon) + _EXACT**2).mean(axis=1)
     return 1 + int(np.argmax(scores <= scores.min() + _TIE))
 
@@ -147,21 +155,10 @@ def _rise_time(data: Trajectory, past: int) -> int:
     The response is an ARX model's, which feedback in the log does not bias. An unstable plant
     gets no longer window, since the error of its prediction grows exponentially along it.
     """
-    matrix = SignalMatrix(data, past, 1)
-    window, inputs = matrix.window, data.n_inputs
-    used = np.concatenate([[0], window.past_samples.ravel(), np.arange(-data.n_outputs, 0)])
-    factor, size = _regularised(matrix.factor[used].T, len(matrix)), len(used) - data.n_outputs
-    coefficients = solve_triangular(factor[:size, :size], factor[:size, size:])[1:].T
-    samples = np.zeros((2 * past + _RESPONSE_STEPS, inputs + data.n_outputs, inputs))
-    samples[past:, :inputs] = np.eye(inputs)
-    for k in range(past, len(samples)):
-        samples[k, inputs:] = coefficients @ samples[k - past : k].reshape(-1, inputs)
-        if np.abs(samples[k]).max() > 1 / _EXACT:
-            return 0
-    response = np.maximum.accumulate(np.linalg.norm(samples[past:, inputs:], axis=2))
-    if (response[-1] > _RUNAWAY * response[-_RESPONSE_STEPS // 2]).any():
+    if max(map(len, data.spans)) <= past:
         return 0
-    return int(np.argmax(response >= 0.9 * response[-1], axis=0).max())
+    response = Autoregression(Lags(data, past), False).step_response(past + _RESPONSE_STEPS)
+    return rise_time(response, 0.9, _RUNAWAY) or 0
 
 
 def _regularised(rows: Array, count: int) -> Array:
