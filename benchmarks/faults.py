@@ -111,9 +111,17 @@ def simulate(plant, controller, run, steps, rng):
     return np.array(errors), raised
 
 
-def matters(run, errors):
-    """A swing must last, and reach five times the sensor's noise. All else always counts."""
-    return run.name != "oscillation" or errors[-200:].std(axis=0).max() > 5 * NOISE_STD
+def matters(run, errors, sound):
+    """Whether a change of the plant does harm, against the errors of the `sound` plant.
+
+    A swing must last and reach five times the sensor's noise, and other changes must raise the
+    error by a quarter. Faults of sensors and actuators always count.
+    """
+    if run.name == "oscillation":
+        return errors[-200:].std(axis=0).max() > 5 * NOISE_STD
+    if run.name == "plant_changed" and run.reference is stepping:
+        return np.abs(errors[ONSET:]).mean() > 1.25 * np.abs(sound[ONSET:]).mean()
+    return True
 
 
 def trial(family, index, seed=0, runs=FAULTS | HEALTHY):
@@ -123,6 +131,7 @@ def trial(family, index, seed=0, runs=FAULTS | HEALTHY):
     with warnings.catch_warnings(action="ignore"):
         logs = open_loop_log(plant, rng), feedback_log(plant, rng)
         controllers = [StochasticMPC(ddmpc.MinMSEPredictor(log)) for log in logs]
+        sound, _ = simulate(plant, controllers[0], Run(reference=stepping), FAULTY_STEPS, rng)
         for title, run in runs.items():
             name, steps = run.name, FAULTY_STEPS if run.name else HEALTHY_STEPS
             if family == "integrator":  # which never comes to rest off its reference
@@ -130,7 +139,7 @@ def trial(family, index, seed=0, runs=FAULTS | HEALTHY):
                     continue
                 name = "runaway" if name == "offset" else name
             errors, raised = simulate(plant, controllers[run.feedback_log], run, steps, rng)
-            if matters(run, errors):
+            if matters(run, errors, sound):
                 results[title] = name, raised
     return results
 
