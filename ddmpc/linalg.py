@@ -15,7 +15,7 @@ RANK_TOLERANCE = 1e-10  # of standardised signals: above rounding error, below a
 _WIDE = 200  # columns, from which a Gram matrix saves time worth having
 _WELL_CONDITIONED = 1e-4  # a Gram matrix squares this, which leaves at least eight digits
 
-_limiting = threading.Lock()
+_limiting = threading.RLock()  # so that a Ctrl-C that skips its release does not block that thread
 
 
 @cache

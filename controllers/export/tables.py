@@ -132,13 +132,12 @@ def _target(design: Design, origin: Origin) -> Tables:
     return {
         "HAS_TAIL": design.signals.has_tail,
         "OFFSET_FREE": design.options.offset_free,
-        "N_FREE": target.rows.shape[1],
         "MOVABLE": target.movable,
         "TARGET_NORMS": target.norms,
-        "TARGET_ROWS": target.rows,
+        "TARGET_GRAM": Double(target.rows @ target.rows.T),
         "TARGET_WEIGHTS": target.weights,
         "TARGET_FROM_GIVEN": Sparse(shifted(target.from_given, origin.given, results)),
-        "FROM_MULTIPLIERS": Sparse(target.from_multipliers),
+        "FROM_MULTIPLIERS": Double(target.from_multipliers),
         "FROM_PUSHES": Sparse(target.from_pushes),
     }
 

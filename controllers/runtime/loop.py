@@ -25,6 +25,7 @@ from ddmpc.errors import ControlError, SettingError, warn
 logger = logging.getLogger(__name__)
 
 HELD, FOLLOWED = 3, 0.2  # an input is held once it has ignored this many moves in a row
+OBEYED = 0.01  # of its deviation in the log: an input this near its command has followed
 _FAR = 4.0  # of the log's standard deviations: beyond all that it has seen
 
 
@@ -166,6 +167,7 @@ def _ignored(run: LoopState, applied: Array) -> tuple[int, ...]:
         return (0,) * len(applied)
     before, asked = run.command
     follows = FOLLOWED * np.abs(asked - before) <= np.abs(applied - before)
+    follows |= np.abs(applied - asked) <= OBEYED * run.design.signals.input_scale[: len(asked)]
     return tuple(np.where(follows, 0, np.minimum(np.add(run.ignored, 1), HELD)).tolist())
 
 

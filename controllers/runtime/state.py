@@ -7,7 +7,7 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.filter import Estimate, at_rest, replayed, unstarted, with_inputs
-from ddmpc.controllers.estimator.outliers import CONFIRMATIONS, Channel
+from ddmpc.controllers.estimator.outliers import ABSURD, CONFIRMATIONS, Channel
 from ddmpc.controllers.health.monitor import Evidence
 from ddmpc.controllers.health.symptoms import Thresholds, Watch
 from ddmpc.controllers.plan.feedback import Margin
@@ -143,7 +143,7 @@ def resumed(design: Design, memory: Estimate, now: Situation) -> Estimate:
     estimate = at_rest(estimator, point[:m], point[m:], guessed=False)
     n, broad = len(estimator.fit.model.A), 0 * estimate.covariance
     broad[:n, :n] = estimate.covariance[:n, :n]
-    trusting = [Channel(recent=np.finfo(float).max)] * len(memory.channels)
+    trusting = [Channel(recent=ABSURD)] * len(memory.channels)
     estimate = estimate._replace(covariance=broad, samples=CONFIRMATIONS + 1, channels=trusting)
     estimate.mean[-m:] = now.u_past[0]
     following = np.vstack([now.u_past[1:], now.last_input])

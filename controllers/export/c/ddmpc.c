@@ -62,7 +62,6 @@ enum {
     N_JOINT = N_FILTERED + N_Y,       /* what has a covariance, then the next outputs */
     N_TARGET = N_U + 2 * N_Y,         /* its inputs and outputs, then the reference that leads there */
     N_TARGET_ROWS = 2 * N_U + N_USED, /* the upper and lower bounds, then the output limits */
-    N_CONSTRAINTS = N_QP + N_FREE + N_TARGET_ROWS, /* enough for either QP */
     N_FAULTS = 6,
     LAST_INPUT = N_ESTIMATE - N_ALL /* where that lies in the estimate */
 };
@@ -159,9 +158,8 @@ typedef struct {
 typedef struct {
     DAQPProblem problem;
     DAQPWorkspace work;
-    real gradient[N_X + N_FREE], lower[N_CONSTRAINTS], upper[N_CONSTRAINTS];
-    real duals[N_CONSTRAINTS], weights[N_CONSTRAINTS];
-    int sense[N_CONSTRAINTS];
+    real gradient[N_X], lower[N_QP], upper[N_QP], duals[N_QP], weights[N_QP];
+    int sense[N_QP];
     real price;  /* the one in DAQP's weights */
     int pending; /* what DAQP has yet to take in */
     int current; /* whether DAQP holds the run's linearisation, and can be trusted */
@@ -170,15 +168,15 @@ typedef struct {
 struct ddmpc {
     Settings settings;
     LoopState run;
-    QP qp, target_qp;
+    QP qp;
     real factor[N_X * (N_X + 1) / 2], rows[SOME((N_MOVES + N_ROWS) * N_X)];
-    real target_factor[N_FREE * (N_FREE + 1) / 2], target_rows[N_TARGET_ROWS * N_FREE];
     /* Scratch space, which would be too much for a small stack. */
     Innovation seen;
     Instance instance;
     Point from, to, between;
     real scratch[SOME(N_CONE_VALUES)], box[2][N_X];
     double half[N_JOINT][N_FILTERED], joint[N_JOINT][N_JOINT];
+    double system[N_TARGET_ROWS][N_TARGET_ROWS + 1];
 };
 
 /* ---- Vectors and matrices ---- */
@@ -600,20 +598,19 @@ static void load_matrices(ddmpc *c)
 static void restart(QP *qp)
 {
     reset_daqp_workspace(&qp->work);
-    fill(qp->work.x, 0, qp->problem.n);
+    fill(qp->work.x, 0, N_X);
     qp->problem.sense = qp->sense;
     qp->pending = DAQP_UPDATE_sense;
     qp->price = 0;
 }
 
-/* Exceeding one of the last rows, which are soft, by s costs price * weight * (s + s * s / 2). */
-static void set_price(QP *qp, real price, const real *weights, int soft)
+/* Exceeding a soft row by s costs price * weight * (s + s * s / 2). */
+static void set_price(QP *qp, real price)
 {
     if (price == qp->price) return;
     real *inverses = qp->duals; /* free until the next solve */
-    const int hard = qp->problem.m - soft;
-    EACH(k, qp->problem.m) {
-        qp->weights[k] = k < hard ? price : price * weights[k - hard];
+    EACH(k, N_QP) {
+        qp->weights[k] = k < N_HARD ? price : price * WEIGHTS[k - N_HARD];
         inverses[k] = 1 / qp->weights[k];
     }
     daqp_set_soft_weights(&qp->work, NULL, inverses, NULL, qp->weights);
@@ -631,12 +628,13 @@ static int is_resolved(const QP *qp)
 }
 
 /* Returns DAQP's exit flag if x is a solution, and otherwise 0. */
-static int solve_qp(ddmpc *c, QP *qp, real *x)
+static int solve_qp(ddmpc *c, real *x)
 {
+    QP *qp = &c->qp;
     ddmpc_report *report = &c->run.report;
     const long left = c->settings.iterations - report->iterations;
-    if (left < 1 || !all_finite(qp->gradient, qp->problem.n)) return 0;
-    EACH(k, qp->problem.m) if (!(qp->lower[k] <= qp->upper[k])) return 0;
+    if (left < 1 || !all_finite(qp->gradient, N_X)) return 0;
+    EACH(k, N_QP) if (!(qp->lower[k] <= qp->upper[k])) return 0;
     const int changes = qp->pending | DAQP_UPDATE_v | DAQP_UPDATE_d;
     if (daqp_update_ldp(changes, &qp->work, &qp->problem) < 0) return 0;
     qp->pending = 0;
@@ -647,18 +645,69 @@ static int solve_qp(ddmpc *c, QP *qp, real *x)
     daqp_solve(&result, &qp->work);
     report->passes++;
     report->iterations += result.iter;
-    return result.exitflag > 0 && all_finite(x, qp->problem.n) ? result.exitflag : 0;
+    return result.exitflag > 0 && all_finite(x, N_X) && is_resolved(qp) ? result.exitflag : 0;
 }
 
 /* ---- The steady-state target: target.steady_state, design ---- */
+
+enum { IDLE, HOLDS, GIVES_WAY }; /* the states of a row */
+
+/* The Newton step on the multipliers of the rows that are not idle, by Gauss-Jordan elimination.
+ * Where those rows depend on each other it is huge, and so ends at the next change of state. */
+static void newton_step(ddmpc *c, const int *state, const double *price, double *residual)
+{
+    enum { M = N_TARGET_ROWS };
+    EACH(a, M) if (state[a]) {
+        EACH(b, M) c->system[a][b] = TARGET_GRAM[a * M + b];
+        c->system[a][a] += 1e-13 + (state[a] == GIVES_WAY) / price[a];
+        c->system[a][M] = residual[a];
+    }
+    EACH(a, M) if (state[a]) EACH(b, M) if (state[b] && b != a) {
+        const double factor = c->system[b][a] / c->system[a][a];
+        for (int k = a; k <= M; k++) c->system[b][k] -= factor * c->system[a][k];
+    }
+    EACH(a, M) residual[a] = state[a] ? c->system[a][M] / c->system[a][a] : 0;
+}
+
+/* The target's multipliers, by a dual active set. Those of conflicting limits cancel to more digits
+ * than float32 has, so this is not left to DAQP. Returns the highest state of a row, or IDLE if no
+ * steady state is within the bounds. */
+static int solve_target(ddmpc *c, const real *room, const double *price, double *multipliers)
+{
+    enum { M = N_TARGET_ROWS };
+    int state[M] = {IDLE}, full_steps = 1;
+    EACH(iteration, 20 * M) {
+        double step[M], worst = 1e-9, share = 1, missed = 0;
+        int changes = -1, highest = IDLE;
+        EACH(a, M) {
+            step[a] = (state[a] == GIVES_WAY) * (1 - multipliers[a] / price[a]) - (double)room[a];
+            EACH(b, M) step[a] -= TARGET_GRAM[a * M + b] * multipliers[b];
+            if (full_steps && !state[a] && step[a] > worst) worst = step[changes = a];
+            if (state[a] == HOLDS) missed = fmax(missed, fabs(step[a]));
+            if (state[a] > highest) highest = state[a];
+        }
+        if (changes < 0 && full_steps > 1) return missed < 1e-3 ? highest : IDLE;
+        if (changes >= 0) state[changes] = HOLDS, full_steps = 0;
+        newton_step(c, state, price, step);
+        changes = -1;
+        EACH(a, M) if (step[a] < 0 || (step[a] > 0 && state[a] == HOLDS)) {
+            const double end = step[a] < 0 && state[a] == HOLDS ? 0 : price[a];
+            const double part = (end - multipliers[a]) / step[a];
+            if (part < share) share = part, changes = a;
+        }
+        EACH(a, M) multipliers[a] += share * step[a];
+        full_steps = changes < 0 ? full_steps + 1 : 0;
+        if (changes >= 0 && !(state[changes] += step[changes] > 0 ? 1 : -1)) multipliers[changes] = 0;
+    }
+    return IDLE;
+}
 
 /* Find the target, and point the given reference at it. */
 static void aim(ddmpc *c)
 {
     Instance *instance = &c->instance;
-    QP *qp = &c->target_qp;
-    real *given = instance->given, *target = instance->target, *upper = qp->upper + N_FREE;
-    real bounds[2][N_U], moves[N_FREE], pushes[SOME(N_USED)], room = 0;
+    real *given = instance->given, *target = instance->target;
+    real bounds[2][N_U], upper[N_TARGET_ROWS], room = 0;
     copy(given + GIVEN_REFERENCE, instance->reference, N_TIMES * N_Y);
     EACH(i, N_U) {
         given[GIVEN_U_REFERENCE + i] = c->settings.u_reference[i] - INPUT_MEAN[CHOSEN[i]];
@@ -674,14 +723,19 @@ static void aim(ddmpc *c)
         room = smaller(room, upper[k]);
     }
     if (room < 0) {
-        restart(qp);
-        set_price(qp, price_for(-room), TARGET_WEIGHTS, N_USED);
-        const int flag = solve_qp(c, qp, moves);
-        const real *multipliers = qp->duals + N_FREE, *kept = target + N_TARGET + N_TARGET_ROWS;
-        EACH(j, N_USED) pushes[j] = larger(multipliers[2 * N_U + j] - larger(kept[j], 0), 0);
-        if (flag) add_product(target, &FROM_MULTIPLIERS, multipliers);
-        else EACH(i, N_U) target[i] = clip(target[i], bounds[LOW][i], bounds[HIGH][i]);
-        if (flag && flag != DAQP_EXIT_SOFT_OPTIMAL) add_product(target + N_U + N_Y, &FROM_PUSHES, pushes);
+        double price[N_TARGET_ROWS], multipliers[N_TARGET_ROWS] = {0};
+        real pushes[SOME(N_USED)] = {0};
+        const real unit = price_for(-room), *kept = target + N_TARGET + N_TARGET_ROWS;
+        EACH(k, N_TARGET_ROWS) price[k] = k < 2 * N_U ? INF : unit * TARGET_WEIGHTS[k - 2 * N_U];
+        const int state = solve_target(c, upper, price, multipliers);
+        EACH(i, N_U + N_Y) {
+            double change = 0;
+            EACH(k, N_TARGET_ROWS) change += FROM_MULTIPLIERS[i * N_TARGET_ROWS + k] * multipliers[k];
+            if (state) target[i] += (real)change;
+            else if (i < N_U) target[i] = clip(target[i], bounds[LOW][i], bounds[HIGH][i]);
+        }
+        EACH(j, N_USED) pushes[j] = larger((real)multipliers[2 * N_U + j] - larger(kept[j], 0), 0);
+        if (state == HOLDS) add_product(target + N_U + N_Y, &FROM_PUSHES, pushes);
     }
     for (int t = instance->held; HAS_TAIL && t < N_TIMES; t++)
         copy(given + GIVEN_REFERENCE + t * N_Y, target + N_U + N_Y, N_Y);
@@ -801,7 +855,7 @@ static int iterate(ddmpc *c)
         load_matrices(c);
     }
     c->qp.current = 0;
-    set_price(&c->qp, c->instance.price, WEIGHTS, N_ROWS);
+    set_price(&c->qp, c->instance.price);
     last_plan(&c->from, &c->instance);
     for (int pass = 0, stale = 0; pass < MAX_PASSES; pass++) {
         if (stale || pass >= QUICK_PASSES) {
@@ -809,8 +863,8 @@ static int iterate(ddmpc *c)
             load_matrices(c);
         }
         pose_pass(c, &c->from);
-        const int flag = solve_qp(c, &c->qp, c->to.x);
-        if (!flag || !is_resolved(&c->qp)) return 0;
+        const int flag = solve_qp(c, c->to.x);
+        if (!flag) return 0;
         copy(run->multipliers, c->qp.duals + N_HARD, N_ROWS);
         move(&c->to, &c->from);
 
@@ -1034,8 +1088,9 @@ static int count_held(LoopState *run, const real *previous)
 {
     int held = 0;
     EACH(i, N_U) {
-        const real moved = MATH(fabs)(previous[i] - run->before[i]);
-        const int follows = !run->commanded || FOLLOWED * MATH(fabs)(run->asked[i] - run->before[i]) <= moved;
+        const real moved = MATH(fabs)(previous[i] - run->before[i]), asked = run->asked[i];
+        const int obeyed = !run->commanded || MATH(fabs)(previous[i] - asked) <= OBEYED * INPUT_SCALE[i];
+        const int follows = obeyed || FOLLOWED * MATH(fabs)(asked - run->before[i]) <= moved;
         run->ignored[i] = follows ? 0 : (int)at_most(run->ignored[i] + 1, HELD);
         held += run->ignored[i] == HELD;
     }
@@ -1237,28 +1292,28 @@ void ddmpc_set_max_iterations(ddmpc *c, long iterations) { c->settings.iteration
 
 /* ---- Memory ---- */
 
-/* Hand DAQP a QP of n variables, `hard` rows and `soft` ones. Returns whether there was memory. */
-static int set_up(QP *qp, int n, int hard, int soft, real *factor, real *rows)
+/* Hand DAQP the QP. Returns whether there was memory. */
+static int set_up(ddmpc *c)
 {
+    QP *qp = &c->qp;
     /* DAQP does not check its own allocations, so see first that there is room for its three
      * matrices, its vectors, and the allocator's overhead. */
-    const int m = n + hard + soft;
-    const size_t active = (size_t)m + 2, matrices = active * active / 2 + (size_t)n * (active - n / 2);
+    const size_t active = N_QP + 2, matrices = active * active / 2 + N_X * (active - N_X / 2);
     void *volatile room = malloc((matrices + 20 * active) * sizeof(real) + 1024);
     if (!room) return 0;
     free(room);
 
-    fill(qp->lower, -INF, m);
-    fill(qp->upper, INF, m);
+    fill(qp->lower, -INF, N_QP);
+    fill(qp->upper, INF, N_QP);
     /* DAQP makes room for n active rows and the soft ones, but rounding can let in more. So all
      * rows pass for soft until it has allocated. */
-    for (int k = n; k < m; k++) qp->sense[k] = DAQP_SOFT;
-    qp->problem = (DAQPProblem){.n = n, .m = m, .ms = n, .H = factor, .f = qp->gradient, .A = rows,
-                                .bupper = qp->upper, .blower = qp->lower, .sense = qp->sense,
-                                .problem_type = FACTORED};
+    for (int k = N_X; k < N_QP; k++) qp->sense[k] = DAQP_SOFT;
+    qp->problem = (DAQPProblem){.n = N_X, .m = N_QP, .ms = N_X, .H = c->factor, .f = qp->gradient,
+                                .A = c->rows, .bupper = qp->upper, .blower = qp->lower,
+                                .sense = qp->sense, .problem_type = FACTORED};
     if (setup_daqp(&qp->problem, &qp->work, NULL) < 0 || !daqp_allocate_soft_weights(&qp->work))
         return 0;
-    EACH(k, hard) qp->sense[n + k] = 0;
+    EACH(k, N_MOVES) qp->sense[N_X + k] = 0;
     qp->work.settings->primal_tol = PRIMAL_TOLERANCE;
     return 1;
 }
@@ -1276,11 +1331,7 @@ ddmpc *ddmpc_init(void)
     ddmpc_reset(c, NULL, NULL, 0);
 
     load_matrices(c);
-    EACH(i, N_FREE) c->target_factor[i * (2 * N_FREE - i + 1) / 2] = 1;
-    copy(c->target_rows, TARGET_ROWS, N_TARGET_ROWS * N_FREE);
-    if (set_up(&c->qp, N_X, N_MOVES, N_ROWS, c->factor, c->rows) &&
-        set_up(&c->target_qp, N_FREE, 2 * N_U, N_USED, c->target_factor, c->target_rows))
-        return c;
+    if (set_up(c)) return c;
     ddmpc_free(c);
     return NULL;
 }
@@ -1288,10 +1339,7 @@ ddmpc *ddmpc_init(void)
 void ddmpc_free(ddmpc *c)
 {
     if (!c) return;
-    EACH(k, 2) {
-        DAQPWorkspace *work = k ? &c->target_qp.work : &c->qp.work;
-        free_daqp_workspace(work);
-        free_daqp_ldp(work);
-    }
+    free_daqp_workspace(&c->qp.work);
+    free_daqp_ldp(&c->qp.work);
     free(c);
 }
