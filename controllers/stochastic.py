@@ -1,5 +1,6 @@
 """Chance-constrained predictive control on a data-driven predictor."""
 
+import copy
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -168,8 +169,10 @@ class StochasticMPC(PredictiveController):
 
     def review(self) -> Review:
         """A report on the design, to print or plot before it runs. It takes five refits."""
+        run, stand_in = self._refreshed(self._run), copy.copy(self)
+        vars(stand_in).update(_run=run, _adapt=None)
         with single_thread():
-            return review(self._refreshed(self._run).design, self._predictor)
+            return review(run.design, self._predictor, stand_in)
 
     def save(self, path: storage.FilePath) -> None:
         """Write the controller, its predictor and its running state to one file.

@@ -3,44 +3,40 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import stdtrit
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimator.models import filter_model
+from ddmpc.controllers.health.approach import Approach, approaches
+from ddmpc.controllers.health.findings import fighting_inputs, fragility, unknown_gains
+from ddmpc.controllers.health.refits import cross_validate, jackknife_band
+from ddmpc.controllers.health.rehearsal import Rehearsal
 from ddmpc.controllers.health.soundness import design_fault, linear_loops
 from ddmpc.controllers.linear_loop import UNSTABLE
-from ddmpc.controllers.model.window import dynamics_of
-from ddmpc.data import Trajectory
-from ddmpc.diagnostics import validate
-from ddmpc.errors import DataError, collect_warnings
 from ddmpc.identification.record import observability
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.predictors import Predictor
+from ddmpc.screening.fit_warnings import fit_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FOLDS = 5
 _SETTLED, _FOLLOWED = 0.05, 400  # within this share of the step, and for how many samples
-_USEFUL = 0.9  # of the error of "it stays put": chance alone gets a few per cent below 1
-_SHAKING = 0.5  # of an input's deviation in the log: moves this large are as rough as the test was
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Review:
-    """How a controller will behave while no limit is active. Print it, or `plot` it.
+    """How a controller will behave. Print it, or `plot` it.
 
-    Each refit leaves out one fifth of the log, and is judged on that fifth.
+    Each refit leaves out one fifth of the log, and is judged on that fifth. Stability, settling
+    and noise are those of the loop while no limit is active.
 
     Attributes:
-        findings: What is wrong, each with its remedy. It is empty for a sound design.
+        findings: What is wrong, each with its remedy; first, what the fit warned of.
         stable: Whether the closed loop is stable on the fitted model.
-        stable_refits: The same for each refit as the plant; empty if the log is too short.
+        stable_refits: The same for each refit as the plant, of those that the log allowed.
         settling_time: For each output, the samples after a step of its reference until it stays
             within 5% of the step from its final value; infinite beyond 400.
         input_noise: For each chosen input, the standard deviation of the moves that noise causes.
@@ -49,6 +45,10 @@ class Review:
         step_response: The model's outputs after a unit step of each input at time 0, shaped
             (time, outputs, inputs).
         step_band: The half-width of its 95% band, by the jackknife over the refits.
+        margins: How far inside each output limit the loop will stay at first. A key is "upper",
+            "lower" or "polytope", and the name of the output or row, as in `Relaxation`.
+        overshoots: Likewise, how far beyond it a step from the log's mean goes, on a model with
+            the nonlinearity that the log shows; NaN if that could not be tried.
     """
 
     findings: tuple[str, ...]
@@ -61,6 +61,15 @@ class Review:
     step_band: Array
     _design: Design
     _tracking: Array
+    _limits: list[Approach]
+
+    @property
+    def margins(self) -> dict[tuple[str, str], float]:
+        return {limit.key: limit.margin for limit in self._limits}
+
+    @property
+    def overshoots(self) -> dict[tuple[str, str], float]:
+        return {limit.key: limit.overshoot for limit in self._limits}
 
     def plot(self) -> Figure:
         """Draw the model's step responses with their bands, and those of the closed loop."""
@@ -93,6 +102,15 @@ class Review:
             "R_move": [f"{r:.3g}" for r in np.diag(options.R_move)],
             "moves from noise": [f"±{size:.2g}" for size in self.input_noise],
         }
+        limits = {
+            "limit": [" ".join(limit.key) for limit in self._limits],
+            "stays inside by": [f"{limit.margin:.2g}" for limit in self._limits],
+            "because of": [", ".join(limit.causes) or "-" for limit in self._limits],
+            "a step overshoots by": [
+                f"{limit.overshoot:.2g}" if limit.overshoot >= 0 else "not tried"
+                for limit in self._limits
+            ],
+        }
         return "\n".join(
             [
                 f"Review: {'the design needs attention' if self.findings else 'no fault found'}",
@@ -100,15 +118,20 @@ class Review:
                 f"  the loop is {loop} on the fitted model{refits * bool(self.stable_refits)}",
                 *_table({"output": list(dynamics.output_names), **outputs}),
                 *_table({"input": list(design.inputs.names), **inputs}),
+                *(_table(limits) if self._limits else []),
                 *(f"  ! {finding}" for finding in self.findings),
             ]
         )
 
 
-def review(design: Design, predictor: Predictor) -> Review:
-    """The review of a design that was built on this predictor."""
+def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
+    """The review of a design that was built on this predictor.
+
+    Args:
+        stand_in: A controller with this design, to rehearse with.
+    """
     signals, estimator = design.signals, design.estimator
-    refits, relative_error = _cross_validate(predictor)
+    refits, relative_error = cross_validate(predictor)
     plants = [estimator.fit.model, *refits]
     loops = linear_loops(design, plants, estimator.alert)
     stable, *stable_refits = (loop.spectral_radius < UNSTABLE for loop in loops)
@@ -120,13 +143,22 @@ def review(design: Design, predictor: Predictor) -> Review:
     noise = linear_loops(design, plants[:1], estimator.calm)[0].move_std()
 
     length = signals.horizon if signals.unstable or not signals.has_tail else signals.length
-    response, *others = (_step_response(plant, length) for plant in plants)
-    band = np.full_like(response, np.nan)
-    if others:
-        band = stdtrit(_FOLDS - 1, 0.975) * np.sqrt(_FOLDS - 1) * np.std(others, axis=0)
+    responses = np.array([_step_response(plant, length) for plant in plants])
+    usual = (responses * design.dynamics.input_scale)[..., design.chosen]
 
-    fault = design_fault(design)
-    findings = [fault] if fault else _weaknesses(design, stable_refits, relative_error, noise)
+    fault, options = design_fault(design), design.options
+    own_terms = options.extra_cost is not None or options.extra_constraints is not None
+    rehearsal = None if fault or own_terms else Rehearsal(design, stand_in)
+    limits = approaches(design, usual[0, -1], rehearsal)
+    findings = fit_warnings(predictor)
+    if fault:
+        findings.append(fault)
+    else:
+        findings += fragility(design, stable_refits, relative_error, noise)
+        findings += unknown_gains(design, usual)
+        findings += [finding for limit in limits for finding in limit.findings()]
+    if rehearsal and (resting := rehearsal.resting_inputs()) is not None:
+        findings += fighting_inputs(design, usual[0, -1], resting)
     return Review(
         findings=tuple(findings),
         stable=stable,
@@ -134,54 +166,12 @@ def review(design: Design, predictor: Predictor) -> Review:
         settling_time=np.where(stable & (settling <= _FOLLOWED), settling, np.inf),
         input_noise=noise,
         relative_error=relative_error,
-        step_response=response,
-        step_band=band,
+        step_response=responses[0],
+        step_band=jackknife_band(responses[1:]),
         _design=design,
         _tracking=tracking,
+        _limits=limits,
     )
-
-
-def _weaknesses(design: Design, stable: list[bool], errors: Array, noise: Array) -> list[str]:
-    """What may go wrong with a design that is sound on its own model."""
-    found, dynamics = [], design.dynamics
-    if not stable:
-        found.append("The log is too short to refit on parts of it. Record a longer one.")
-    elif not all(stable):
-        found.append(
-            f"The loop is unstable on {stable.count(False)} of {len(stable)} refits, so the log "
-            "does not fix the model well enough for these weights. Raise R_move, or record a "
-            "longer log."
-        )
-    if poor := [n for n, e in zip(dynamics.output_names, errors, strict=True) if e > _USEFUL]:
-        found.append(
-            f'On held-out data the predictor is hardly better than "it stays put" for {poor}. '
-            "Record a log with larger or longer steps, or lengthen the horizon."
-        )
-    rough = noise > _SHAKING * dynamics.input_scale[design.chosen]
-    if rough.any():
-        names = [name for name, shaken in zip(design.inputs.names, rough, strict=True) if shaken]
-        found.append(f"Noise alone will move {names} hard at every step. Raise R_move.")
-    return found
-
-
-def _cross_validate(predictor: Predictor) -> tuple[list[StateSpace], Array]:
-    """The refits, and their held-out error over that of staying put."""
-    data, refits, errors, baselines = predictor.data, [], [], []
-    try:
-        with collect_warnings():  # they would be about parts of the log
-            for start, stop in pairwise(np.linspace(0, len(data), _FOLDS + 1).astype(int)):
-                parts = [data[a:b] for a, b in ((0, start), (stop, len(data))) if b > a]
-                other = predictor.refit(Trajectory.concatenate(parts))
-                refits.append(filter_model(dynamics_of(other), True).model)
-                result = validate(other, data[max(start - predictor.past, 0) : stop])
-                with np.errstate(divide="ignore", invalid="ignore"):
-                    ratio = (100 - result.stay_put_fit[-1]) / (100 - result.fit[-1])
-                errors.append(result.rmse[-1])
-                baselines.append(np.nan_to_num(ratio * result.rmse[-1]))
-    except DataError:
-        return [], np.full(predictor.n_outputs, np.nan)
-    baseline = np.linalg.norm(baselines, axis=0)
-    return refits, np.linalg.norm(errors, axis=0) / np.where(baseline > 0, baseline, np.nan)
 
 
 def _step_response(model: StateSpace, length: int) -> Array:

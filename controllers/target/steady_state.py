@@ -105,6 +105,7 @@ class TargetProblem:
         from_multipliers: What the rows' multipliers add to the target.
         from_pushes: What those of the output limits, less the part kept, add to the reference.
         weights: What it costs to exceed each output limit, relative to the others.
+        clearances: How far inside each output limit the target stays, before any margin feedback.
     """
 
     levels: Array
@@ -129,7 +130,9 @@ class TargetProblem:
         margins = tightening.steady_margins[:, None]
         kept = margins * given[0] + given[problem.added]
         needed = directions @ states.best @ known
-        needed[limits] += kept + _INSET * np.minimum(margins, noise) * given[0]
+        inset = _INSET * np.minimum(margins, noise)
+        needed[limits] += kept + inset * given[0]
+        self.clearances = (margins + inset).ravel()
         leaning = (kept - noise * given[0]) / self.norms[limits, None]
         values = np.vstack([states.best, states.reachable]) @ known
         self.from_given = np.vstack([values, needed / self.norms[:, None], leaning])

@@ -1,0 +1,115 @@
+"""What the loop will do at each output limit: how far inside it stays, and what a step does."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimator.models import filter_model
+from ddmpc.controllers.health.curvature import curved_model, nonlinear_variance
+from ddmpc.controllers.health.rehearsal import Rehearsal
+from ddmpc.data import SignalMatrix
+
+_MUCH = 0.05  # of a step: the band within which a loop is said to have settled
+# Shares of the variance behind a margin. The polynomial finds about half of a nonlinearity.
+_CAUSE, _NONLINEAR_CAUSE = 0.5, 0.25
+
+_REMEDIES = {
+    "nonlinearity": "The log shows nonlinearity. The margin narrows once the loop has settled, "
+    "unless margin_feedback is off. To start narrow, log with less amplitude, near where the "
+    "plant will run.",
+    "a noisy sensor": "The sensor is noisy. Use a better one, or average several readings into "
+    "each sample.",
+    "too little excitation": "There is too little excitation to fix the model beside the noise. "
+    "Record a longer log, with larger or longer steps.",
+    "disturbances": "Unmeasured disturbances move the output that far before an input can answer. "
+    "Measure them, and name them in disturbances=, or lower the confidence.",
+}
+
+
+class Approach(NamedTuple):
+    """One output limit, hᵀy ≤ b.
+
+    Attributes:
+        key: "upper", "lower" or "polytope", and the name of the output or row.
+        margin: How far inside it a loop that presses on it settles at first.
+        causes: Of that margin.
+        size: That of a large step: from the log's mean to the limit, or two of the log's standard
+            deviations if that is more.
+        overshoot: That of a step from the log's mean to the limit, on a model with the log's
+            nonlinearity, in the output's units. NaN if it was not tried.
+    """
+
+    key: tuple[str, str]
+    margin: float
+    causes: list[str]
+    size: float
+    overshoot: float
+
+    @property
+    def name(self) -> str:
+        """The limit in words."""
+        limit, name = self.key
+        return f"{name} of y_polytope" if limit == "polytope" else f"{limit} limit of {name!r}"
+
+    def findings(self) -> Iterator[str]:
+        """What is much, and what to do about it."""
+        if self.margin > _MUCH * self.size:
+            yield (
+                f"The loop will stay about {self.margin:.2g} inside the {self.name}, which is "
+                f"{self.margin / self.size:.0%} of a large step. "
+                + " ".join(_REMEDIES[cause] for cause in self.causes)
+            )
+        if self.overshoot > _MUCH * self.size:
+            yield (
+                f"A step from the log's mean to the {self.name} may overshoot it by "
+                f"{self.overshoot:.2g}, or {self.overshoot / self.size:.0%} of a large step: the "
+                "log shows that the gain rises on the way. Ramp the reference to the limit, or "
+                "record a log near it."
+            )
+
+
+def approaches(design: Design, gain: Array, rehearsal: Rehearsal | None) -> list[Approach]:
+    """One for each limit that is finite in the long run.
+
+    Args:
+        gain: The outputs' lasting response to a usual step of each chosen input.
+    """
+    dynamics, rows, found = design.dynamics, design.problem.tightening, []
+    assert dynamics.data is not None
+    levels, scale = design.outputs.levels[-1, rows.used], dynamics.output_scale
+    if rehearsal is not None and len(levels):
+        partners = np.abs(gain / scale[:, None]).argmax(axis=0).tolist()
+        each = dict(zip(design.chosen, partners, strict=True))
+        plant = curved_model(filter_model(design.source, True), dynamics, each)
+    for k in np.flatnonzero(np.isfinite(levels)):
+        h, (limit, _, name) = rows.directions[k], rows.labels[k]
+        room, way = levels[k] - h @ dynamics.scales.output_mean, gain @ gain.T @ h
+        overshoot = np.nan
+        if rehearsal is not None and room > 0 and h @ way > 0:
+            overshoot = room * rehearsal.overshoot(plant, way * room / (h @ way), h)
+        size = max(room, 2 * np.std(dynamics.data.y @ h))
+        margin = float(design.target.clearances[k])
+        found.append(Approach((limit, name), margin, _causes(design, k), size, float(overshoot)))
+    return found
+
+
+def _causes(design: Design, k: int) -> list[str]:
+    """What the margin of limit k is for."""
+    dynamics, rows = design.dynamics, design.problem.tightening
+    assert dynamics.model is not None and dynamics.data is not None
+    if not rows.steady_margins[k] > 0:
+        return []
+    h, step = rows.directions[k], min(rows.first[k], dynamics.horizon - 1)
+    variance = (rows.steady_margins[k] / design.radius) ** 2
+    # A regression's own error is that of its residuals, times its parameters per window.
+    windows = len(SignalMatrix(dynamics.data, dynamics.past, dynamics.horizon))
+    unsure = dynamics.model.window.query_size / windows * h**2 @ dynamics.error_std[step] ** 2
+    holds = {
+        "nonlinearity": nonlinear_variance(dynamics, h, step) > _NONLINEAR_CAUSE * variance,
+        "a noisy sensor": h**2 @ dynamics.noise_std**2 > variance,
+        "too little excitation": unsure > _CAUSE * variance,
+    }
+    return [cause for cause, true in holds.items() if true] or ["disturbances"]

@@ -1,0 +1,132 @@
+"""What may go wrong with a design that is sound on its own model. Each names its remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.design import Design
+from ddmpc.controllers.health.refits import FOLDS, jackknife_band
+from ddmpc.screening.findings import quoted
+from ddmpc.screening.fit_warnings import inputs_under_feedback
+
+_USEFUL = 0.9  # of the error of "it stays put": chance alone gets a few per cent below 1
+_SHAKING = 0.5  # of an input's deviation in the log: moves this large are as rough as the test was
+_VAGUE = 0.5  # of a gain: the low end of such an interval is a third of the high end
+_GROWING = 1.5  # over the second half of a step response; an integrator's doubles
+_ROUNDING = 1e-6  # of the largest gain
+_WASTED = 0.25  # of an input's deviation in the log; chance puts a mean of zero far closer
+
+
+def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -> Iterator[str]:
+    """What the refits and the noise show. The arguments are as in `Review`."""
+    dynamics = design.dynamics
+    if len(stable) < FOLDS:
+        yield (
+            f"The log is too short to refit on parts of it: {FOLDS - len(stable)} of {FOLDS} "
+            "refits failed. Record a longer one, in which the inputs move throughout."
+        )
+    if not all(stable):
+        yield (
+            f"The loop is unstable on {stable.count(False)} of {len(stable)} refits, so the log "
+            "does not fix the model well enough for these weights. Raise R_move, or record a "
+            "longer log."
+        )
+    if poor := [n for n, e in zip(dynamics.output_names, errors, strict=True) if e > _USEFUL]:
+        yield (
+            f'On held-out data the predictor is hardly better than "it stays put" for {poor}. '
+            "Record a log with larger or longer steps, or lengthen the horizon."
+        )
+    rough = noise > _SHAKING * dynamics.input_scale[design.chosen]
+    if rough.any():
+        names = [name for name, shaken in zip(design.inputs.names, rough, strict=True) if shaken]
+        yield f"Noise alone will move {names} hard at every step. Raise R_move."
+
+
+def unknown_gains(design: Design, responses: Array) -> Iterator[str]:
+    """Whether the refits disagree on the lasting effect of the inputs.
+
+    Args:
+        responses: To a usual step of each chosen input, shaped (models, time, outputs, inputs).
+            The first model is the fitted one, and the others are refits.
+    """
+    assert design.dynamics.data is not None
+    responses, names = _controlled(design, responses), np.array(design.inputs.names)
+    if not responses.size:
+        return
+    vague, unsigned = _doubts(responses, np.eye(len(names)))
+    if vague.any() and (led := set(names[vague]) & {*inputs_under_feedback(design.dynamics.data)}):
+        yield (
+            f"The log was taken under on/off or other feedback, which hides the slow response to "
+            f"{quoted(sorted(led))}: the refits disagree on it by more than half. The loop may "
+            "creep, or swing slowly across a limit. Log again with steps of the set point, each "
+            "held until the plant has settled."
+        )
+        unsigned &= ~np.isin(names, list(led))
+    if unsigned.any():
+        yield (
+            f"The log cannot tell the sign of the lasting effect of {quoted(names[unsigned])}, so "
+            "the loop may push the wrong way until it meets a bound. Record a log with larger or "
+            "longer steps of that, or leave it out."
+        )
+    elif len(names) > 1 and not vague.all():
+        mixes = np.linalg.svd(responses[0, -1], full_matrices=False)[2].T
+        if (unsigned := _doubts(responses, mixes)[1]).any():
+            mix = np.abs(mixes[:, unsigned]).max(axis=1)
+            yield (
+                f"The log cannot tell the sign of the lasting effect of one combination of "
+                f"{quoted(names[mix > mix.max() / 3])}, so the outputs may not be steered apart. "
+                "Record a log with larger or longer steps, or give an output no weight in Q."
+            )
+
+
+def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[str]:
+    """Whether spare inputs could be turned down together, with no change of any output.
+
+    Args:
+        gain: The outputs' lasting response to a usual step of each chosen input.
+        resting: The target's inputs.
+    """
+    from scipy.optimize import linprog  # slow to load
+
+    dynamics, gain = design.dynamics, _controlled(design, gain)
+    scale, mean = dynamics.input_scale[design.chosen], dynamics.scales.input_mean[design.chosen]
+    if len(gain) >= len(resting) or not np.array_equal(design.u_reference, mean):
+        return  # none is spare, or the user has said where they are to rest
+    off = np.clip(0, *design.inputs.box[:, -1])
+    way = (off - resting) / scale
+    shares = linprog(-np.abs(way), A_eq=gain * way, b_eq=np.zeros(len(gain)), bounds=(0, 1)).x
+    if np.count_nonzero(idle := shares * np.abs(way) > _WASTED) > 1:
+        names, least = np.array(design.inputs.names), resting + shares * way * scale
+        digits = 1 - int(np.floor(np.log10(scale.min())))
+        now, enough = (
+            " and ".join(f"{value + 0:g}" for value in u[idle].round(digits))
+            for u in (resting, least)
+        )
+        yield (
+            f"{quoted(names[idle])} will work against each other: they rest at {now}, where "
+            f"{enough} would hold the same outputs. Spare inputs are pulled toward u_reference, "
+            f"which is the log's mean. Give u_reference={off.tolist()}."
+        )
+
+
+def _controlled(design: Design, gains: Array) -> Array:
+    """The rows of the outputs that are weighed or limited, in the log's standard deviations."""
+    weighed = np.diag(np.asarray(design.options.Q)) > 0
+    which = weighed | design.problem.tightening.directions.any(axis=0)
+    return (gains / design.dynamics.output_scale[:, None])[..., which, :]
+
+
+def _doubts(responses: Array, mixes: Array) -> tuple[np.ndarray, np.ndarray]:
+    """For each mix of the inputs, a column: whether its gain is vague, and its sign unknown.
+
+    The gain is taken along the way in which that mix moves the fitted model's outputs.
+    """
+    moved = responses @ mixes
+    way = moved[0, -1] / (np.linalg.norm(moved[0, -1], axis=0) + 1e-300)
+    gains = np.sum(moved * way, axis=2)
+    fitted, length = gains[0], gains.shape[1]
+    band = jackknife_band(gains[1:]) + _ROUNDING * np.abs(responses[0, -1]).max()
+    # Where an integrator ends depends on the last digit of its pole. Which way it goes does not.
+    rising = (fitted[-1] > _GROWING * fitted[length // 2]) & (band < fitted)[length // 4]
+    return band[-1] > _VAGUE * fitted[-1], (band[-1] > fitted[-1]) & ~rising
