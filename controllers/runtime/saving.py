@@ -102,6 +102,7 @@ def _state(run: LoopState) -> Section:
         "last_input": now.last_input,
         "last_input_known": run.informed,
         "operating_point": now.point,
+        "loads": now.loads,
         "plan": plan,
         "reference": run.reference.rows,
         "forecast": run.forecast.rows,
@@ -132,6 +133,7 @@ def _with_state(run: LoopState, state: Section) -> LoopState:
         array_in(state, "u_past", dynamics.past, m),
         array_in(state, "y_past", dynamics.past, p),
         array_in(state, "operating_point", m + p) if design.estimator.has_loads else None,
+        array_in(state, "loads", m + p) if "loads" in state else np.zeros(m + p),
         array_in(state, "last_input", m),
     )
     sensors = np.array([state["sensors"][key] for key in _SENSORS], dtype=float)

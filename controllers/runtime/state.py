@@ -56,12 +56,14 @@ class Situation(NamedTuple):
     Attributes:
         u_past, y_past: The window: the outputs up to the newest, and the input before each.
         point: A steady state (u, y) under the present loads, or None if they are not estimated.
+        loads: What those add to (u, y). Where that leaves the point unsteady, the least is added.
         last_input: The inputs that act now.
     """
 
     u_past: Array
     y_past: Array
     point: Array | None
+    loads: Array
     last_input: Array
 
 
@@ -130,7 +132,7 @@ def situation(run: LoopState) -> Situation:
     loads, past = estimator.loads @ z, run.design.dynamics.past
     u, y = (part.reshape(past, -1) for part in np.split((estimator.state @ z)[1:], [past * m]))
     point = (estimator.point @ z)[1:] + loads if estimator.has_loads else None
-    return Situation(u + loads[:m], y + loads[m:], point, z[-m:])
+    return Situation(u + loads[:m], y + loads[m:], point, loads, z[-m:])
 
 
 def resumed(design: Design, memory: Estimate, now: Situation) -> Estimate:
@@ -140,7 +142,9 @@ def resumed(design: Design, memory: Estimate, now: Situation) -> Estimate:
     """
     estimator, m = design.estimator, design.dynamics.n_inputs
     point = np.r_[now.u_past[0], now.y_past[0]] if now.point is None else now.point
-    estimate = at_rest(estimator, point[:m], point[m:], guessed=False)
+    unloaded = point - now.loads
+    estimate = at_rest(estimator, unloaded[:m], unloaded[m:], guessed=False)
+    estimate.mean[:] += now.loads @ estimator.loads
     n, broad = len(estimator.fit.model.A), 0 * estimate.covariance
     broad[:n, :n] = estimate.covariance[:n, :n]
     trusting = [Channel(recent=ABSURD)] * len(memory.channels)

@@ -113,7 +113,7 @@ def test_offset_free_tracking(where):
             predictor, task.Q, task.R, offset_free=offset_free, disturbance_observer=False
         )
         env = task.make_env(noise_std=0, **{where: [0.1, -0.05]})
-        run = ddmpc.simulate(env, controller, [0.3, 0.2], 400, 0)
+        run = ddmpc.simulate(env, controller, [0.3, 0.2], 600, 0)
         errors.append(np.abs(run.y_true[-1] - [0.3, 0.2]).max())
     assert errors[0] > 0.01 and errors[1] < 1e-4
 

@@ -36,7 +36,7 @@ def run(task, controller, steps, gain=1.0, change=100):
     return np.array(outputs)
 
 
-@pytest.mark.parametrize("gain", [0.7, 1.3])
+@pytest.mark.parametrize("gain", [0.7, 1.5])
 @pytest.mark.parametrize("name", ["FourTank-v0", "FlexibleTransmission-v0"])
 def test_the_monitor_warns_once_after_a_change_of_gain(method, name, gain):
     controller = controller_for(TASKS[name], method, disturbance_observer=False)

@@ -32,27 +32,31 @@ def test_a_healthy_loop_on_its_limit_raises_no_alarm(family):
 
 
 @pytest.mark.filterwarnings("ignore:The plant no longer matches")
-def test_the_back_off_comes_with_rough_weather_and_goes_with_it():
+def test_the_margin_comes_with_rough_weather_and_goes_with_it():
     rough, rng = np.arange(1000) < 700, np.random.default_rng(2)
     loads = 0.6 * rng.normal(size=(1000, 1)) * rough[:, None]
     rates = {}
     for feedback in (False, True):
         controller = StochasticMPC(lag_predictor(1), y_bounds=(None, 1), margin_feedback=feedback)
-        back_offs = []
-        y = lag_loop(
-            controller, 1, 1.2, 1000, loads, lambda c, s=back_offs: s.append(c.plan.back_off)
-        )
-        rates[feedback], (low, high) = (y[200:700] > 1).mean(), np.array(back_offs)[..., 0].T
-        assert not low.any() and high.min() >= 0 and high[-100:].mean() < 0.04
+        plans = []
+        y = lag_loop(controller, 1, 1.2, 1000, loads, lambda c, s=plans: s.append(c.plan))
+        rates[feedback] = (y[200:700] > 1).mean()
+        margins = np.array([plan.margins[0, 0] for plan in plans])
+        assert margins[-100:].mean() < margins[0] + 0.04
     assert rates[False] > 0.2 and rates[True] < 0.05 + binomial_slack(0.05, 500)
-    assert high[200:700].mean() > 0.1
+    assert margins[200:700].mean() > margins[0] + 0.1
 
 
 def test_noise_within_a_dead_time_shows_as_an_intrusion_and_leaves_the_plan_optimal():
     plant, rng = [[(np.r_[np.zeros(7), 0.1], [1, -0.9])]], np.random.default_rng(0)
-    controller = StochasticMPC(ddmpc.MinMSEPredictor(open_loop_log(plant, rng)), y_bounds=(None, 1))
-    plans = []
-    closed_loop(plant, controller, 1.2, 200, rng, lambda k, u: plans.append(controller.plan) or u)
+    log, plans = open_loop_log(plant, rng, process_std=0.2), []
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(log), y_bounds=(None, 1))
+
+    def acting(k, u):
+        plans.append(controller.plan)
+        return u + 0.2 * rng.normal()
+
+    closed_loop(plant, controller, 1.2, 800, rng, acting)
     nudged = [plan for plan in plans[50:] if plan.intrusions and plan.status == "optimal"]
     assert len(nudged) > 30
     for plan in nudged:

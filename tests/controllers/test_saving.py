@@ -10,6 +10,7 @@ import pytest
 import ddmpc
 from ddmpc import DataError, MinMSEPredictor, storage
 from ddmpc.controllers import Adaptation, StochasticMPC
+from tests.support import lag_loop, lag_predictor
 
 SAMPLE = Path(__file__).with_name("format_1.ddmpc")
 CASES = {
@@ -82,12 +83,13 @@ def test_a_new_process_goes_on_identically_with_settings_assigned_on_the_way(tan
     assert json.loads(output.stdout) == inputs[30:]
 
 
-def test_the_documented_state_is_enough_without_the_cache(tank, make, path):
-    controller = make(R=None)
-    for k, y in enumerate(readings(tank, controller, 41)):
-        if k == 40:
-            controller.save(path)
-        u = controller.act(y) if k else start(controller, y)
+def test_the_documented_state_is_enough_without_the_cache(path):
+    """The loop rides a limit under a load. Its filter is calm, as a loaded one is taken to be."""
+    gain = [[1, 0.4], [-0.3, 1]]
+    controller = StochasticMPC(lag_predictor(gain), y_bounds=(None, 1))
+    y = lag_loop(controller, gain, [1.2, 0.5], 400, np.full((400, 2), 0.3))[-1]
+    controller.save(path)
+    u = controller.act(y)
     with storage.reading(path) as sections:
         del sections["controller"]["cache"]
     storage.write(path, sections)

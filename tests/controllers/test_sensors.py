@@ -48,8 +48,9 @@ def test_margins_widen_for_the_blind_channel_alone_and_narrow_again():
         margins.append(controller.plan.margins[0])
     assert (np.diff(np.array(margins)[:, 1]) > 0).all() and margins[-1][1] > 1.1 * before[1]
     np.testing.assert_allclose(margins[-1][0], before[0], rtol=0.05)
-    controller.act([0.5, 0.5])
-    np.testing.assert_allclose(controller.plan.margins[0], before, rtol=0.05)
+    for k in range(20):  # a load may have come unseen, and takes some readings to rule out
+        controller.act(0.5 + np.full(2, 0.005 * (-1) ** k))
+    assert (controller.plan.margins[0] < 1.05 * before).all()
 
 
 def test_the_healthy_channel_keeps_its_estimate_and_its_monitor():

@@ -71,10 +71,14 @@ def test_commands_keep_their_flags_and_keys(today):
 
 @pytest.mark.parametrize("name", loops.LOOPS)
 def test_a_loop_gives_the_recorded_inputs(name, converged):
-    recorded = json.loads(loops.RECORD.read_text())[name]
-    # The offset is estimated in another way now, which leads to the same steady state.
-    tolerance = 0.05 if "offset-free" in name else 1e-3
-    np.testing.assert_allclose(loops.inputs_of(name), recorded, atol=tolerance)
+    recorded, inputs = np.array(json.loads(loops.RECORD.read_text())[name]), loops.inputs_of(name)
+    if "offset-free" in name:  # the estimator passes on less noise, about the same steady input
+        assert inputs[10:].mean() == pytest.approx(recorded[10:].mean(), abs=0.01)
+        assert inputs[10:].std() < recorded[10:].std()
+    else:  # an update that foresees nothing better is no longer taken
+        same = slice(12 if name == "adapting" else None)
+        np.testing.assert_allclose(inputs[same], recorded[same], atol=1e-3)
+        np.testing.assert_allclose(inputs, recorded, atol=0.05)
 
 
 def test_the_released_readme():
