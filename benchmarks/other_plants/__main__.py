@@ -3,7 +3,7 @@
 Each run has a log of its own, and then a step toward a reference that lies beyond an output limit.
 Errors are medians over the runs, as shares of the step. docs/other-plants.md gives the method.
 
-Usage: python -m benchmarks.other_plants [--runs 10] [--seed 0] [plant ...]
+Usage: python -m benchmarks.other_plants [--runs 10] [--seed 0] [--workers N] [plant ...]
 """
 
 import argparse
@@ -11,36 +11,57 @@ import argparse
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.other_plants import PLANTS
+from benchmarks.other_plants import AWKWARD, FIRST, PLANTS
 from benchmarks.other_plants.packages import Missing
 from benchmarks.other_plants.rivals import tuned
 from benchmarks.other_plants.scores import passed
 from benchmarks.other_plants.trial import default_trial, rival_trial
 
-COLUMNS = "plant, passed, settled, worst, rival, whole run, rival, most violations, warned"
+COLUMNS = (
+    "plant, passed, settled, worst, rival, whole run, rival, most violations, "
+    "silent failures, flagged passes"
+)
 
 
 def row(name, seeds):
+    """The plant's line of the table, and for each run whether it passed, warned, had a finding."""
     try:
         case = PLANTS[name]()
     except Missing as command:
-        return f"| {name} | skipped: `{command}` |"
-    ours, said = zip(*(default_trial(case, seed) for seed in seeds), strict=True)
-    rivals = tuned(case)
+        return f"| {name} | skipped: `{command}` |", np.zeros((0, 3), bool)
+    trials, rivals = [default_trial(case, seed) for seed in seeds], tuned(case)
     settled, whole = ([rival_trial(case, rival, seed) for seed in seeds] for rival in rivals)
+    ours = [trial.scores for trial in trials]
+    verdicts = np.array(
+        [
+            (passed(t.scores, rival), bool(t.warnings), bool(t.controller.review().findings))
+            for t, rival in zip(trials, settled, strict=True)
+        ]
+    )
+    good, warned, found = verdicts.T
     median, worst = np.median(ours, axis=0), np.max(ours, axis=0)
     cells = (
         name,
-        f"{sum(map(passed, ours, settled))} of {len(seeds)}",
+        f"{good.sum()} of {len(seeds)}",
         f"{median[0]:.1%}",
         f"{worst[0]:.1%}",
         f"{np.median(settled, axis=0)[0]:.1%} {rivals[0][0].__name__}",
         f"{median[1]:.1%}",
         f"{np.median(whole, axis=0)[1]:.1%} {rivals[1][0].__name__}",
         f"{worst[2]:.1%}",
-        str(sum(map(bool, said))),
+        str(np.sum(~good & ~warned & ~found)),
+        str(np.sum(good & found)),
     )
-    return f"| {' | '.join(cells).replace('inf%', 'lost')} |"
+    return f"| {' | '.join(cells).replace('inf%', 'lost')} |", verdicts
+
+
+def summary(label, verdicts):
+    good, warned, found = np.vstack(verdicts).T
+    return (
+        f"{label}: {good.sum()} of {len(good)} pass, of which {np.sum(good & found)} have a finding "
+        f"and {np.sum(good & warned)} a warning. Of the other {np.sum(~good)}, "
+        f"{np.sum(~good & ~warned & ~found)} have neither."
+    )
 
 
 def main():
@@ -48,14 +69,20 @@ def main():
     parser.add_argument("plants", nargs="*", metavar="plant", help=", ".join(PLANTS))
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
+    parser.add_argument("--workers", type=int, default=-1, help="by default one per core")
     arguments = parser.parse_args()
     if unknown := set(arguments.plants) - set(PLANTS):
         parser.error(f"no plant {sorted(unknown)}; choose from {', '.join(PLANTS)}")
     seeds = range(arguments.seed, arguments.seed + arguments.runs)
     print(f"| {COLUMNS.replace(',', ' |')} |\n|" + "---|" * len(COLUMNS.split(",")))
-    jobs = (delayed(row)(name, seeds) for name in arguments.plants or PLANTS)
-    for line in Parallel(-1, return_as="generator")(jobs):
+    names, verdicts = arguments.plants or PLANTS, {}
+    rows = Parallel(arguments.workers, return_as="generator")(delayed(row)(n, seeds) for n in names)
+    for name, (line, verdicts[name]) in zip(names, rows, strict=True):
         print(line, flush=True)
+    print()
+    for label, group in {"First": FIRST, "Awkward": AWKWARD, "All": PLANTS}.items():
+        if runs := [verdicts[name] for name in names if name in group]:
+            print(summary(label, runs))
 
 
 if __name__ == "__main__":

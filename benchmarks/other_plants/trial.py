@@ -1,6 +1,8 @@
 """One run of the default controller, or of a rival, on one plant."""
 
 import warnings
+from itertools import chain, repeat
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,27 +24,42 @@ def closed_loop(case, act, seed):
     return tuple(map(np.array, zip(*rows, strict=True)))
 
 
-def default_trial(case, seed):
-    """The scores and the warnings of a controller that is given a log and the limits."""
-    reference = case.steady(case.reference)[2]
+class Trial(NamedTuple):
+    """A run's scores, its warnings, its controller, and its overshoot as a share of the step."""
+
+    scores: np.ndarray
+    warnings: list[str]
+    controller: StochasticMPC
+    overshoot: float
+
+
+def default_trial(case, seed, log=None, ramp=1):
+    """The run of a controller that is given a log and the limits.
+
+    Args:
+        ramp: The samples over which the reference goes to its value.
+    """
+    references = np.linspace(case.rest[2], case.steady(case.reference)[2], ramp + 1)[1:]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ddmpc.DDMPCWarning)
-        predictor = ddmpc.MinMSEPredictor(case.log(seed))
+        predictor = ddmpc.MinMSEPredictor(case.log(seed) if log is None else log)
         controller = StochasticMPC(predictor, u_bounds=case.u_bounds, y_bounds=case.y_bounds)
+        each = chain(references, repeat(references[-1]))
         try:
-            result = _scored(case, lambda y: controller.act(y, reference), seed)
+            y, _ = closed_loop(case, lambda y: controller.act(y, next(each)), seed)
         except ddmpc.ControlError:
-            result = LOST
-    return result, [str(w.message) for w in caught if w.category is ddmpc.DDMPCWarning]
+            y = np.full((1, 1), np.inf * case.step[0])
+    said = [str(w.message) for w in caught if w.category is ddmpc.DDMPCWarning]
+    overshoot = np.max((y[:, 0] - case.limit) / case.step[0])
+    return Trial(_scored(case, y), said, controller, overshoot)
 
 
 def rival_trial(case, rival, seed):
     """The scores of a rival from `tuned`, under the same noise."""
     kind, tuning, back_off = rival
     controller = kind(case, [tuning], [back_off])
-    return _scored(case, lambda y: controller.act(y[:, None])[:, 0], seed)
+    return _scored(case, closed_loop(case, lambda y: controller.act(y[:, None])[:, 0], seed)[0])
 
 
-def _scored(case, act, seed):
-    y, _ = closed_loop(case, act, seed)
+def _scored(case, y):
     return scores(case, y) if len(y) == case.steps else LOST

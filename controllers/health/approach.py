@@ -24,8 +24,8 @@ _REMEDIES = {
     "each sample.",
     "too little excitation": "There is too little excitation to fix the model beside the noise. "
     "Record a longer log, with larger or longer steps.",
-    "disturbances": "Unmeasured disturbances move the output that far before an input can answer. "
-    "Measure them, and name them in disturbances=, or lower the confidence.",
+    "disturbances": "Disturbances, or effects that the model misses, move the output that far "
+    "before an input can answer. Log them and name them in disturbances=, or lower the confidence.",
 }
 
 
@@ -35,7 +35,7 @@ class Approach(NamedTuple):
     Attributes:
         key: "upper", "lower" or "polytope", and the name of the output or row.
         margin: How far inside it a loop that presses on it settles at first.
-        causes: Of that margin.
+        causes: Of that margin; none if it is under half of what counts as much.
         size: That of a large step: from the log's mean to the limit, or two of the log's standard
             deviations if that is more.
         overshoot: That of a step from the log's mean to the limit, on a model with the log's
@@ -65,9 +65,9 @@ class Approach(NamedTuple):
         if self.overshoot > _MUCH * self.size:
             yield (
                 f"A step from the log's mean to the {self.name} may overshoot it by "
-                f"{self.overshoot:.2g}, or {self.overshoot / self.size:.0%} of a large step: the "
-                "log shows that the gain rises on the way. Ramp the reference to the limit, or "
-                "record a log near it."
+                f"{self.overshoot:.2g}, or {self.overshoot / self.size:.0%} of a large step, on a "
+                "model with any nonlinearity that the log shows. Ramp the reference to the limit, "
+                "over about as long as the plant takes to settle by itself."
             )
 
 
@@ -92,7 +92,8 @@ def approaches(design: Design, gain: Array, rehearsal: Rehearsal | None) -> list
             overshoot = room * rehearsal.overshoot(plant, way * room / (h @ way), h)
         size = max(room, 2 * np.std(dynamics.data.y @ h))
         margin = float(design.target.clearances[k])
-        found.append(Approach((limit, name), margin, _causes(design, k), size, float(overshoot)))
+        causes = _causes(design, k) if margin > _MUCH / 2 * size else []
+        found.append(Approach((limit, name), margin, causes, size, float(overshoot)))
     return found
 
 
@@ -100,8 +101,6 @@ def _causes(design: Design, k: int) -> list[str]:
     """What the margin of limit k is for."""
     dynamics, rows = design.dynamics, design.problem.tightening
     assert dynamics.model is not None and dynamics.data is not None
-    if not rows.steady_margins[k] > 0:
-        return []
     h, step = rows.directions[k], min(rows.first[k], dynamics.horizon - 1)
     variance = (rows.steady_margins[k] / design.radius) ** 2
     # A regression's own error is that of its residuals, times its parameters per window.

@@ -65,7 +65,7 @@ def curved_model(fit: FilterModel, dynamics: Dynamics, partners: dict[int, int])
     log = _FilteredLog(replace(model, noise=model.noise + floor), data, dynamics)
     terms = [Term(k, (k,) * power) for k in (*partners, *range(m, m + p)) for power in (2, 3)]
     terms += [Term(i, (k, m + j)) for i, j in partners.items() for k in (i, m + j)]
-    linear = {Term(term.place, term.factors[:count]) for term in terms for count in (0, 1)}
+    linear = sorted({Term(term.place, term.factors[:count]) for term in terms for count in (0, 1)})
     if len(log.errors) < 10 * (len(linear) + len(terms)):
         return CurvedModel(model, [])
 
@@ -109,6 +109,12 @@ def nonlinear_variance(dynamics: Dynamics, direction: Array, step: int) -> float
         weights = np.linalg.lstsq(np.delete(terms, fold, 0), np.delete(errors, fold))[0]
         left[fold] -= terms[fold] @ weights
     return max(float(errors.var() - left.var()), 0.0)
+
+
+def has_two_levels(u: Array) -> np.ndarray:
+    """For each column, whether its square is nearly a straight line in it, and shows no curve."""
+    s = (u - u.mean(axis=0)) / (u.std(axis=0) + 1e-300)
+    return np.std(s**2 - np.mean(s**3, axis=0) * s, axis=0) < _DISTINCT
 
 
 class _FilteredLog:

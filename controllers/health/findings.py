@@ -37,6 +37,14 @@ def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -
             f'On held-out data the predictor is hardly better than "it stays put" for {poor}. '
             "Record a log with larger or longer steps, or lengthen the horizon."
         )
+    drowned = dynamics.scales.output_std**2 < 2 * dynamics.noise_std**2
+    if (drowned := drowned & _matter(design)).any():
+        yield (
+            f"There is too little excitation: in the log, "
+            f"{quoted(np.array(dynamics.output_names)[drowned])} moves by less than the sensor's "
+            "noise. After a large step the loop may wander far inside a limit. Record a log with "
+            "larger or longer steps."
+        )
     rough = noise > _SHAKING * dynamics.input_scale[design.chosen]
     if rough.any():
         names = [name for name, shaken in zip(design.inputs.names, rough, strict=True) if shaken]
@@ -55,21 +63,21 @@ def unknown_gains(design: Design, responses: Array) -> Iterator[str]:
     if not responses.size:
         return
     vague, unsigned = _doubts(responses, np.eye(len(names)))
-    if vague.any() and (led := set(names[vague]) & {*inputs_under_feedback(design.dynamics.data)}):
+    led = vague & np.isin(names, inputs_under_feedback(design.dynamics.data) if vague.any() else [])
+    if led.any():
         yield (
             f"The log was taken under on/off or other feedback, which hides the slow response to "
-            f"{quoted(sorted(led))}: the refits disagree on it by more than half. The loop may "
+            f"{quoted(names[led])}: the refits disagree on it by more than half. The loop may "
             "creep, or swing slowly across a limit. Log again with steps of the set point, each "
             "held until the plant has settled."
         )
-        unsigned &= ~np.isin(names, list(led))
-    if unsigned.any():
+    if (unsigned := unsigned & ~led).any():
         yield (
             f"The log cannot tell the sign of the lasting effect of {quoted(names[unsigned])}, so "
             "the loop may push the wrong way until it meets a bound. Record a log with larger or "
             "longer steps of that, or leave it out."
         )
-    elif len(names) > 1 and not vague.all():
+    elif len(names) > 1 and not led.any():
         mixes = np.linalg.svd(responses[0, -1], full_matrices=False)[2].T
         if (unsigned := _doubts(responses, mixes)[1]).any():
             mix = np.abs(mixes[:, unsigned]).max(axis=1)
@@ -94,10 +102,14 @@ def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[str
     if len(gain) >= len(resting) or not np.array_equal(design.u_reference, mean):
         return  # none is spare, or the user has said where they are to rest
     off = np.clip(0, *design.inputs.box[:, -1])
-    way = (off - resting) / scale
-    shares = linprog(-np.abs(way), A_eq=gain * way, b_eq=np.zeros(len(gain)), bounds=(0, 1)).x
-    if np.count_nonzero(idle := shares * np.abs(way) > _WASTED) > 1:
-        names, least = np.array(design.inputs.names), resting + shares * way * scale
+    sign, room = np.sign(off - resting), np.abs(off - resting) / scale
+    # Each may also be turned up a little, to make up for an error in the gains of the others.
+    bounds = [(-_WASTED, most) for most in room]
+    down = linprog(-np.abs(sign), A_eq=gain * sign, b_eq=np.zeros(len(gain)), bounds=bounds).x
+    idle = down > _WASTED
+    effects = (gain * sign * down)[:, idle]
+    if np.linalg.norm(effects.sum(axis=1)) < np.linalg.norm(effects, axis=0).sum() / 4:
+        names, least = np.array(design.inputs.names), resting + sign * down * scale
         digits = 1 - int(np.floor(np.log10(scale.min())))
         now, enough = (
             " and ".join(f"{value + 0:g}" for value in u[idle].round(digits))
@@ -111,10 +123,14 @@ def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[str
 
 
 def _controlled(design: Design, gains: Array) -> Array:
-    """The rows of the outputs that are weighed or limited, in the log's standard deviations."""
+    """The rows of the outputs that matter, in the log's standard deviations."""
+    return (gains / design.dynamics.output_scale[:, None])[..., _matter(design), :]
+
+
+def _matter(design: Design) -> np.ndarray:
+    """Which outputs are weighed or limited."""
     weighed = np.diag(np.asarray(design.options.Q)) > 0
-    which = weighed | design.problem.tightening.directions.any(axis=0)
-    return (gains / design.dynamics.output_scale[:, None])[..., which, :]
+    return weighed | design.problem.tightening.directions.any(axis=0)
 
 
 def _doubts(responses: Array, mixes: Array) -> tuple[np.ndarray, np.ndarray]:

@@ -35,8 +35,8 @@ def cross_validate(predictor: Predictor) -> Refits:
         with collect_warnings(), suppress(DataError):  # they would be about parts of the log
             parts = [data[a:b] for a, b in ((0, start), (stop, len(data))) if b > a]
             other = predictor.refit(Trajectory.concatenate(parts))
-            models.append(filter_model(dynamics_of(other), True).model)
             result = validate(other, data[max(start - past, 0) : stop])
+            models.append(filter_model(dynamics_of(other), True).model)
             with np.errstate(divide="ignore", invalid="ignore"):
                 ratio = (100 - result.stay_put_fit[-1]) / (100 - result.fit[-1])
             errors.append(result.rmse[-1])

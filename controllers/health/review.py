@@ -10,6 +10,7 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.health.approach import Approach, approaches
+from ddmpc.controllers.health.curvature import has_two_levels
 from ddmpc.controllers.health.findings import fighting_inputs, fragility, unknown_gains
 from ddmpc.controllers.health.refits import cross_validate, jackknife_band
 from ddmpc.controllers.health.rehearsal import Rehearsal
@@ -18,6 +19,7 @@ from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.identification.record import observability
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.predictors import Predictor
+from ddmpc.screening.findings import quoted
 from ddmpc.screening.fit_warnings import fit_warnings
 
 if TYPE_CHECKING:
@@ -119,9 +121,21 @@ class Review:
                 *_table({"output": list(dynamics.output_names), **outputs}),
                 *_table({"input": list(design.inputs.names), **inputs}),
                 *(_table(limits) if self._limits else []),
+                *self._untested(),
                 *(f"  ! {finding}" for finding in self.findings),
             ]
         )
+
+    def _untested(self) -> list[str]:
+        design, data = self._design, self._design.dynamics.data
+        assert data is not None
+        names = np.array(design.inputs.names)[has_two_levels(data.u[:, design.chosen])]
+        if not (len(names) and self._limits):
+            return []
+        return [
+            f"  ? Two levels of {quoted(names)} cannot show a curve in the actuator, so a step may "
+            "overshoot by more. A log with random levels would show it."
+        ]
 
 
 def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:

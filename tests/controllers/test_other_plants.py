@@ -76,18 +76,18 @@ def shaken_chain():
     ],
 )
 def test_it_settles_at_the_limit_with_no_settings(name):
-    (settled, _, violations), said = default_trial(case_of(name), seed=1)
+    (settled, _, violations), said, *_ = default_trial(case_of(name), seed=1)
     assert settled <= CLOSE and violations <= ALLOWED and not said
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_pole_stays_up_on_exact_sensors_while_its_cart_rides_a_limit(seed):
-    (settled, _, _), said = default_trial(cart_pole(), seed)
+    (settled, _, _), said, *_ = default_trial(cart_pole(), seed)
     assert settled <= 0.01 and not said
 
 
 def test_exact_sensors_under_process_noise_settle_at_the_limit():
-    runs = [default_trial(shaken_chain(), seed)[0] for seed in range(3)]
+    runs = [default_trial(shaken_chain(), seed).scores for seed in range(3)]
     settled, _, violations = np.mean(runs, axis=0)
     assert settled <= CLOSE and violations <= ALLOWED
 
@@ -158,7 +158,7 @@ def test_an_unstable_plant_that_its_bounds_cannot_hold_draws_a_warning():
         hold=5,
         **UNIT_STEP | {"u_bounds": (-0.4, 0.4), "amplitude": 0.1},
     )
-    (settled, _, _), said = default_trial(case, seed=0)
+    (settled, _, _), said, *_ = default_trial(case, seed=0)
     assert settled > 1 and "running away" in said[0]
 
 
