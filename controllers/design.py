@@ -72,7 +72,12 @@ class Design:
                 self.feedback = MarginFeedback(rows, dynamics, estimator, options)
         applied = np.arange(estimator.size)[-dynamics.n_inputs :]
         self.applied, self.forecast = applied[self.chosen], applied[self.measured]
-        self._first = dynamics.scales.input_mean[self.chosen], dynamics.input_scale[self.chosen]
+        self._first = np.c_[dynamics.scales.input_mean, dynamics.input_scale][self.chosen].tolist()
+        p, at = dynamics.n_outputs, signals.reference_at
+        self._aimed = [
+            (slice(start, at.stop), np.arange(at.stop - start) % p - p)
+            for start in range(at.start, at.stop + 1, p)
+        ]
         self.may_offset = signals.has_tail and not options.offset_free and bool(np.any(options.R))
 
     def changed(self, **values: Any) -> Self:
@@ -105,16 +110,16 @@ class Design:
         """
         aim, signals = self.target.solve(given, warm), self.signals
         if signals.has_tail:
-            p = self.dynamics.n_outputs
-            given[signals.reference_at].reshape(-1, p)[held:] = aim.values[-p:]
+            where, which = self._aimed[held]
+            given[where] = aim.values[which]
         if self.options.offset_free:
             given[signals.u_reference_at] = aim.values[: len(self.chosen)]
         return aim
 
     def first_input(self, x: Array, previous: Array) -> Array:
         """The input to apply for the decisions x."""
-        center, scale = self._first
-        return self.inputs.clip_first(center + scale * x[: len(previous)], previous)
+        each = zip(self._first, x[: len(previous)].tolist(), strict=True)
+        return self.inputs.clip_first([mean + scale * v for (mean, scale), v in each], previous)
 
     def _set_limits(self) -> None:
         self.problem = self.problem.within(self.inputs, self.outputs)

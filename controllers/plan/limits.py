@@ -33,7 +33,7 @@ class InputLimits:
         self.rates *= np.diff(times, prepend=-1)[:, None]
         self.has_rates = bool(np.isfinite(self.rates).any())
         self._varies = bool((self.box != self.box[:, :1]).any())
-        self._steps, self._first = times.clip(max=dynamics.horizon - 1), tuple(self.box[:, 0])
+        self._steps, self._first = times.clip(max=dynamics.horizon - 1), self.box[:, 0].tolist()
 
     def feasible_rates(self, previous: Array) -> tuple[Array, tuple[Relaxation, ...]]:
         """`rates`, widened just enough to reach the bounds from the `previous` input."""
@@ -53,11 +53,11 @@ class InputLimits:
         rounding = RATE_ROUNDING * np.abs(previous) + 1e-300
         return widened, relaxations(np.abs(gaps), np.abs(gaps) > rounding, labels, self._steps)
 
-    def clip_first(self, u: Array, previous: Array) -> Array:
+    def clip_first(self, u: list[float], previous: Array) -> Array:
         """The first input, exactly within its rate limits and, above all, its bounds."""
         if self.has_rates:
-            u = np.minimum(np.maximum(u, previous + self.rates[0, 0]), previous + self.rates[1, 0])
-        return np.minimum(np.maximum(u, self._first[0]), self._first[1])
+            u = np.clip(u, *previous + self.rates[:, 0]).tolist()
+        return np.array(list(map(min, map(max, u, self._first[0]), self._first[1])))
 
     def clip(self, inputs: Array, previous: Array) -> Array:
         """Likewise for the inputs at all `times`."""

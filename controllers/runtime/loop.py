@@ -70,10 +70,10 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     if last is None:
         last = signals.scaled(np.clip(previous, *design.inputs.box))
     added = [m.back_off + m.widening for m in margins] or [0.0] * len(problem.next_levels)
-    given = np.concatenate((z, ahead, wanted.preview, design.u_reference, last, added))
+    known = z, ahead, wanted.preview, design.u_reference, last, added
     ignored = _ignored(run, previous)
     started = perf_counter()
-    solved = _solve(run, design, given, wanted.held, previous, started)
+    solved = _solve(run, design, known, wanted.held, previous, started)
     u = design.first_input(solved.x, previous)
     if (stuck := HELD in ignored) and min(ignored) < HELD:
         # The others plan around the held inputs, which keep their command so as to show their return.
@@ -81,7 +81,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         bounds = tuple(np.where(free, side, previous) for side in design.options.u_bounds)
         around = design.changed(u_bounds=bounds)
         solved = _solve(
-            run._replace(warm=solved.warm), around, given, wanted.held, previous, started
+            run._replace(warm=solved.warm), around, known, wanted.held, previous, started
         )
         u = np.where(free, around.first_input(solved.x, previous), u)
     elapsed = perf_counter() - started
@@ -140,10 +140,10 @@ class _Solved(NamedTuple):
 
 
 def _solve(
-    run: LoopState, design: Design, given: Array, held: int, previous: Array, started: float
+    run: LoopState, design: Design, known: tuple, held: int, previous: Array, started: float
 ) -> _Solved:
     """The target and the plan. If the solver fails, that is the rest of the last plan."""
-    given = given.copy()
+    given = np.concatenate(known)
     aim = design.aim(given, held, run.target_warm)
     rates, widened = design.inputs.feasible_rates(previous)
     instance = design.problem.instance(given, rates, previous)

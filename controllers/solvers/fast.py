@@ -54,6 +54,7 @@ class FastSolver:
         self._live, self._curved = tightening.live.astype(float), bool(tightening.live.any())
         self._growth, self._flat = tightening.growth * self._live, cones.reshape(-1, n)
         self._growth_row = self._growth[None]
+        self._allowed = np.where(tightening.live, TOLERANCE, 1 / TINY)
         # How much a unit load on each cone adds to the Hessian, relative to the Hessian.
         self.stiffness = np.zeros(len(cones))
         if self._curved:
@@ -113,7 +114,7 @@ class FastSolver:
             moved = self._flat.dot(step).reshape(cones.shape)
             reached = self.problem.tightening.margins(cones + moved)
             expected = margins + linear.slopes.dot(step) if linearised else margins
-            missed = np.abs(reached - expected) * self._live > TOLERANCE * reached
+            missed = np.abs(reached - expected) > self._allowed * reached
             stale = self._is_stale(self._per_cone(multipliers, reached), linear.loads)
             if not stale and not np.count_nonzero(missed):
                 self._workspace = qp, linear

@@ -2,10 +2,10 @@
 
 import copy
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.matrices import Estimator
@@ -20,6 +20,7 @@ from ddmpc.linalg import psd_root
 # target this much further in leaves the plan's limits idle, or they would undo every second wobble.
 _INSET = 0.25
 _SPARE = 1e-4  # the weight on spare inputs beside tracking: too little to leave an offset
+_NO_LIMIT = 1e30  # as DAQP has it; unlike infinity, it can be multiplied by zero
 _RIDGE = 1e-6  # likewise, on what no weight settles
 
 
@@ -79,11 +80,11 @@ class Aim(NamedTuple):
 
     Attributes:
         values: The target's chosen inputs and outputs, then the reference that leads there.
-        warm: The solver's workspace, which is to be passed back once.
+        warm: The map from the room to the multipliers and the slacks, while the same rows hold.
     """
 
     values: Array
-    warm: Any
+    warm: Array | None
 
 
 class TargetProblem:
@@ -135,40 +136,47 @@ class TargetProblem:
         self.from_given = np.vstack([values, needed / self.norms[:, None], leaning])
         self.from_multipliers = -states.moves @ self.rows.T
         self.from_pushes = -states.lead @ self.rows[limits].T
+        self._effects = block_diag(self.from_multipliers, self.from_pushes)
         self.weights = tightening.dearness
-        self._gradient = np.zeros(self.rows.shape[1])
-        self._lower = np.full(sum(self.rows.shape), -np.inf)
 
     def within(self, low: Array, high: Array, levels: Array) -> Self:
         """This problem with these input bounds and levels of the output limits."""
         new = copy.copy(self)
-        new.levels = np.where(self.movable, np.r_[high, -low, levels] / self.norms, np.inf)
-        new._upper = np.r_[np.full(len(self._gradient), np.inf), new.levels]
+        levels = np.where(self.movable, np.r_[high, -low, levels] / self.norms, np.inf)
+        new.levels = np.minimum(levels, _NO_LIMIT)
         new._bounds = low, high
         return new
 
-    def solve(self, given: Array, warm: WarmQP | None) -> Aim:
+    def solve(self, given: Array, warm: Array | None) -> Aim:
         """The target. With no steady state within the input bounds, it is the best beyond them."""
-        values, free = self.from_given.dot(given), len(self._gradient)
-        end, first = self.size + len(self.rows), len(self.from_multipliers)
-        upper = self._upper.copy()
-        upper[free:] -= values[self.size : end]
-        if (room := min(upper.tolist())) < 0:
+        values, rows, size = self.from_given.dot(given), len(self.rows), self.size
+        room, target = self.levels - values[size : size + rows], values[:size]
+        if min(room.tolist()) >= 0:
+            return Aim(target, warm)
+        found = [-1.0] if warm is None else warm.dot(room).tolist()
+        relaxed = False
+        if min(found) < 0 or max(found[:rows]) > PRICE:
             try:
-                warm = warm or WarmQP(np.eye(free), self.rows, self.weights)
-                warm.set_price(PRICE * 2.0 ** min(math.frexp(1 - room)[1], 100))
-                multipliers = warm.solve(self._gradient, self._lower, upper)[1][free:]
+                found, warm, relaxed = self._solved(room)
             except SolverFailure:
-                values[: self.count] = values[: self.count].clip(*self._bounds)
-                return Aim(values[: self.size], None)
-            values[:first] += self.from_multipliers.dot(multipliers)
-            if not warm.relaxed:
-                each = zip(
-                    multipliers.tolist()[2 * self.count :], values[end:].tolist(), strict=True
-                )
-                pushes = [max(push - max(kept, 0.0), 0.0) for push, kept in each]
-                values[first : self.size] += self.from_pushes.dot(pushes)
-        return Aim(values[: self.size], warm)
+                target[: self.count] = target[: self.count].clip(*self._bounds)
+                return Aim(target, None)
+        each = zip(found[2 * self.count :], values[size + rows :].tolist(), strict=False)
+        pushes = [0.0 if relaxed else max(push - max(kept, 0.0), 0.0) for push, kept in each]
+        return Aim(target + self._effects.dot(found[:rows] + pushes), warm)
+
+    def _solved(self, room: Array) -> tuple[list[float], Array | None, bool]:
+        """The multipliers, an `Aim.warm`, and whether a limit gives way."""
+        rows, free = self.rows.shape
+        qp, upper = WarmQP(np.eye(free), self.rows, self.weights), np.r_[[np.inf] * free, room]
+        qp.set_price(PRICE * 2.0 ** min(math.frexp(1 - room.min())[1], 100))
+        multipliers = qp.solve(np.zeros(free), np.full(free + rows, -np.inf), upper)[1][free:]
+        if qp.relaxed:
+            return multipliers.tolist(), None, True
+        holding, gram = multipliers > 0, self.rows @ self.rows.T
+        law = -np.linalg.pinv(gram * np.outer(holding, holding)) * np.outer(holding, holding)
+        slacks = (np.eye(rows) + gram @ law)[~holding]
+        return multipliers.tolist(), np.vstack([law, slacks]), False
 
 
 def _norm(matrix: Array) -> float:

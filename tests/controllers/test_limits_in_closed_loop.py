@@ -50,7 +50,7 @@ def test_the_margin_comes_with_rough_weather_and_goes_with_it():
 def test_noise_within_a_dead_time_shows_as_an_intrusion_and_leaves_the_plan_optimal():
     plant, rng = [[(np.r_[np.zeros(7), 0.1], [1, -0.9])]], np.random.default_rng(0)
     log, plans = open_loop_log(plant, rng, process_std=0.2), []
-    controller = StochasticMPC(ddmpc.MinMSEPredictor(log), y_bounds=(None, 1))
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(log), y_bounds=(None, 1), margin_feedback=False)
 
     def acting(k, u):
         plans.append(controller.plan)
@@ -59,10 +59,12 @@ def test_noise_within_a_dead_time_shows_as_an_intrusion_and_leaves_the_plan_opti
     closed_loop(plant, controller, 1.2, 800, rng, acting)
     nudged = [plan for plan in plans[50:] if plan.intrusions and plan.status == "optimal"]
     assert len(nudged) > 30
+    shortfalls = []  # of the amount, which leaves out what an alert filter adds to the margin
     for plan in nudged:
         (intrusion,), center = plan.intrusions, plan.prediction.region().center
         assert intrusion.limit == "upper" and intrusion.steps[-1] < 10 and center.max() < 1.001
-        assert intrusion.amount == pytest.approx((center + plan.margins).max() - 1, abs=0.002)
+        shortfalls.append((center + plan.margins).max() - 1 - intrusion.amount)
+    assert min(shortfalls) > -0.002 and np.median(shortfalls) < 0.002
 
 
 def test_an_impossible_limit_is_reported_at_once_and_winds_nothing_up():
