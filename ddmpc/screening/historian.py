@@ -150,6 +150,7 @@ def _should_have_moved(model: RobustARX, channel: int, run: range, rows: range) 
     strayed = np.abs(samples[order:-1, channel] - value).max(initial=0)
     if run.stop not in rows:
         return bool(strayed > max(_FAR, limit))
+    limit = max(limit, min(limit * np.sqrt(len(run)), _FAR))  # a simulation's errors add up
     return bool(strayed > max(limit, 2 * abs(samples[-1, channel] - signal[run.stop])))
 
 
