@@ -171,6 +171,8 @@ class StochasticMPC(PredictiveController):
         """A report on the design, to print or plot before it runs. It takes five refits."""
         run, stand_in = self._refreshed(self._run), copy.copy(self)
         vars(stand_in).update(_run=run, _adapt=None)
+        if run.design.options.time_limit is not None:
+            stand_in._change(time_limit=None)
         with single_thread():
             return review(run.design, self._predictor, stand_in)
 

@@ -58,8 +58,8 @@ def row(name, seeds):
 def summary(label, verdicts):
     good, warned, found = np.vstack(verdicts).T
     return (
-        f"{label}: {good.sum()} of {len(good)} pass, of which {np.sum(good & found)} have a finding "
-        f"and {np.sum(good & warned)} a warning. Of the other {np.sum(~good)}, "
+        f"{label}: {good.sum()} of {len(good)} pass, of which {np.sum(good & found)} have a "
+        f"finding and {np.sum(good & warned)} a warning. Of the other {np.sum(~good)}, "
         f"{np.sum(~good & ~warned & ~found)} have neither."
     )
 
@@ -77,7 +77,8 @@ def main():
     print(f"| {COLUMNS.replace(',', ' |')} |\n|" + "---|" * len(COLUMNS.split(",")))
     names, verdicts = arguments.plants or PLANTS, {}
     rows = Parallel(arguments.workers, return_as="generator")(delayed(row)(n, seeds) for n in names)
-    for name, (line, verdicts[name]) in zip(names, rows, strict=True):
+    for name, (line, runs) in zip(names, rows, strict=True):
+        verdicts[name] = runs
         print(line, flush=True)
     print()
     for label, group in {"First": FIRST, "Awkward": AWKWARD, "All": PLANTS}.items():

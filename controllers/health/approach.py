@@ -84,7 +84,7 @@ def approaches(design: Design, gain: Array, rehearsal: Rehearsal | None) -> list
         partners = np.abs(gain / scale[:, None]).argmax(axis=0).tolist()
         each = dict(zip(design.chosen, partners, strict=True))
         plant = curved_model(filter_model(design.source, True), dynamics, each)
-    for k in np.flatnonzero(np.isfinite(levels)):
+    for k in np.flatnonzero(np.isfinite(levels)).tolist():
         h, (limit, _, name) = rows.directions[k], rows.labels[k]
         room, way = levels[k] - h @ dynamics.scales.output_mean, gain @ gain.T @ h
         overshoot = np.nan

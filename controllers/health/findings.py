@@ -19,7 +19,12 @@ _WASTED = 0.25  # of an input's deviation in the log; chance puts a mean of zero
 
 
 def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -> Iterator[str]:
-    """What the refits and the noise show. The arguments are as in `Review`."""
+    """What the refits and the noise show.
+
+    Args:
+        stable, errors: `stable_refits` and `relative_error` of `Review`.
+        noise: Its `input_noise`, but with the estimator slightly alert, as after a load.
+    """
     dynamics = design.dynamics
     if len(stable) < FOLDS:
         yield (
@@ -48,7 +53,7 @@ def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -
     rough = noise > _SHAKING * dynamics.input_scale[design.chosen]
     if rough.any():
         names = [name for name, shaken in zip(design.inputs.names, rough, strict=True) if shaken]
-        yield f"Noise alone will move {names} hard at every step. Raise R_move."
+        yield f"Noise alone will move {names} hard after each change or load. Raise R_move."
 
 
 def unknown_gains(design: Design, responses: Array) -> Iterator[str]:
@@ -128,9 +133,10 @@ def _controlled(design: Design, gains: Array) -> Array:
 
 
 def _matter(design: Design) -> np.ndarray:
-    """Which outputs are weighed or limited."""
+    """Which outputs are weighed or limited, and moved in the log."""
     weighed = np.diag(np.asarray(design.options.Q)) > 0
-    return weighed | design.problem.tightening.directions.any(axis=0)
+    limited = design.problem.tightening.directions.any(axis=0)
+    return (weighed | limited) & (design.dynamics.scales.output_std > 0)
 
 
 def _doubts(responses: Array, mixes: Array) -> tuple[np.ndarray, np.ndarray]:

@@ -38,9 +38,9 @@ class Rehearsal:
             self._reset()
             for _ in range(max(self._design.signals.length, _LEAST_STEPS)):
                 x, y = plant.step(x, self._act(self._y + y, self._y + step) - self._u)
-                if (most := max(most, direction @ y / (direction @ step) - 1)) >= 1:
+                if (most := max(most, float(direction @ y / (direction @ step)) - 1)) >= 1:
                     return 1.0
-        return float(most)
+        return most
 
     def _reset(self) -> None:
         dynamics = self._design.dynamics

@@ -9,6 +9,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimator.matrices import BLIND
 from ddmpc.controllers.health.approach import Approach, approaches
 from ddmpc.controllers.health.curvature import has_two_levels
 from ddmpc.controllers.health.findings import fighting_inputs, fragility, unknown_gains
@@ -41,7 +42,8 @@ class Review:
         stable_refits: The same for each refit as the plant, of those that the log allowed.
         settling_time: For each output, the samples after a step of its reference until it stays
             within 5% of the step from its final value; infinite beyond 400.
-        input_noise: For each chosen input, the standard deviation of the moves that noise causes.
+        input_noise: For each chosen input, the standard deviation of the moves that noise causes
+            in a settled loop.
         relative_error: For each output, the held-out error at the end of the horizon, over that of
             the forecast "it stays put". Below 1 the predictor is the better.
         step_response: The model's outputs after a unit step of each input at time 0, shaped
@@ -154,7 +156,10 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     with np.errstate(invalid="ignore"):
         away = ~(np.abs(tracking[0] - tracking[0, -1]) <= _SETTLED)
     settling = (away * np.arange(1, len(away) + 1)[:, None]).max(axis=0)
-    noise = linear_loops(design, plants[:1], estimator.calm)[0].move_std()
+    noise, roused = (
+        linear_loops(design, plants[:1], joint)[0].move_std()
+        for joint in (estimator.calm, estimator.settled(BLIND))
+    )
 
     length = signals.horizon if signals.unstable or not signals.has_tail else signals.length
     responses = np.array([_step_response(plant, length) for plant in plants])
@@ -168,7 +173,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     if fault:
         findings.append(fault)
     else:
-        findings += fragility(design, stable_refits, relative_error, noise)
+        findings += fragility(design, stable_refits, relative_error, roused)
         findings += unknown_gains(design, usual)
         findings += [finding for limit in limits for finding in limit.findings()]
     if rehearsal and (resting := rehearsal.resting_inputs()) is not None:

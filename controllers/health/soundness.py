@@ -18,7 +18,7 @@ _FAR = 0.25  # of the outputs' deviation in the log: an offset that nobody takes
 
 
 def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list[LinearLoop]:
-    """The loop of this design on each plant, with the estimator settled at the covariance `joint`."""
+    """The loop of this design on each plant, with the estimator settled at covariance `joint`."""
     signals, estimator, chosen = design.signals, design.estimator, design.chosen
     rows = residuals(design.options, signals, design.dynamics)
     anchor = design.steady_states.best[: len(chosen)] if design.options.offset_free else None

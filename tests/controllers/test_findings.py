@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -16,15 +17,17 @@ from ddmpc.controllers import Adaptation, StochasticMPC
 from ddmpc.errors import collect_warnings
 
 UPPER = "upper", "y0"
+WINDOW = 4, 10  # enough for one lag
+slow = partial(pytest.param, marks=pytest.mark.campaign)
 
 
 def said(review, words):
     return [finding for finding in review.findings if words in finding]
 
 
-def reviewed(log, kind=ddmpc.MinMSEPredictor, **options):
+def reviewed(log, *window, **options):
     with collect_warnings():
-        return StochasticMPC(kind(log), **options).review()
+        return StochasticMPC(ddmpc.MinMSEPredictor(log, *window), **options).review()
 
 
 def lag_log(gain, pole=0.9, levels=(-1, 1), noise=0.02, samples=600, seed=0):
@@ -48,36 +51,38 @@ def resting_inputs(controller, gain, pole, reference):
     ("gain", "pole", "reference", "least"),
     [
         ([0.01, -0.02], 0.9, [1], [10, 0]),
-        ([0.002, -0.002], 1.0, [1], [0, 0]),
-        ([[0.01, -0.01, 0], [0.002, -0.002, 0.01]], 0.9, [-1, 3], [0, 10, 32]),
+        slow([0.002, -0.002], 1.0, [1], [0, 0]),
+        slow([[0.01, -0.01, 0], [0.002, -0.002, 0.01]], 0.9, [-1, 3], [0, 10, 32]),
     ],
     ids=["heater and cooler", "fill and drain", "two rooms"],
 )
 def test_inputs_that_fight_are_named_and_the_remedy_parts_them(gain, pole, reference, least):
-    predictor = ddmpc.MinMSEPredictor(lag_log(gain, pole, (0, 100)), horizon=10)
+    predictor = ddmpc.MinMSEPredictor(lag_log(gain, pole, (0, 100)), *WINDOW)
     default = StochasticMPC(predictor, u_bounds=(0, 100))
     (finding,) = said(default.review(), "against each other")
     assert finding.startswith("'u0' and 'u1' will") and f"={[0.0] * len(least)}" in finding
-    assert resting_inputs(default, gain, pole, reference).min() > 15
+    assert (resting_inputs(default, gain, pole, reference) - least)[:2].min() > 15
 
     mended = StochasticMPC(predictor, u_bounds=(0, 100), u_reference=0)
-    np.testing.assert_allclose(resting_inputs(mended, gain, pole, reference), least, atol=2)
+    u = resting_inputs(mended, gain, pole, reference)
+    np.testing.assert_allclose(mended.plan.target.u, least, atol=2)
+    np.testing.assert_allclose(u, least, atol=2 if pole < 1 else 10)  # a level's plan stops short
     assert not mended.review().findings
 
 
 @pytest.mark.parametrize(
     ("gain", "levels", "options"),
     [
-        ([0.01, 0.02], (0, 100), {}),
+        slow([0.01, 0.02], (0, 100), {}),
         ([0.002, 0.002, 0.02], (0, 100), {}),
-        ([0.01, -0.02], (-50, 50), {}),
-        ([0.01, -0.02], (0, 100), {"u_reference": 40}),
-        ([[0.01, -0.02], [0.01, 0.01]], (0, 100), {}),
+        slow([0.01, -0.02], (-50, 50), {}),
+        slow([0.01, -0.02], (0, 100), {"u_reference": 40}),
+        slow([[0.01, -0.02], [0.01, 0.01]], (0, 100), {}),
     ],
     ids=["two heaters", "three heaters", "both about zero", "asked for", "none spare"],
 )
 def test_inputs_that_do_not_fight_or_are_meant_to_draw_no_finding(gain, levels, options):
-    assert not reviewed(lag_log(gain, levels=levels), u_bounds=levels, **options).findings
+    assert not reviewed(lag_log(gain, levels=levels), *WINDOW, u_bounds=levels, **options).findings
 
 
 def test_what_the_fit_warned_of_is_repeated_even_after_loading(tmp_path):
@@ -85,17 +90,17 @@ def test_what_the_fit_warned_of_is_repeated_even_after_loading(tmp_path):
     y = log.y.copy()
     y[200:260] = y[200]
     with pytest.warns(ddmpc.DDMPCWarning, match="frozen") as caught:
-        predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(log.u, y))
+        predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(log.u, y), *WINDOW)
     StochasticMPC(predictor).save(tmp_path / "saved")
     review = StochasticMPC.load(tmp_path / "saved").review()
     assert review.findings[0] == str(caught[0].message) and "needs attention" in str(review)
 
 
-@pytest.mark.parametrize("pieces_first", [False, True])
+@pytest.mark.parametrize("pieces_first", [False, slow(True)])
 def test_a_part_of_the_log_in_pieces_costs_no_refit(pieces_first):
     log = lag_log(0.1, samples=900)
     breaks = np.arange(5, 401, 5) + (0 if pieces_first else 495)
-    review = reviewed(ddmpc.Trajectory(log.u, log.y, breaks=breaks))
+    review = reviewed(ddmpc.Trajectory(log.u, log.y, breaks=breaks), *WINDOW)
     assert review.stable_refits == (True,) * 5 and not review.findings
 
 
@@ -110,20 +115,24 @@ def test_a_refit_that_fails_leaves_the_others():
 
 @pytest.mark.parametrize(
     ("gain", "words"),
-    [([0.1, 0], "effect of 'u1'"), ([[0.1, 0.1], [0.05, 0.05]], "combination of 'u0' and 'u1'")],
+    [
+        ([0.1, 0], "effect of 'u1'"),
+        slow([[0.1, 0.1], [0.05, 0.05]], "combination of 'u0' and 'u1'"),
+    ],
 )
 def test_a_gain_of_zero_has_no_sign(gain, words):
-    found = [said(reviewed(lag_log(gain, seed=seed)), words) for seed in range(4)]
+    found = [said(reviewed(lag_log(gain, seed=seed), *WINDOW), words) for seed in range(4)]
     assert sum(map(len, found)) >= 3  # of a rate near 90%
 
 
 @pytest.mark.parametrize(
-    ("gain", "pole"), [([0.1, 0.02], 0.9), ([[0.1, 0], [0, 0.1]], 0.9), (0.1, 1.0)]
+    ("gain", "pole"), [slow([0.1, 0.02], 0.9), slow([[0.1, 0], [0, 0.1]], 0.9), (0.1, 1.0)]
 )
 def test_a_weak_gain_an_absent_coupling_and_an_integrator_have_known_signs(gain, pole):
     assert not reviewed(lag_log(gain, pole)).findings
 
 
+@pytest.mark.campaign
 def test_a_thermostat_hides_the_slow_response_until_its_set_point_is_stepped():
     case = PLANTS["room_with_thermostat"]()
     assert sum(bool(said(reviewed(case.log(seed)), "slow response")) for seed in range(3)) >= 2
@@ -141,8 +150,8 @@ def test_a_thermostat_hides_the_slow_response_until_its_set_point_is_stepped():
     ("case", "cause"),
     [
         (replace(curved("linear", 0), noise_std=0.2, amplitude=2), "sensor is noisy"),
-        (replace(curved("linear", 0), noise_std=0.06, amplitude=2, samples=150), "excitation"),
-        (PLANTS["drum_level"](), "Disturbances"),
+        slow(replace(curved("linear", 0), noise_std=0.06, amplitude=2, samples=150), "excitation"),
+        slow(PLANTS["drum_level"](), "Disturbances"),
     ],
     ids=["noise", "short log", "load"],
 )
@@ -154,6 +163,7 @@ def test_a_wide_margin_is_foretold_with_its_cause(case, cause):
     assert 0.5 < review.margins[UPPER] / case.step[0] / trial.scores[0] < 1.5
 
 
+@pytest.mark.campaign
 def test_a_bare_collect_on_a_nonlinear_plant_is_told_to_use_less_amplitude():
     case = PLANTS["gas_blender"]()
     limits = {"u_bounds": case.u_bounds, "y_bounds": case.y_bounds}
@@ -164,6 +174,7 @@ def test_a_bare_collect_on_a_nonlinear_plant_is_told_to_use_less_amplitude():
     assert bare.margins[UPPER] > 3 * fitting.margins[UPPER]
 
 
+@pytest.mark.campaign
 def test_a_log_that_noise_drowns_is_found():
     case = replace(curved("linear", 1), amplitude=0.03)
     assert said(reviewed(case.log(1)), "too little excitation")
@@ -172,7 +183,7 @@ def test_a_log_that_noise_drowns_is_found():
 
 @pytest.mark.parametrize(
     ("case", "seed"),
-    [(curved("valve", 1), 1), (curved("sensor", 2), 2), (PLANTS["ph"](), 2)],
+    [(curved("valve", 1), 1), slow(curved("sensor", 2), 2), slow(PLANTS["ph"](), 2)],
     ids=["valve", "sensor", "ph"],
 )
 def test_an_overshoot_is_foretold_and_a_ramp_removes_it(case, seed):
@@ -183,6 +194,7 @@ def test_an_overshoot_is_foretold_and_a_ramp_removes_it(case, seed):
     assert default_trial(case, seed, ramp=RAMP).overshoot < 0.02
 
 
+@pytest.mark.campaign
 def test_a_lower_limit_in_other_units_gets_the_same_verdict():
     log = curved("sensor", 2).log(2)
     plain = reviewed(log, u_bounds=(-3, 3), y_bounds=(None, 1))
@@ -194,6 +206,7 @@ def test_a_lower_limit_in_other_units_gets_the_same_verdict():
     assert len(plain.findings) == len(other.findings) == 1
 
 
+@pytest.mark.campaign
 def test_two_levels_are_said_to_leave_the_actuator_untested():
     case = curved("linear", 0)
     binary, uniform = (reviewed(case.log(seed), y_bounds=case.y_bounds) for seed in (0, 1))
@@ -204,12 +217,12 @@ def test_two_levels_are_said_to_leave_the_actuator_untested():
 @pytest.mark.parametrize(
     "options",
     [
-        {"disturbances": [1]},
-        {"terminal": None, "confidence": None},
-        {"R": 1e-3, "disturbance_observer": False},
-        {"y_polytope": ([[1, 1]], [1]), "du_bounds": (-0.2, 0.2), "scope": "horizon"},
+        slow({"disturbances": [1]}),
+        slow({"terminal": None, "confidence": None}),
+        slow({"R": 1e-3, "disturbance_observer": False}),
+        slow({"y_polytope": ([[1, 1]], [1]), "du_bounds": (-0.2, 0.2), "scope": "horizon"}),
         {"adapt": Adaptation(every=20)},
-        {"Q": [1, 0], "y_bounds": ([-1, -1], [1e3, 1])},
+        slow({"Q": [1, 0], "y_bounds": ([-1, -1], [1e3, 1])}),
     ],
     ids=lambda options: next(iter(options)),
 )

@@ -33,6 +33,7 @@ def test_it_foretells_the_loop_on_the_true_plant(family):
     plt.close(figure)
 
 
+@pytest.mark.campaign
 def test_the_band_holds_the_true_step_response():
     inside = []
     for seed in range(12):
