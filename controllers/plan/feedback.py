@@ -151,6 +151,6 @@ class MarginFeedback:
             if ratio < ORDINARY:  # the second term makes it meet 1 there
                 share = max(square - sensor, LEAST_OWN * square) / own
                 share = min(share + max(3 * ratio / ORDINARY - 2, 0.0), 1.0)
-            spread = calibrated * calibrated + (variance - calm if variance > calm else 0.0)
-            after.append(Margin(q, asked, pending, square, sqrt(share * spread) - calibrated))
+            spread = share * calibrated * calibrated + min(share, 1.0) * max(variance - calm, 0.0)
+            after.append(Margin(q, asked, pending, square, sqrt(spread) - calibrated))
         return after

@@ -97,7 +97,8 @@ class TargetProblem:
 
     What a margin has beyond the sensor's noise is for real disturbances. A plan meets those at once
     on one side and gently on the other, and would sag. So it keeps leaning on the limit, as hard as
-    under a reference that far beyond it.
+    under a reference that far beyond it. An inverse response does not: its first steps may use
+    part of the margin, and a plan that leant would stay there.
 
     Attributes:
         rows: The upper and the lower input bounds and the output limits, as rows·θ ≤ room.
@@ -132,6 +133,7 @@ class TargetProblem:
         needed = directions @ states.best @ known
         needed[limits] += kept + _INSET * np.minimum(margins, noise) * given[0]
         leaning = (kept - noise * given[0]) / self.norms[limits, None]
+        leaning[tightening.share[: len(leaning)] < 1] = 0
         values = np.vstack([states.best, states.reachable]) @ known
         self.from_given = np.vstack([values, needed / self.norms[:, None], leaning])
         self.from_multipliers = -states.moves @ self.rows.T

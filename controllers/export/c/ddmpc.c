@@ -435,7 +435,7 @@ static void update_margins(ddmpc *c, const real *y)
         EACH(a, N_FILTERED) EACH(b, N_FILTERED)
             variance += (double)to[a] * c->run.estimate.covariance[a][b] * (double)to[b];
         const real calibrated = setting[CALIBRATED], more = larger((real)variance - setting[CALM], 0);
-        c->run.margins[j].widening = MATH(sqrt)(share * (calibrated * calibrated + more)) - calibrated;
+        c->run.margins[j].widening = MATH(sqrt)(share * calibrated * calibrated + smaller(share, 1) * more) - calibrated;
     }
 }
 
