@@ -124,7 +124,7 @@ class Design:
     def _set_limits(self) -> None:
         self.problem = self.problem.within(self.inputs, self.outputs)
         levels = self.outputs.levels[-1, self.problem.tightening.used]
-        self.target = self.target.within(*self.inputs.box[:, -1], levels)
+        self.target = self.target.within(self.inputs.box[:, -1], levels)
 
     def _read_limits(self) -> None:
         options, model = self.options, self.dynamics.model

@@ -66,8 +66,8 @@ class StochasticMPC(PredictiveController):
         extra_constraints: Likewise, returning convex constraints. They are not tightened and never
             relaxed.
         time_limit: Seconds that the solver may take before the step counts as failed.
-        max_dropped: How many readings of one output in a row may be missing or outliers before `act`
-            raises.
+        max_dropped: How many readings of one output in a row may be missing or outliers before
+            `act` raises.
         adapt: Update the predictor, in place, where the samples of the run give a better one.
         terminal: "auto" plans for the long run: a tail, along which the limits hold, leads to a
             steady-state target. None ends the plan with the horizon.

@@ -13,7 +13,7 @@ from ddmpc.controllers.estimator.outliers import CONFIRMATIONS, FAR, GATE, Chann
 
 # The drift is a running mean of the innovations, in its own standard deviations. The filter wakes
 # when that passes 3, which chance does once in 400 samples, and is fully alert at 4.4. A memory of
-# 22 samples is longer than the swings of a loop whose model is wrong, which so cannot keep it awake.
+# 22 samples is longer than the swings of a loop whose model is wrong, so those cannot keep it up.
 MEMORY, WAKING, AWAKE = 0.955, 9.0, 19.0
 FRESH, LARGEST_DRIFT = sqrt(1 - MEMORY**2), sqrt(AWAKE)
 

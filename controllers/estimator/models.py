@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ddmpc.arguments import Array
@@ -114,7 +115,7 @@ def _delayed(data: Trajectory, channel: int, delay: int) -> Array:
     return data.u[np.concatenate(rows), channel]
 
 
-def _paired(model: StateSpace, delays: Array, dynamics: Dynamics) -> StateSpace:
+def _paired(model: StateSpace, delays: NDArray[np.intp], dynamics: Dynamics) -> StateSpace:
     """The model behind these dead times, with the state as it is known before u_k is chosen.
 
     That is x_k+1 − B·u_k, followed by the inputs in transit, less their means.
@@ -146,7 +147,7 @@ def _states(model: StateSpace, data: Trajectory) -> Array:
         x[1:] = accumulate(update[:, 0] + u @ update[:, 1 + n :].T + y @ gain.T, transition.T)
         if len(u):
             errors = (y - model.offset[n:] - x[:-1] @ model.C.T - u @ model.D.T)[: 100 + n]
-            seen = observability(model.C / size, transition, len(errors)).reshape(-1, n)
+            seen = observability(np.divide(model.C, size), transition, len(errors)).reshape(-1, n)
             start = np.linalg.lstsq(seen, (errors / size.T).ravel(), 1e-8)[0]
             x += observability(start[None], transition.T, len(x))[:, 0]
     return states

@@ -19,6 +19,7 @@ from ddmpc.storage import FilePath
 Files = dict[str, bytes]  # by their path within the folder
 
 _CONFIG = "ddmpc_config.h"
+_PARTS = "state algebra estimator margins problem qp target sqp monitor step settings memory"
 _AROUND = "Makefile", "example.c", "replay.c", "cortex_m4.c", "cortex_m4.ld", "ddmpc-LICENSE"
 
 
@@ -82,7 +83,9 @@ def controller_files(design: Design, precision: Precision) -> Files:
 
 
 def hand_written(name: str) -> bytes:
-    """A file of the folder c/."""
+    """A file of the folder c/. ddmpc.c is joined from its parts, so that a user builds one file."""
+    if name == "ddmpc.c":
+        return b"\n".join(hand_written(f"step/{part}.c") for part in _PARTS.split())
     return (files("ddmpc.controllers.export") / "c" / name).read_bytes()
 
 

@@ -9,9 +9,9 @@ MESSAGES = {
     "pass NaN while it is out.",
     "dead_input": _MISMATCH + "the inputs do not act on {}, which stays off its reference. Look "
     "for a stuck valve, an interlock or manual mode.",
-    "runaway": "{} is running away: the plant does not settle by itself, and inputs within u_bounds "
-    "cannot bring it back. Stop the plant. Then check the actuators, widen u_bounds, or choose a "
-    "reference whose steady input lies well inside them.",
+    "runaway": "{} is running away: the plant does not settle by itself, and inputs within "
+    "u_bounds cannot bring it back. Stop the plant. Then check the actuators, widen u_bounds, or "
+    "choose a reference whose steady input lies well inside them.",
     "oscillation": _MISMATCH + "{} keeps swinging. The gain or the dead time has grown, or a load "
     "is periodic. Raise R_move now, and record a new log.",
     "offset": _MISMATCH + "{} stays off its reference, and the inputs are at their bounds or do "

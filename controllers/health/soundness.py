@@ -18,7 +18,7 @@ _FAR = 0.25  # of the outputs' deviation in the log: an offset that nobody takes
 
 
 def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list[LinearLoop]:
-    """The loop of this design on each plant, with the estimator settled at the covariance `joint`."""
+    """The loop of this design on each plant, with the estimator settled at `joint`."""
     signals, estimator, chosen = design.signals, design.estimator, design.chosen
     rows = residuals(design.options, signals, design.dynamics)
     anchor = design.steady_states.best[: len(chosen)] if design.options.offset_free else None
@@ -61,7 +61,7 @@ def target_fault(step: Step) -> str | None:
         replace(options, offset_free=True), design.dynamics, design.estimator, design.signals
     )
     levels = design.outputs.levels[-1, design.problem.tightening.used]
-    without_R = TargetProblem(free, design.problem).within(*design.inputs.box[:, -1], levels)
+    without_R = TargetProblem(free, design.problem).within(design.inputs.box[:, -1], levels)
     given, p = step.instance.given.copy(), design.dynamics.n_outputs
     given[design.signals.reference_at][-p:] = step.reference
     y, within_reach = step.target[count:-p], without_R.solve(given, None).values[count:-p]

@@ -121,7 +121,7 @@ class Watch(NamedTuple):
 def watched(
     w: Watch,
     samples: list[tuple[float, float]],
-    goals: tuple[float, float],
+    goals: list[float],
     scene: Scene,
     limits: Thresholds,
     i: int,

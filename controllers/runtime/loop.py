@@ -37,7 +37,8 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     wanted = following(run.reference, reference, signals.times, names, "reference")
     if reference is None and run.inputs is None:
         check_default_reference(design)
-    sensors, ahead, held = run.disturbance_channels, forecast.preview, []
+    sensors, ahead = run.disturbance_channels, forecast.preview
+    held: list[int] = []
     if design.measured or disturbance is not None:
         first = not estimate.samples and run.inputs is None
         forecast = next_forecast(design, forecast, disturbance, first)
@@ -48,9 +49,8 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     before = estimate.mean
     estimate, seen = observe(design.estimator, estimate, y)
     z, margins = estimate.mean, run.margins
-    if (
-        estimate.samples <= 1
-    ):  # the input at rest is a guess, and must not make a move break a limit
+    # The input at rest is a guess, and must not make the first move break a limit.
+    if estimate.samples <= 1:
         previous = (before if run.informed else z)[design.applied]
         z[design.applied] = np.clip(previous, *design.inputs.box[:, 0])
     if design.feedback is not None:
@@ -76,7 +76,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     solved = _solve(run, design, known, wanted.held, previous, started)
     u = design.first_input(solved.x, previous)
     if (stuck := HELD in ignored) and min(ignored) < HELD:
-        # The others plan around the held inputs, which keep their command so as to show their return.
+        # The others plan around the held inputs, which keep their command to show their return.
         free = np.less(ignored, HELD)
         bounds = tuple(np.where(free, side, previous) for side in design.options.u_bounds)
         around = design.changed(u_bounds=bounds)
@@ -107,8 +107,9 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     )
     evidence = run.evidence
     if evidence.thresholds is not None and estimate.samples > 1:
-        evidence = Evidence(*evidence[:2], (*evidence.block, (y.tolist(), seen)), *evidence[3:])
-        if len(evidence.block) == BLOCK:
+        block = (*evidence.block, (y.tolist(), seen))
+        evidence = Evidence._make((*evidence[:2], block, *evidence[3:]))  # quicker than _replace
+        if len(block) == BLOCK:
             evidence = weighed(evidence, step, z, wanted.held > 0, stuck)
     return LoopState(
         design=design,

@@ -110,6 +110,7 @@ class TargetProblem:
     """
 
     levels: Array
+    _bounds: Array
 
     def __init__(self, states: SteadyStates, problem: Problem) -> None:
         tightening, count = problem.tightening, problem.signals.inputs.shape[1]
@@ -139,14 +140,14 @@ class TargetProblem:
         self.from_multipliers = -states.moves @ self.rows.T
         self.from_pushes = -states.lead @ self.rows[limits].T
         self._effects = block_diag(self.from_multipliers, self.from_pushes)
-        self.weights = tightening.dearness
+        self.weights: Array = tightening.dearness.astype(float)
 
-    def within(self, low: Array, high: Array, levels: Array) -> Self:
+    def within(self, bounds: Array, levels: Array) -> Self:
         """This problem with these input bounds and levels of the output limits."""
         new = copy.copy(self)
-        levels = np.where(self.movable, np.r_[high, -low, levels] / self.norms, np.inf)
+        levels = np.where(self.movable, np.r_[bounds[1], -bounds[0], levels] / self.norms, np.inf)
         new.levels = np.minimum(levels, _NO_LIMIT)
-        new._bounds = low, high
+        new._bounds = bounds
         return new
 
     def solve(self, given: Array, warm: Array | None) -> Aim:

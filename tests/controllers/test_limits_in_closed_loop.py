@@ -50,7 +50,9 @@ def test_the_margin_comes_with_rough_weather_and_goes_with_it():
 def test_noise_within_a_dead_time_shows_as_an_intrusion_and_leaves_the_plan_optimal():
     plant, rng = [[(np.r_[np.zeros(7), 0.1], [1, -0.9])]], np.random.default_rng(0)
     log, plans = open_loop_log(plant, rng, process_std=0.2), []
-    controller = StochasticMPC(ddmpc.MinMSEPredictor(log), y_bounds=(None, 1), margin_feedback=False)
+    controller = StochasticMPC(
+        ddmpc.MinMSEPredictor(log), y_bounds=(None, 1), margin_feedback=False
+    )
 
     def acting(k, u):
         plans.append(controller.plan)

@@ -1,0 +1,118 @@
+/* ---- The monitor: health.monitor, health.symptoms ---- */
+
+typedef struct {
+    int stopped, off, held, steady;
+    real load;
+} Scene;
+
+static void count_swing(Watch *w, real reading, real surprise)
+{
+    w->age = at_most(w->age + 1, LONG_MAX / 4);
+    w->low = smaller(w->low, reading);
+    w->high = larger(w->high, reading);
+    w->energy += surprise * surprise;
+    if (surprise > SWING && w->side < 0) {
+        const int regular = 4 * labs(w->age - w->period) <= w->period + 4;
+        const int alike = regular && w->energy > POWER * (real)w->age;
+        w->swings = alike ? (int)at_most(w->swings + 1, SWINGING) : 0;
+        w->period = w->age;
+        w->height = w->high - w->low;
+        w->low = w->high = reading;
+        w->energy = 0;
+        w->age = 0;
+    } else if (w->age > 2 * w->period) w->swings = 0;
+    if (MATH(fabs)(surprise) > SWING) w->side = surprise > 0 ? 1 : -1;
+}
+
+/* Take in the block of one output, whose target and reachable reference are given. */
+static void watch(Watch *w, int i, real target, real reference, Scene scene)
+{
+    if (!w->started) w->reading = w->mean = w->settled = w->low = w->high = w->readings[0];
+    const real n = (real)w->n, tolerance = TOLERANCES[i];
+    real mean = 0, bias = 0;
+    int still = 1, misses = 0, jolts = 0;
+    w->started = 1;
+    w->swings *= scene.steady;
+    EACH(k, w->n) {
+        const real reading = w->readings[k], surprise = w->surprises[k];
+        mean += reading / n;
+        bias += surprise;
+        still &= reading == w->reading;
+        misses += MATH(fabs)(surprise) > MISS;
+        jolts += MATH(fabs)(surprise - w->surprise) > MATH(sqrt)(2) * MISS;
+        w->reading = reading;
+        w->surprise = surprise;
+        count_swing(w, reading, surprise);
+    }
+    if (!still) w->lively = 10 * dot(w->surprises, w->surprises, w->n) > n;
+    const int biased = MATH(fabs)(bias) > BIAS * MATH(sqrt)(n * BLOCK);
+    const int changed = HAS_LOADS ? at_most(misses, jolts) >= MISSES : misses >= MISSES || biased;
+    if (w->trial || !scene.steady) {
+        w->trial = (w->trial ? w->trial : PATIENCE[1]) - 1;
+        w->failing |= 2 * misses > BLOCK;
+        if (!w->trial) w->failed = (int)at_most(w->failed + 1, TRIALS) * w->failing;
+        w->failing &= w->trial > 0;
+    }
+
+    const real gap = MATH(fabs)(mean - target), distance = MATH(fabs)(mean - reference);
+    const int away = scene.steady && distance > tolerance;
+    const int blocked = away && (scene.held || (scene.stopped && scene.load > LOADED));
+    const int closing = distance < PROGRESS * w->usual_gap;
+    const int unmoved = MATH(fabs)(mean - w->settled) <= tolerance;
+    const int pushed = scene.load > w->settled_load + LOADED / 2;
+    const int dead = blocked && !closing && (scene.held || (unmoved && pushed));
+    const int drifting = away && !scene.stopped && gap > 2 * tolerance;
+    const int offset = !closing && (drifting || (blocked && !scene.off));
+    const int shown[N_FAULTS] = {
+        still && ((w->lively && RESTLESS[i]) || ((dead || offset) && !scene.held)),
+        dead,
+        away && scene.stopped && distance - MATH(fabs)(w->mean - reference) > tolerance / 2,
+        w->swings >= SWINGS && w->swings * w->period >= SWINGING && w->height > 2 * tolerance,
+        offset,
+        changed || w->failed == TRIALS};
+    int explained = 0;
+    EACH(k, N_FAULTS) {
+        int *count = &w->counts[k];
+        *count = shown[k] && !explained ? *count + (*count < PATIENCE[k]) : *count - (*count > 0);
+        if (!*count) w->raised &= ~(1 << k);
+        else if (*count == PATIENCE[k]) w->raised |= 1 << k;
+        explained |= shown[k] && PATIENCE[k];
+    }
+    w->usual_gap = scene.steady ? w->usual_gap + (distance - w->usual_gap) / 8 : distance;
+    w->mean = mean;
+    if (distance > tolerance) return;
+    w->settled = mean;
+    w->settled_load = scene.load;
+}
+
+static void monitor(ddmpc *c, const real *y, const real *u, int held)
+{
+    LoopState *run = &c->run;
+    EACH(i, N_Y) if (!run->estimate.channels[i].missed) {
+        Watch *w = &run->watches[i];
+        w->readings[w->n] = y[i] - OUTPUT_MEAN[i];
+        w->surprises[w->n++] = c->seen.error[i] / c->seen.std[i];
+    }
+    if ((run->in_block = (run->in_block + 1) % BLOCK)) return;
+
+    const real *reference = c->instance.reference + (N_TIMES - 1) * N_Y;
+    const real *target = c->instance.target + N_U;
+    real loads[N_ALL + N_Y];
+    multiply(loads, N_ALL + N_Y, &SCALED_LOADS, c->instance.given);
+    Scene scene = {0, 1, held, !c->instance.held, MATH(sqrt)(dot(loads, loads, N_ALL + N_Y))};
+    int movable = N_U;
+    EACH(i, N_U) {
+        const real near = AT_BOUND * INPUT_SCALE[i];
+        const real low = c->settings.box[LOW][i], high = c->settings.box[HIGH][i];
+        if (smaller(u[i] - low, high - u[i]) > near) continue;
+        movable--;
+        scene.off &= MATH(fabs)(u[i]) <= near;
+    }
+    scene.stopped = movable < NEEDED;
+    EACH(i, N_Y) scene.steady &= reference[i] == run->watched_reference[i];
+    copy(run->watched_reference, reference, N_Y);
+    EACH(i, N_Y) {
+        if (run->watches[i].n) watch(&run->watches[i], i, target[i], target[N_Y + i], scene);
+        run->watches[i].n = 0;
+    }
+}
