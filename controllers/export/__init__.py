@@ -1,4 +1,4 @@
 """A controller as C sources, and those sources built and loaded as a controller.
 
-The step is the hand-written c/ddmpc.c. Only its sizes, constants and arrays are generated.
+The step is the hand-written c/step/. Only its sizes, constants and arrays are generated.
 """

@@ -14,7 +14,7 @@ from ddmpc.errors import ControlError, collect_warnings
 STATUSES = Status.OPTIMAL, Status.RELAXED, Status.FAILED  # in the order of ddmpc_status
 _STEPS, _HOLD = 200, 40  # in all, and between changes of the reference
 _MISSING, _WILD, _LOAD = 50, 90, 130  # the steps at which each of these comes
-_ROUGH = 0.1  # the agreement where C may have cut the prices; see solve() in c/ddmpc.c
+_ROUGH = 0.1  # the agreement where C may have cut the prices; see solve() in c/step/sqp.c
 _COLUMNS = "MEASUREMENTS", "REFERENCES", "DISTURBANCES", "INPUTS", "STATUSES", "TOLERANCES"
 
 

@@ -1,4 +1,4 @@
-"""The numbers that c/ddmpc.c needs, under its names, read from the Python step."""
+"""The numbers that the C step needs, under its names, read from the Python step."""
 
 from types import ModuleType
 from typing import NamedTuple

@@ -7,6 +7,7 @@ import numpy as np
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
+from ddmpc.controllers.runtime.loop import HELD
 from ddmpc.controllers.solvers.qp import SolverFailure
 from ddmpc.controllers.solvers.selection import WithFallback
 from ddmpc.errors import collect_warnings
@@ -160,6 +161,10 @@ class Scenario:
             assert (low <= inputs[1]).all() and (inputs[1] <= high).all()
             yield self.controller.plan, compiled.plan, *inputs
             u = inputs[0] + (k % 45 == 44) * plant.u_unit[self.chosen]  # a manual nudge
+            if k == 68:
+                stuck = u[0]
+            if 68 <= k < 78:
+                u[0] = stuck
             for controller in pair:
                 controller.report_applied(u)
             row = np.empty(len(plant.load))
@@ -183,6 +188,7 @@ class Scenario:
             return None
         assert compiled.last_step.set_aside == self.controller.last_step.set_aside  # for a Rollout
         plan = self.controller.plan
+        self.events["held"] += min(held := self.controller._run.ignored) < HELD == max(held)
         self.events.update([plan.status, *(relaxation.limit for relaxation in plan.relaxations)])
         self.events.update(["set aside"] * plan.dropped + ["back-off"] * bool(plan.back_off.any()))
         return results

@@ -7,16 +7,22 @@ from contextlib import suppress
 from functools import cache, partial
 from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+import ddmpc
+from benchmarks import faults
+from benchmarks.plants import draw_plant, open_loop_log
+from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.export import build
 from ddmpc.controllers.export.sources import controller_files
-from ddmpc.errors import SettingError
+from ddmpc.controllers.health.faults import MESSAGES
+from ddmpc.errors import SettingError, collect_warnings
 from tests.export.scenarios import Scenario
 
-EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside"
+EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside", "held"
 FUNCTIONS = "step", "reset", "report_applied", "set_limits", "set_u_reference", "set_max_iterations"
 
 
@@ -67,11 +73,37 @@ def test_every_input_status_and_plan_agrees(quick_build):
             for name in ("outputs", "margins", "back_off"):
                 difference = (getattr(c, name) - getattr(python, name)) / plant.y_unit
                 assert np.abs(difference).max() < 1e-3, (where, name)
+            if python.target is not None:
+                assert np.abs((c.target.y - python.target.y) / plant.y_unit).max() < 1e-4, where
             assert [r.limit for r in c.relaxations] == [r.limit for r in python.relaxations], where
             events["exact"] += 1
         events += scenario.events
     assert events["exact"] > 8 * 100
     assert [event for event in EVENTS if not events[event]] == []
+
+
+@pytest.mark.parametrize("family", ["lag", "integrator"])
+def test_both_raise_and_clear_the_same_faults(family, quick_build):
+    rng, named = np.random.default_rng(0), set()
+    plant = draw_plant(family, rng)
+    python = StochasticMPC(ddmpc.MinMSEPredictor(open_loop_log(plant, rng)), u_bounds=(-3, 3))
+    compiled = python.compile()
+
+    def act(y, reference):
+        compiled.act(y, reference)
+        compiled.report_applied(u := python.act(y, reference))
+        assert compiled.last_step.faults == python.monitor.faults
+        return u
+
+    def on_both(name):
+        return lambda *arguments: [getattr(c, name)(*arguments) for c in (python, compiled)]
+
+    both = SimpleNamespace(act=act, monitor=python.monitor)
+    both.reset, both.report_applied = on_both("reset"), on_both("report_applied")
+    with collect_warnings():
+        for run in faults.FAULTS.values():
+            named |= set(faults.simulate(plant, both, run, 620, rng)[1])
+    assert named >= set(MESSAGES) - {"runaway" if family == "lag" else "offset"}
 
 
 def test_float32_stays_close(quick_build):

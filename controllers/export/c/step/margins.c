@@ -47,6 +47,7 @@ static void update_margins(ddmpc *c, const real *y)
             variance += (double)to[a] * c->run.estimate.covariance[a][b] * (double)to[b];
         const real more = smaller(share, 1) * larger((real)variance - setting[CALM], 0);
         const real calibrated = setting[CALIBRATED];
-        c->run.margins[j].widening = MATH(sqrt)(share * calibrated * calibrated + more) - calibrated;
+        const real spread = MATH(sqrt)(share * calibrated * calibrated + more);
+        c->run.margins[j].widening = spread - calibrated;
     }
 }

@@ -1,0 +1,50 @@
+"""The steady-state target, against the program written out on the true gain."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from ddmpc.controllers import StochasticMPC
+from tests.support import lag_loop, lag_predictor
+
+GAIN = np.array([[1.0, 0.6], [-0.4, 1.0], [0.7, 0.9]])
+
+
+def test_it_is_the_best_steady_state_that_the_limits_allow():
+    rng, Q = np.random.default_rng(0), np.array([1.0, 3.0, 0.5])
+    controller = StochasticMPC(lag_predictor(GAIN, 1e-3), Q, confidence=None)
+    for _ in range(20):
+        reference, high, most = (
+            rng.uniform(-1.5, 1.5, 3),
+            rng.uniform(0.1, 1, 3),
+            rng.uniform(0.3, 1),
+        )
+        controller.y_bounds, controller.u_bounds = (None, high), (-most, most)
+        controller.reset()
+        controller.act(np.zeros(3), reference)
+        u = cp.Variable(2)
+        cost = cp.Minimize(Q @ cp.square(GAIN @ u - reference))
+        cp.Problem(cost, [GAIN @ u <= high, cp.abs(u) <= most]).solve(cp.CLARABEL)
+        np.testing.assert_allclose(controller.plan.target.u, u.value, atol=0.01)
+        np.testing.assert_allclose(controller.plan.target.y, GAIN @ u.value, atol=0.01)
+
+
+def test_the_last_active_set_is_used_only_while_it_holds():
+    rng, limits = np.random.default_rng(0), {"u_bounds": (-1, 1), "y_bounds": ([-1, 0.2, -1], 0.6)}
+    controller = StochasticMPC(lag_predictor(GAIN), **limits)
+    controller.act(np.zeros(3), 0)
+    design, given = controller._run.design, controller.last_step.instance.given.copy()
+    warm, reused = None, 0
+    for reference in np.cumsum(0.2 * rng.normal(size=(300, 3)), axis=0):
+        given[design.signals.reference_at][-3:] = reference
+        aim = design.target.solve(given, warm)
+        np.testing.assert_allclose(aim.values, design.target.solve(given, None).values, atol=1e-7)
+        warm, reused = aim.warm, reused + (aim.warm is warm)
+    assert 100 < reused < 299
+
+
+@pytest.mark.parametrize("far", [2, 50])
+def test_a_reference_far_beyond_its_limit_leaves_the_other_output_alone(far):
+    controller = StochasticMPC(lag_predictor(GAIN[:2]), y_bounds=(None, [0.8, None]))
+    y = lag_loop(controller, GAIN[:2], [far, 0.3], 200)[100:]
+    np.testing.assert_allclose(y.mean(axis=0), [0.78, 0.3], atol=0.02)
