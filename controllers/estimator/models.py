@@ -82,8 +82,10 @@ def _fit(dynamics: Dynamics) -> FilterModel:
     data, weights, past = dynamics.data, dynamics.weights, dynamics.past
     if weights is None:
         data = busiest_stretch(data, max(_ROWS, 20 * dynamics.n_state))
-    delays = np.nan_to_num(np.fmin.reduce(estimate_dead_time(data), axis=0)).astype(int)
-    delays = np.clip(delays - _LATE, 0, past - 1)
+    delays = np.zeros(dynamics.n_inputs, int)
+    if past > _LATE:
+        delays = np.nan_to_num(np.fmin.reduce(estimate_dead_time(data), axis=0)).astype(int)
+        delays = np.clip(delays - _LATE, 0, past - 1)
     u = np.column_stack([_delayed(data, channel, d) for channel, d in enumerate(delays)])
     length = min(past + dynamics.horizon, 2 * past + 4) - delays.min()
     lags = max(past - delays.min(), length // 2)

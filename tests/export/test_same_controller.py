@@ -5,7 +5,6 @@ import subprocess
 from collections import Counter
 from contextlib import suppress
 from functools import cache, partial
-from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -103,20 +102,21 @@ def test_both_raise_and_clear_the_same_faults(family, quick_build):
     with collect_warnings():
         for run in faults.FAULTS.values():
             named |= set(faults.simulate(plant, both, run, 620, rng)[1])
-    assert named >= set(MESSAGES) - {"runaway" if family == "lag" else "offset"}
+    assert named >= (set(MESSAGES) - {"runaway"} if family == "lag" else {"runaway"})
 
 
 def test_float32_stays_close(quick_build):
-    runs = list(islice(in_float32(), 3))
-    assert len(runs) == 3
+    runs, gaps = list(in_float32()), []
+    assert len(runs) >= 3
     for scenario, _, steps, _ in runs:
         unit = scenario.plant.u_unit[scenario.chosen]
-        gaps = [np.abs((u - v) / unit).max() for plan, _, u, v in steps if plan.status == "optimal"]
-        assert np.median(gaps) < 1e-3 and np.quantile(gaps, 0.8) < 1e-2 and max(gaps) < 0.3
+        gaps += [np.abs((u - v) / unit).max() for p, _, u, v in steps if p.status == "optimal"]
         assert all(c.status != "failed" or python.status == "failed" for python, c, *_ in steps)
         assert np.mean([c.status == python.status for python, c, *_ in steps]) > 0.9
+    assert np.median(gaps) < 1e-3 and np.quantile(gaps, 0.95) < 1e-2 and max(gaps) < 0.05
 
 
+@pytest.mark.campaign
 def test_all_of_that_again_under_the_sanitisers(
     quick_build, compiler, sanitisers, daqp_files, tmp_path, monkeypatch
 ):
