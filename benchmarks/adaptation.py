@@ -1,7 +1,8 @@
 """What `adapt=Adaptation()` costs or gains, on random process plants that change or do not.
 
 The reference steps every 60 samples, or stands still while a load drifts. A change comes at step
-100. Each cell is the squared error from step 300 on, over that of the controller without `adapt`.
+100. Each cell is the controller's own cost, of errors and moves, from step 300 on, over that of
+the controller without `adapt`.
 
 Usage: python -m benchmarks.adaptation [--plants 2] [--seed 0]
 """
@@ -9,6 +10,7 @@ Usage: python -m benchmarks.adaptation [--plants 2] [--seed 0]
 import argparse
 import copy
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -34,8 +36,16 @@ def trial(family, index, seed=0, cases=CASES):
 
     def cost(run, adapt):
         controller = StochasticMPC(copy.copy(predictor), adapt=adapt)
-        errors, _ = simulate(plant, controller, run, STEPS, np.random.default_rng(index))
-        return np.sum(errors[SCORED] ** 2)
+        inputs = []
+
+        def actuator(k, u, last):
+            inputs.append(u)
+            return run.actuator(k, u, last)
+
+        recorded, noise = replace(run, actuator=actuator), np.random.default_rng(index)
+        errors = simulate(plant, controller, recorded, STEPS, noise)[0][SCORED]
+        moves = np.diff(inputs[SCORED], axis=0)
+        return np.sum(errors @ controller.Q * errors) + np.sum(moves @ controller.R_move * moves)
 
     with warnings.catch_warnings(action="ignore"):
         predictor = ddmpc.MinMSEPredictor(open_loop_log(plant, rng, 500))
