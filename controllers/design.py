@@ -57,7 +57,7 @@ class Design:
             estimator = Estimator(dynamics, fit, self.chosen, loads, options.reject_outliers)
             self.estimator = estimator
             self.signals = signals = Signals(dynamics, self.chosen, estimator, options.long_run)
-            self.dynamics = dynamics = with_filtered_window(dynamics, estimator)
+            self.dynamics = dynamics = with_filtered_window(dynamics, estimator, signals.support)
             self.options = options = with_weights(options, dynamics, signals, estimator)
 
             self._read_limits()

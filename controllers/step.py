@@ -88,8 +88,8 @@ class Step(NamedTuple):
         if self.margins:
             feedback[tightening.used] = [(each.back_off, each.widening) for each in self.margins]
         upper, lower = feedback[:p], feedback[p : 2 * p]
-        last_growth = np.full(len(tightening.used), horizon)
-        last_growth[tightening.used] = horizon if tightening.open_loop else tightening.first
+        first = np.full(len(tightening.used), horizon)
+        first[tightening.used] = tightening.first
         relaxed, intruded, excess = self._beyond()
         return Plan(
             status=self.status,
@@ -110,7 +110,8 @@ class Step(NamedTuple):
             ),
             intrusions=self._records(excess, intruded & ~relaxed),
             back_off=np.array([lower[:, 0], upper[:, 0]]),
-            _last_growth=last_growth[: 2 * p].reshape(2, -1).min(axis=0),
+            _first=first[: 2 * p].reshape(2, -1).min(axis=0),
+            _growing=tightening.open_loop,
             _widening=np.where(tightening.used[:p], upper[:, 1], lower[:, 1]),
         )
 

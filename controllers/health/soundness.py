@@ -84,7 +84,7 @@ def _inputs_matter(design: Design) -> bool:
 
     The errors k steps ahead of k windows in a row overlap, so a gain's variance may be k-fold.
     """
-    model, m = design.dynamics.model, design.dynamics.n_inputs
+    model, m = design.source.model, design.dynamics.n_inputs
     assert model is not None
     window = model.window
     columns = np.arange(window.query_size)[window.inputs].reshape(-1, m)[:, design.chosen].ravel()

@@ -35,11 +35,12 @@ def chance_radius(model: LinearModel, confidence: float, scope: str, limits: Out
     return min(radius, errors.radius(1 - (1 - confidence) / count, "constraint", quiet=True))
 
 
-def with_filtered_window(dynamics: Dynamics, estimator: Estimator) -> Dynamics:
+def with_filtered_window(dynamics: Dynamics, estimator: Estimator, support: float) -> Dynamics:
     """`dynamics`, whose Σ has the estimator's error in place of the sensor noise in its window.
 
     A variance is the most of three: the predictor's, less what that noise adds; the estimator's
-    own, less the sensor's; and the sampling error of such a difference.
+    own, less the sensor's; and the sampling error of such a difference. The part that grows with the
+    plan shrinks with the predictor's `support`, as its share in the prediction does.
     """
     if (model := dynamics.model) is None or not len(estimator.fit.to_window):
         return dynamics
@@ -50,7 +51,9 @@ def with_filtered_window(dynamics: Dynamics, estimator: Estimator) -> Dynamics:
     own = (estimator.error_ahead(window.horizon) * estimator.real_share).ravel()
     sampling = np.minimum(np.sqrt(2 / len(dynamics.data)) * (fixed + sensor), fixed)
     factor = np.sqrt(np.max([fixed - passed, own - sensor, sampling], axis=0) / (fixed + 1e-300))
-    errors = replace(errors, fixed=errors.fixed * np.outer(factor, factor))
+    errors = replace(
+        errors, fixed=errors.fixed * np.outer(factor, factor), norm=support * errors.norm
+    )
     return replace(dynamics, model=replace(model, error_model=errors))
 
 

@@ -91,7 +91,8 @@ class Plan:
     set_aside: tuple[str, ...] = field(default=(), repr=False)
     intrusions: tuple[Relaxation, ...] = field(default=(), repr=False)
     back_off: Array | None = field(default=None, repr=False)
-    _last_growth: NDArray[np.intp] | None = field(default=None, repr=False)
+    _first: NDArray[np.intp] = field(default_factory=lambda: np.zeros(1, np.intp), repr=False)
+    _growing: bool = field(default=True, repr=False)
     _widening: Array | float = field(default=0.0, repr=False)
 
     @cached_property
@@ -105,7 +106,9 @@ class Plan:
         if self.prediction is None or self.radius == 0:
             return np.zeros_like(self.outputs)
         deviation = np.sqrt(np.diag(self.prediction.covariance)).reshape(self.outputs.shape)
-        if self._last_growth is not None:
-            steps = np.minimum(np.arange(len(deviation))[:, None], self._last_growth)
+        if not self._growing:
+            steps = np.minimum(np.arange(len(deviation))[:, None], self._first)
             deviation = np.take_along_axis(deviation, steps, axis=0)
-        return np.maximum(self.radius * deviation + self._widening, 0)
+        steady = deviation[self._first.clip(max=len(deviation) - 1), range(deviation.shape[1])]
+        share = np.minimum(deviation / (steady + 1e-300), 1)
+        return np.maximum(self.radius * deviation + share * self._widening, 0)

@@ -5,7 +5,7 @@ import pytest
 
 import ddmpc
 from benchmarks import first_try
-from benchmarks.plants import FAMILIES, MIXTURES, closed_loop, draw_plant, open_loop_log
+from benchmarks.plants import FAMILIES, MIXTURES, closed_loop, draw_plant, open_loop_log, respond
 from ddmpc import CausalPredictor, MinMSEPredictor, Trajectory
 from ddmpc.controllers import StochasticMPC
 from tests.support import lag_loop, lag_predictor
@@ -155,3 +155,15 @@ def test_a_huge_bound_acts_as_none(solver, huge):
         for low in (None, -huge)
     )
     assert far == pytest.approx(none, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::ddmpc.DDMPCWarning")  # of the excitation
+@pytest.mark.parametrize("kind", [ddmpc.MinMSEPredictor, ddmpc.CausalPredictor])
+def test_a_log_of_a_few_slow_sines_is_enough(kind):
+    plant, rng = [[([0, 0, 0.02, 0.01], np.poly([0.9, 0.7]))]], np.random.default_rng(0)
+    u = np.sin(np.outer(np.arange(1000), [0.02, 0.047, 0.09, 0.15]) + rng.uniform(0, 6, 4)).sum(1)
+    u = u.round(3)[:, None]
+    log = ddmpc.Trajectory(u, respond(plant, u) + 0.02 * rng.normal(size=u.shape))
+    controller = StochasticMPC(kind(log), u_bounds=(-3, 3), y_bounds=(None, 1))
+    y = closed_loop(plant, controller, 1.2, 300, rng)[0]
+    assert 0.93 < y[100:].mean() < 1 and np.mean(y > 1) <= 0.05

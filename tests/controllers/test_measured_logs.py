@@ -10,7 +10,7 @@ from benchmarks.coverage import COLUMNS
 from ddmpc.controllers import StochasticMPC
 
 LOGS = COLUMNS | {"cascaded_tanks.csv": (["uEst"], ["yEst"])}
-UNUSABLE = {"CD_player_arm.dat": "under feedback", "cascaded_tanks.csv": "not persistently"}
+UNUSABLE = {"CD_player_arm.dat": "diverges on its own log"}
 
 
 @pytest.mark.campaign
@@ -26,7 +26,7 @@ def test_it_reaches_a_reference_below_a_limit_or_says_why_not(name, measured_log
             predictor, u_bounds=(u_mean - reach, u_mean + reach), y_bounds=(None, y_mean + size)
         )
         x, u, outputs = np.zeros(len(plant.A)), 0 * u_mean, []
-        for _ in range(200 if name in UNUSABLE else 1500):
+        for _ in range(400 if name in UNUSABLE else 1500):
             outputs.append(plant.C @ x + plant.D @ u)
             y = y_mean + outputs[-1] + predictor.noise_std * rng.normal(size=len(size))
             u = controller.act(y, y_mean + 0.3 * size) - u_mean
