@@ -39,8 +39,8 @@ def with_filtered_window(dynamics: Dynamics, estimator: Estimator, support: floa
     """`dynamics`, whose Σ has the estimator's error in place of the sensor noise in its window.
 
     A variance is the most of three: the predictor's, less what that noise adds; the estimator's
-    own, less the sensor's; and the sampling error of such a difference. The part that grows with the
-    plan shrinks with the predictor's `support`, as its share in the prediction does.
+    own, less the sensor's; and the sampling error of such a difference. The part that grows with
+    the plan shrinks with the predictor's `support`, as its share in the prediction does.
     """
     if (model := dynamics.model) is None or not len(estimator.fit.to_window):
         return dynamics
