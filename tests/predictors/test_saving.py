@@ -79,11 +79,11 @@ def test_a_loaded_predictor_goes_on_as_the_saved_one_does(make, path):
         assert repr(loaded) == repr(original) and loaded.data == original.data
         assert vars(loaded).keys() == vars(original).keys()
         assert_same(loaded.scales, original.scales)
-        for _ in range(2):
+        for first in (start, start + 50):
             assert_same(loaded.model, original.model)
             assert_same(loaded.predict(*QUERY).band(), original.predict(*QUERY).band())
             for each in (original, loaded):
-                each.update(more[start : start + 100], forgetting=0.98)
+                each.update(more[first : first + 50], forgetting=0.98)
 
 
 def test_a_full_noise_model_is_kept(path):
