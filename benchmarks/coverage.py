@@ -1,12 +1,11 @@
 """How often the learnt 95% region holds, on measured logs and on simulated plants.
 
-Usage: python benchmarks/coverage.py [FOLDER] [--plants 100]
+Usage: python benchmarks/coverage.py [FOLDER] [--plants 100] [--warnings]
 
 FOLDER holds the logs that docs/uncertainty.md credits. Without it, only plants are simulated.
 """
 
 import argparse
-import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -15,6 +14,7 @@ import numpy as np
 import ddmpc
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv, random_plant
+from ddmpc.errors import collect_warnings
 
 PAST, HORIZON = 8, 10
 COLUMNS = {
@@ -38,13 +38,13 @@ NOISES = (
 
 
 class Noisy(gym.Env):
-    """A plant with noise of deviation 0.1: white, first-order with pole 0.9, or Student's t(3).
+    """A plant with noise of deviation 0.1: white, first-order with this pole, or Student's t(3).
 
     A disturbance is part of the true output, and the noise of a sensor is not.
     """
 
-    def __init__(self, env, kind):
-        self.env, self.kind, self.noise = env, kind, 0.0
+    def __init__(self, env, kind, pole=0.9):
+        self.env, self.kind, self.pole, self.noise = env, kind, pole, 0.0
         self.action_space, self.observation_space = env.action_space, env.observation_space
 
     def reset(self, **options):
@@ -57,7 +57,7 @@ class Noisy(gym.Env):
         return y, *rest, info
 
     def _observe(self, y, info):
-        rng, pole = self.env.np_random, 0.9 * self.kind.startswith("coloured")
+        rng, pole = self.env.np_random, self.pole * self.kind.startswith("coloured")
         heavy = self.kind == "heavy-tailed"
         shock = rng.standard_t(3, len(y)) / np.sqrt(3) if heavy else rng.standard_normal(len(y))
         self.noise = pole * self.noise + 0.1 * np.sqrt(1 - pole**2) * shock
@@ -69,8 +69,7 @@ def learnt_and_white(data):
     """Validations of the learnt region, and of Theorem 1's at the estimated noise level."""
     split = int(0.7 * len(data))
     learnt = ddmpc.MinMSEPredictor(data[:split], PAST, HORIZON)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ddmpc.DDMPCWarning)  # that this noise is too little
+    with collect_warnings():  # that this noise is too little
         white = ddmpc.MinMSEPredictor(data[:split], PAST, HORIZON, noise_std=learnt.noise_std)
     return learnt, [ddmpc.validate(predictor, data[split:]) for predictor in (learnt, white)]
 
@@ -88,7 +87,8 @@ def simulated(noise, seed):
     predictor, results = learnt_and_white(data)
     if "declared" in noise:
         model = ddmpc.NoiseModel(0.1, pole=0.9, overlap="overlap=False" not in noise)
-        predictor = ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
+        with collect_warnings():  # `show_warnings` counts them
+            predictor = ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
         results[0] = ddmpc.validate(predictor, data[700:])
     target = c @ np.linalg.solve(np.eye(4) - a, b.sum(axis=1))
     first = np.arange(channels) == np.abs(target).argmax()
@@ -102,11 +102,34 @@ def simulated(noise, seed):
     return [result.coverage for result in results] + rates
 
 
+def declared(seed):
+    """A declared coloured sensor's coverage of 2000 new samples, and whether the fit warns."""
+    channels, pole = 1 + seed % 2, (0.3, 0.6, 0.8, 0.9, 0.95)[seed % 5]
+    a, b, c, _ = random_plant(4, channels, channels, max_pole=0.9, feedthrough=False, seed=seed)
+    data = ddmpc.collect(Noisy(LTIEnv(a, b, c), "coloured sensor", pole), 2700, seed)
+    with collect_warnings() as said:
+        model = ddmpc.NoiseModel(0.1, pole=pole)
+        predictor = ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
+    return ddmpc.validate(predictor, data[700:]).coverage, any("Theorem 1" in x for x in said)
+
+
+def show_warnings(plants):
+    coverage, warned = np.transpose([declared(seed) for seed in range(plants)])
+    print("| a declared coloured sensor's region covers | the fit warns |\n|---|---|")
+    group = np.digitize(coverage, [0.85, 0.9, 0.93])
+    for k, name in enumerate(("under 85%", "85 to 90%", "90 to 93%", "over 93%")):
+        print(f"| {name} | {warned[group == k].sum():.0f} of {np.sum(group == k)} |")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--plants", type=int, default=100, help="for each kind of noise")
+    parser.add_argument("--warnings", action="store_true", help="only count those of the fit")
     args = parser.parse_args()
+    if args.warnings:
+        show_warnings(args.plants)
+        return
     if args.folder:
         present = [name for name in COLUMNS if (args.folder / name).is_file()]
         if not present:
