@@ -14,6 +14,7 @@ import numpy as np
 
 from ddmpc.arguments import as_confidence, as_count, as_disturbances
 from ddmpc.data import Trajectory
+from ddmpc.data.rows import downsample, leave_out
 from ddmpc.data.signal_matrix import check_log_size
 from ddmpc.diagnostics.channels import (
     count_moves,
@@ -31,7 +32,6 @@ from ddmpc.errors import DataError, DDMPCWarning
 from ddmpc.identification.feedback import Feedback, detect_feedback
 from ddmpc.identification.lags import Lags, order_beyond_dead_time
 from ddmpc.linalg import single_thread
-from ddmpc.logs.rows import downsample, leave_out
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
 from ddmpc.predictors.window_choice import Length
 from ddmpc.screening.excitation import hidden_by_noise

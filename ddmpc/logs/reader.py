@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddmpc.arguments import as_count, check_choice
+from ddmpc.data.rows import downsample, leave_out
 from ddmpc.data.trajectory import Trajectory
 from ddmpc.errors import DataError, SettingError, UnsupportedError
-from ddmpc.logs.rows import downsample, leave_out
 from ddmpc.logs.table import Key
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ddmpc.data import Trajectory
+from ddmpc.data.rows import downsample, kept_rows, leave_out
 from ddmpc.identification.lags import Mask, order_beyond_dead_time
-from ddmpc.logs.rows import downsample, kept_rows, leave_out
 from ddmpc.screening.findings import Finding, Ranges, Rows, Status, as_ranges, named_rows
 from ddmpc.screening.historian import find_bridged, find_frozen, find_storage, long_runs
 from ddmpc.screening.residuals import RobustARX
