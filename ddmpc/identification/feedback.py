@@ -91,12 +91,13 @@ def detect_feedback(lags: Lags) -> Feedback:
     integral = (exact | (dither < movement / 2)) & has_integral_action(unclipped, dither)
     integral &= ~_moves_in_leaps(lags)
     law = integral | (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
-    switches = np.array([thermostat_switches(lags, k) for k in range(inputs)])
+    switches = np.array([thermostat_switches(lags, k, False) for k in range(inputs)])
     feedthrough: bool | None
     if integral.any():
         feedthrough = False
     elif switches.any():
         feedthrough = _outputs_jump(new_y, noise, switches.any(axis=0))
+        switches = np.array([thermostat_switches(lags, k, feedthrough) for k in range(inputs)])
     elif noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
         feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not law.any())
     else:

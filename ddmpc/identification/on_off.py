@@ -18,8 +18,12 @@ _MOSTLY = 0.75  # the rest is left for set-point steps and manual switching
 _FEWEST_RUNS, _MOST_RUNS = 8, 400
 
 
-def thermostat_switches(lags: Lags, k: int) -> Mask:
-    """The rows at which an output switches input `k`; none if it is not under on/off control."""
+def thermostat_switches(lags: Lags, k: int, feedthrough: bool) -> Mask:
+    """The rows at which an output switches input `k`; none if it is not under on/off control.
+
+    Args:
+        feedthrough: The outputs of a switch's own row show its effect, so are not its cause.
+    """
     u, switches = lags.u[:, :2, k], np.zeros(len(lags), dtype=bool)
     middle, span = (u.max() + u.min()) / 2, np.ptp(u)
     on = u > middle
@@ -30,7 +34,7 @@ def thermostat_switches(lags: Lags, k: int) -> Mask:
         return switches
     runs = [[(a, b) for a, b in whole[:_MOST_RUNS] if on[a, 0] == level] for level in (False, True)]
     # The law may act on the output of its own row or of the one before, and heat or cool.
-    readings = lags.y[:, :2].reshape(len(lags), -1).T
+    readings = lags.y[:, int(feedthrough) : 2].reshape(len(lags), -1).T
     switches[rows] = any(
         _ends_at_a_threshold([[s * y[a + 1 : b + 1] for a, b in runs[s == sign]] for s in (-1, 1)])
         for y, sign in product(readings, (-1, 1))
@@ -67,7 +71,4 @@ def _ends_at_a_threshold(levels: list[list[Array]]) -> bool:
 
 def _overrun(run: Array, other: Array) -> int:
     """For how many rows `run` went on after it had reached the highest level that both reach."""
-    rises = np.diff(run, prepend=run[0])
-    if rises[-1] > 2 * np.abs(rises[:-1]).max(initial=0):  # the switch's own effect: feedthrough
-        return len(run)
     return len(run) - 1 - int(np.argmax(run >= min(run.max(), other.max())))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from benchmarks.feedback import alarm_rate
 from benchmarks.logs import under_pi
@@ -19,6 +20,15 @@ def test_coloured_inputs_seldom_pass_for_feedback(feedthrough):
         for seed, signal in enumerate(signals)
     ]
     assert np.mean(rates) <= 0.02 + binomial_slack(0.02, 60)
+
+
+def test_an_output_that_jumps_with_a_switch_is_no_thermostat():
+    rng, alarms = np.random.default_rng(0), 0
+    for _ in range(20):
+        u = np.sign(rng.normal(size=80)).repeat(5)
+        y = lfilter([0, 0.9], [1, -0.1], u) - 0.6 * u + 0.05 * rng.normal(size=len(u))
+        alarms += detect_feedback(Lags(Trajectory(u, y))).found.any()
+    assert alarms <= 2  # at a level of 1%, more have a chance of 0.001
 
 
 @pytest.mark.parametrize("law", ["proportional", "proportional, one sample late", "PI"])
