@@ -77,7 +77,9 @@ def _irregular(
     """The lines with too few or too many cells, an open quote, or a word for their first number."""
     raw, blanks = np.frombuffer(body, np.uint8), table.delimiter == " "
     mark = re.escape(table.delimiter or ",")
-    cuts = (raw > 32) & (np.roll(raw, 1) <= 32) if blanks else raw == ord(mark[-1])
+    cuts = raw > ord(" ") if blanks else raw == ord(mark[-1])
+    if blanks:  # Each cell counts once, at its start. In place, as the file may be large.
+        cuts[1:] &= ~cuts[:-1]
     odd = np.zeros(len(starts) - 1, dtype=bool)
     if b'"' in body:
         quotes = raw == ord('"')
