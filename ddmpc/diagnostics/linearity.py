@@ -115,7 +115,7 @@ def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float
     def loss(low: float, high: float) -> float:
         return float(regress(new(u.clip(low, high)), y)[1].var(axis=0).sum())
 
-    smooth_loss = _hammerstein(new(np.hstack(_powers(u).transpose(2, 0, 1))), y)
+    smooth_loss = _hammerstein(new(_powers(u).swapaxes(1, 2).reshape(len(u), -1)), y)
     # Ramsey's test stands for a curve at the output: powers of what the linear model predicts.
     predicted = lags.y[:, 0] - regress(new(u), new(lags.y[:, 0]))[1]
     sensor_loss = sum(
@@ -138,7 +138,8 @@ def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float
 
 def _powers(x: Array) -> Array:
     """Chebyshev polynomials over the range of `x`, from the first on, along a new last axis."""
-    return chebvander(np.interp(x, (x.min(), x.max()), (-1, 1)), _DEGREE)[..., 1:]
+    scaled = np.interp(x, (x.min(), x.max()), (-1, 1))
+    return np.asarray(chebvander(scaled, _DEGREE)[..., 1:], dtype=np.float64)
 
 
 def _hammerstein(terms: Array, y: Array) -> float:

@@ -96,14 +96,14 @@ def detect_feedback(lags: Lags) -> Feedback:
     if integral.any():
         feedthrough = False
     elif switches.any():
-        feedthrough = _outputs_jump(new_y, noise, switches.any(axis=0))
+        feedthrough = _outputs_jump(new_y, noise, np.any(switches, axis=0))
         switches = np.array([thermostat_switches(lags, k, feedthrough) for k in range(inputs)])
     elif noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
         feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not law.any())
     else:
         feedthrough = _has_feedthrough(lags, root, new_y, noise, np.any(steps, axis=0))
     found = law | rough & (_correlated(moves, earlier) | same_row & (feedthrough is not True))
-    found |= switches.any(axis=1) | [
+    found |= np.any(switches, axis=1) | [
         (steps[k].any() or not rough[k]) and _has_law_between(steps[k], lags, k, bool(feedthrough))
         for k in range(inputs)
     ]

@@ -66,7 +66,7 @@ def find_spikes(model: RobustARX) -> Array:
     sizes, samples = np.zeros(model.errors.shape), model.samples.copy()
     outliers = np.flatnonzero((np.abs(model.errors) > model.threshold).any(axis=1))
     ends = np.array([span.stop for span in model.lags.data.spans])
-    resume, explained, last_rows = 0, np.zeros(sizes.shape[1]), []
+    resume, explained, last_rows = 0, np.zeros(model.lags.data.n_outputs), []
     activity = model.activity()
     for row in outliers.tolist():
         if row < resume:
