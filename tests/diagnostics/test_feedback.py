@@ -26,7 +26,7 @@ def test_an_output_that_jumps_with_a_switch_is_no_thermostat():
     rng, alarms = np.random.default_rng(0), 0
     for _ in range(20):
         u = np.sign(rng.normal(size=80)).repeat(5)
-        y = lfilter([0, 0.9], [1, -0.1], u) - 0.6 * u + 0.05 * rng.normal(size=len(u))
+        y = lfilter([0, 0, 0.9], [1, -0.1], u) - 0.6 * u + 0.05 * rng.normal(size=len(u))
         alarms += detect_feedback(Lags(Trajectory(u, y))).found.any()
     assert alarms <= 2  # at a level of 1%, more have a chance of 0.001
 
