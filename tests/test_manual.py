@@ -85,6 +85,7 @@ def test_the_changing_plant_script():
     assert 0.8 < sum(outputs[-100:]) / 100 < 1
 
 
+@pytest.mark.campaign
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
 def test_a_notebook_runs_and_is_stored_with_its_figures(path, monkeypatch):
     def figures(notebook):

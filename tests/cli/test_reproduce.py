@@ -34,6 +34,7 @@ def test_prints_and_saves_everything_whatever_the_number_of_workers(tmp_path, ca
         assert float(row["standard_error"]) == pytest.approx(np.std(values, ddof=1) / 3**0.5, 1e-5)
 
 
+@pytest.mark.campaign
 def test_a_small_campaign_agrees_with_the_paper():
     plants = 20
     trials = [campaign.trial(0, index) for index in range(plants)]
@@ -57,6 +58,7 @@ def test_minimum_mse_has_the_smallest_regions_in_figure_2():
     assert max(areas["MSE-MB"], areas["MSE-SMM"]) < min(areas["Sub"], areas["SMM"], areas["WD"])
 
 
+@pytest.mark.campaign
 def test_the_hankel_study_shows_what_overlap_gains_under_coloured_noise(capsys):
     assert run("--hankel", "--plants", 2, "--jobs", 1) == 0
     assert "Toeplitz" in capsys.readouterr().out

@@ -23,6 +23,7 @@ def test_a_fault_is_found_in_nearly_every_family(kind):
     assert np.mean(found) >= 0.95 - binomial_slack(0.95, len(found))
 
 
+@pytest.mark.campaign
 def test_healthy_logs_are_seldom_given_a_cause():
     invented = [found for kind in bench.HEALTHY for _, _, found in bench.trials(kind, 3)]
     assert np.mean(invented) <= 0.03 + binomial_slack(0.03, len(invented))
@@ -45,6 +46,7 @@ def test_the_check_names_damage_invents_none_and_foretells_the_loop():
     assert damaged[:, 0].mean() >= 0.9 and right.mean() >= 0.9 - binomial_slack(0.9, len(right))
 
 
+@pytest.mark.campaign
 def test_a_few_misses_by_chance_are_no_fault_of_the_region():
     rng = np.random.default_rng(0)
     results = [ddmpc.diagnose(open_loop_log(PLANT, rng, 500), 6, 30) for _ in range(40)]

@@ -9,6 +9,7 @@ from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import TASKS
 
 
+@pytest.mark.campaign
 @pytest.mark.filterwarnings("ignore:Under this coloured noise")
 @pytest.mark.parametrize(
     "noise", ["process", "coloured sensor, declared", "coloured disturbance", "heavy-tailed"]

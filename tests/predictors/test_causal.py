@@ -77,6 +77,7 @@ def relative_distance(region, y):
 
 
 @pytest.mark.parametrize(("channels", "plants", "target"), [(1, 40, 0.43), (2, 16, 0.25)])
+@pytest.mark.campaign
 def test_beats_minimum_mse_on_random_plants_and_covers(channels, plants, target):
     rng, errors, distances = np.random.default_rng(3), [], []
     for _ in range(plants):

@@ -125,6 +125,7 @@ def test_the_reactor_is_exact_without_noise():
     np.testing.assert_allclose(prediction.y, log.y[356:366], rtol=0, atol=1e-8)
 
 
+@pytest.mark.campaign
 @pytest.mark.parametrize("name", [name for name in TASKS if name != REACTOR.name])
 def test_limits_hold_on_the_stable_plants(name):
     task, rates = TASKS[name], []

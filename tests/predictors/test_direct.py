@@ -13,6 +13,7 @@ from ddmpc import (
     Trajectory,
     WassersteinPredictor,
 )
+from ddmpc.screening.fit_warnings import unscreened
 from tests.support import (
     binomial_slack,
     fresh_query,
@@ -95,7 +96,8 @@ def test_the_region_covers_on_page_data(channels):
     for _ in range(100):
         plant = stable_plant(rng, 4, channels, channels)
         data = white_log(plant, 200 * 12, 0.3, rng)
-        predictor = MinMSEPredictor(data, 6, 6, noise_std=0.3, matrix="page")
+        with unscreened():
+            predictor = MinMSEPredictor(data, 6, 6, noise_std=0.3, matrix="page")
         for _ in range(8):
             query = fresh_query(plant, 6, 6, 0.3, rng)
             prediction = predictor.predict(*query.arguments)

@@ -38,6 +38,7 @@ def held_out(predictor, data, every=1):
 @pytest.mark.parametrize(
     "trouble", ["white", "process", "coloured", pytest.param("heavy", marks=KEEPS_SPIKES)]
 )
+@pytest.mark.campaign
 def test_covers_whatever_the_noise(trouble):
     rng, hits = np.random.default_rng(0), []
     for trial in range(40):
@@ -62,6 +63,7 @@ def normalised_errors(predictor, data):
     return (measured - queries @ model.center.T) / np.sqrt(variance)
 
 
+@pytest.mark.campaign
 @KEEPS_SPIKES
 @pytest.mark.parametrize("scope", ["step", "constraint"])
 def test_margins_hold_under_heavy_tails_at_a_high_confidence(scope):

@@ -44,6 +44,7 @@ def results():
     return {key: run_benchmark(task, [RIVAL, DEFAULT], BUDGET, len) for key, task in TASKS.items()}
 
 
+@pytest.mark.campaign
 def test_the_default_is_cheaper_than_n4sid_backed_off_by_twice_the_noise(results):
     cheaper = []
     for plant, both in results.items():
@@ -54,6 +55,7 @@ def test_the_default_is_cheaper_than_n4sid_backed_off_by_twice_the_noise(results
     assert len(cheaper) >= 6, cheaper
 
 
+@pytest.mark.campaign
 @pytest.mark.parametrize("plant", TASKS)
 def test_the_default_keeps_its_level_and_raises_no_alarm(plant, results):
     summary, runs, _ = results[plant][DEFAULT]
