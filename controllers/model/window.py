@@ -23,7 +23,7 @@ def dynamics_of(predictor: Predictor) -> Dynamics:
             model=model,
             fitted=predictor.model,
             data=predictor.data,
-            weights=predictor.weights,
+            weights=predictor.sample_weights,
             **window_state(window.past, window.n_inputs, window.n_outputs),
         )
         return with_noise_floor(dynamics)

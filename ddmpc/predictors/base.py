@@ -43,13 +43,6 @@ class Scales(NamedTuple):
     output_std: Array
 
 
-class _SampleWeights:
-    """`sample_weights` under the name that `dynamics_of` reads. A subclass may assign over it."""
-
-    def __get__(self, predictor: Any, _: type) -> Any:
-        return predictor and predictor.sample_weights
-
-
 class Predictor:
     """Predicts `horizon` outputs from the last `past` samples and the inputs to come.
 
@@ -177,8 +170,6 @@ class Predictor:
     def sample_weights(self) -> Array | None:
         """How much each sample of `data` counts after an update, or None if all count alike."""
         return self._weights
-
-    weights = _SampleWeights()
 
     @property
     def model(self) -> LinearModel:
