@@ -38,6 +38,8 @@ class Design:
         dynamics: As given, with the errors that the estimator leaves.
         chosen, measured: The input columns that the controller chooses, and the others.
         applied, forecast: Where the last values of those lie in the estimate.
+        moves_reference: Whether the plan is pointed at the target. With a model that is given and
+            no loads, it keeps the reference, and so is the optimum of the cost as stated.
         may_offset: Whether R can hold the target off the reference.
         radius: κ.
     """
@@ -78,6 +80,7 @@ class Design:
             (slice(start, at.stop), np.arange(at.stop - start) % p - p)
             for start in range(at.start, at.stop + 1, p)
         ]
+        self.moves_reference = signals.has_tail and (dynamics.data is not None or loads)
         self.may_offset = signals.has_tail and not options.offset_free and bool(np.any(options.R))
 
     def changed(self, **values: Any) -> Self:
@@ -109,7 +112,7 @@ class Design:
                 is no steady state's, and stays as it is.
         """
         aim, signals = self.target.solve(given, warm), self.signals
-        if signals.has_tail:
+        if self.moves_reference:
             where, which = self._aimed[held]
             given[where] = aim.values[which]
         if self.options.offset_free:

@@ -130,7 +130,7 @@ def _target(design: Design, origin: Origin) -> Tables:
     u, levels = origin.target[:m], design.problem.tightening.directions @ origin.outputs
     results = np.r_[origin.target, np.r_[u, -u, levels] / target.norms, 0 * levels]
     return {
-        "HAS_TAIL": design.signals.has_tail,
+        "MOVES_REFERENCE": design.moves_reference,
         "OFFSET_FREE": design.options.offset_free,
         "MOVABLE": target.movable,
         "TARGET_NORMS": target.norms,

@@ -90,7 +90,7 @@ static void aim(ddmpc *c)
         EACH(j, N_USED) pushes[j] = larger((real)multipliers[2 * N_U + j] - larger(kept[j], 0), 0);
         if (state == HOLDS) add_product(target + N_U + N_Y, &FROM_PUSHES, pushes);
     }
-    for (int t = instance->held; HAS_TAIL && t < N_TIMES; t++)
+    for (int t = instance->held; MOVES_REFERENCE && t < N_TIMES; t++)
         copy(given + GIVEN_REFERENCE + t * N_Y, target + N_U + N_Y, N_Y);
     if (OFFSET_FREE) copy(given + GIVEN_U_REFERENCE, target, N_U);
 }
