@@ -119,6 +119,7 @@ def _feedback(design: Design, origin: Origin) -> Tables:
         "CEILING": law.ceiling if law else 0.0,
         "DIRECTIONS": directions,
         "LEVEL_ORIGIN": directions @ origin.outputs,
+        "TO_LAG": law.to_lag if law else np.zeros(0),
         "TO_PENDING": law.to_pending if law else np.zeros(0),
         "TO_SPREAD": law.to_spread if law else np.zeros(0),
         "MARGIN_SETTINGS": np.array(law.settings if law else []),

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.estimator.filter import Innovation
+from ddmpc.controllers.estimator.filter import FRESH, MEMORY, Estimate, Innovation
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
@@ -21,7 +21,6 @@ NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
 # The mean square spans 30 samples. With fewer, the ceiling sags between two swings of a drift; with
 # more, the back-off outlasts a load step by hundreds of samples.
 AVERAGING = 1 / 30
-CHANCE = 2.0  # the factor by which that mean square seldom differs from its expectation
 # A margin narrows once the mean square is below this share of the log's, and widens once it is as
 # far above.
 ORDINARY = 0.6
@@ -66,7 +65,8 @@ class MarginFeedback:
 
     Sensor noise makes readings cross more often than the output does. So the innovation in a
     reading is first shrunk to the size of the plant's own share in it. With Gaussian errors the
-    result then crosses as often as the true output.
+    result then crosses as often as the true output. The running mean of the innovations is added,
+    since a calm filter lags behind a load that is too slow to wake it.
 
     The ceiling is the anti-windup: q goes no further than the level's normal quantile, plus one,
     times the size of the errors lately seen. Violations with another cause, such as a limit that
@@ -74,7 +74,8 @@ class MarginFeedback:
 
     Attributes:
         active: Whether errors and violations count, and not the covariance alone.
-        to_pending: For each limit, the map from the estimator's correction to `pending`.
+        to_lag: For each limit, the map from the estimate's drift to that running mean.
+        to_pending: Likewise the map from the estimator's correction to `pending`.
         to_spread: Likewise from the estimate's error to κ times its effect on hᵀy.
         settings: For each limit: c; the pole of `pending`; the mean square in the log; R; the
             calibrated margin; and the variance of that effect in calm.
@@ -99,7 +100,8 @@ class MarginFeedback:
         ahead = tightening.radius * (directions * np.sqrt(estimator.real_share) @ free)[first, each]
         self.to_pending, self.to_spread = pending, ahead
         variance = (ahead[:, :, None] * ahead[:, None]).reshape(len(each), -1)
-        self._signals = block_diag(directions, directions, pending, variance)
+        self.to_lag = directions * np.sqrt(estimator.variance) * (1 - MEMORY) / FRESH
+        self._signals = block_diag(np.c_[directions, self.to_lag], directions, pending, variance)
 
         error = np.maximum(dynamics.error_std[0], 1e-3 * dynamics.output_scale)
         errors = dynamics.model.error_model
@@ -120,14 +122,20 @@ class MarginFeedback:
         self._directions = directions
 
     def update(
-        self, last: list[Margin], y: Array, seen: Innovation, covariance: Array, levels: list[float]
+        self,
+        last: list[Margin],
+        y: Array,
+        seen: Innovation,
+        estimate: Estimate,
+        levels: list[float],
     ) -> list[Margin]:
         """The margins after the measurement `y`, which was to stay below these `levels`."""
         if seen.set_aside:
             y = y.copy()
             y[seen.set_aside] = 0
             levels = np.where(self._directions[:, seen.set_aside].any(1), np.nan, levels).tolist()
-        given = np.concatenate((y, seen.error, seen.correction, covariance.ravel()))
+        parts = y, estimate.drift, seen.error, seen.correction, estimate.covariance.ravel()
+        given = np.concatenate(parts)
         values, count, level = self._signals.dot(given).tolist(), len(last), self.level
         if self.shared and count > 1:
             level /= sum([margin[0] > 0 for margin in last]) or 1
@@ -144,7 +152,7 @@ class MarginFeedback:
                     ceiling, grace = self.ceiling * sqrt(square), GRACE * c
                     violated = NEGLIGIBLE * c < excess < EXPLAINED * ceiling
                     asked = max((asked + c) * exp(RATE * (violated - level)) - c, 0.0)
-                    asked = min(asked, grace + ceiling * (CREDIT if square > CHANCE * usual else 1))
+                    asked = min(asked, grace + ceiling * (CREDIT if square > usual else 1))
                     q = min(max(asked - grace, 0.0), ceiling)
             own, ratio = max(usual - sensor, LEAST_OWN * usual), square / usual
             share = max((ORDINARY * square - sensor) / own, 1.0)

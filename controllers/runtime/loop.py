@@ -55,7 +55,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         z[design.applied] = np.clip(previous, *design.inputs.box[:, 0])
     if design.feedback is not None:
         levels = problem.next_levels if run.inputs is not None else [inf] * len(margins)
-        margins = design.feedback.update(margins, y, seen, estimate.covariance, levels)
+        margins = design.feedback.update(margins, y, seen, estimate, levels)
     if seen.set_aside and max(c.missed for c in estimate.channels) > design.options.max_dropped:
         z[design.forecast] = ahead[: len(sensors)]
         return run._replace(

@@ -12,6 +12,7 @@ static void count_violation(ddmpc *c, int j, const real *y, real level)
         if (c->run.estimate.channels[i].missed) return;
         excess += h[i] * (y[i] - OUTPUT_MEAN[i]);
     }
+    excess += dot(TO_LAG + j * N_Y, c->run.estimate.drift, N_Y);
     const real error = dot(h, c->seen.error, N_Y), offset = setting[OFFSET];
     m->square += AVERAGING * ((m->pending + error) * (m->pending + error) - m->square);
     m->pending *= setting[POLE];
@@ -22,7 +23,7 @@ static void count_violation(ddmpc *c, int j, const real *y, real level)
     const real ceiling = CEILING * MATH(sqrt)(m->square), grace = GRACE * offset;
     const real violated = NEGLIGIBLE * offset < excess && excess < EXPLAINED * ceiling;
     const real asked = (m->asked + offset) * MATH(exp)(RATE * (violated - level)) - offset;
-    m->asked = clip(asked, 0, grace + ceiling * (m->square > CHANCE * setting[USUAL] ? CREDIT : 1));
+    m->asked = clip(asked, 0, grace + ceiling * (m->square > setting[USUAL] ? CREDIT : 1));
     m->back_off = clip(m->asked - grace, 0, ceiling);
 }
 
