@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from ddmpc.arguments import Array
@@ -81,8 +82,10 @@ def _fit(dynamics: Dynamics) -> FilterModel:
     data, weights, past = dynamics.data, dynamics.weights, dynamics.past
     if weights is None:
         data = busiest_stretch(data, max(_ROWS, 20 * dynamics.n_state))
-    delays = np.nan_to_num(np.fmin.reduce(estimate_dead_time(data), axis=0)).astype(int)
-    delays = np.clip(delays - _LATE, 0, past - 1)
+    delays = np.zeros(dynamics.n_inputs, int)
+    if past > _LATE:
+        delays = np.nan_to_num(np.fmin.reduce(estimate_dead_time(data), axis=0)).astype(int)
+        delays = np.clip(delays - _LATE, 0, past - 1)
     u = np.column_stack([_delayed(data, channel, d) for channel, d in enumerate(delays)])
     length = min(past + dynamics.horizon, 2 * past + 4) - delays.min()
     lags = max(past - delays.min(), length // 2)
@@ -114,7 +117,7 @@ def _delayed(data: Trajectory, channel: int, delay: int) -> Array:
     return data.u[np.concatenate(rows), channel]
 
 
-def _paired(model: StateSpace, delays: Array, dynamics: Dynamics) -> StateSpace:
+def _paired(model: StateSpace, delays: NDArray[np.intp], dynamics: Dynamics) -> StateSpace:
     """The model behind these dead times, with the state as it is known before u_k is chosen.
 
     That is x_k+1 − B·u_k, followed by the inputs in transit, less their means.
@@ -146,7 +149,7 @@ def _states(model: StateSpace, data: Trajectory) -> Array:
         x[1:] = accumulate(update[:, 0] + u @ update[:, 1 + n :].T + y @ gain.T, transition.T)
         if len(u):
             errors = (y - model.offset[n:] - x[:-1] @ model.C.T - u @ model.D.T)[: 100 + n]
-            seen = observability(model.C / size, transition, len(errors)).reshape(-1, n)
+            seen = observability(np.divide(model.C, size), transition, len(errors)).reshape(-1, n)
             start = np.linalg.lstsq(seen, (errors / size.T).ravel(), 1e-8)[0]
             x += observability(start[None], transition.T, len(x))[:, 0]
     return states

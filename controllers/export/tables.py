@@ -1,4 +1,4 @@
-"""The numbers that c/ddmpc.c needs, under its names, read from the Python step."""
+"""The numbers that the C step needs, under its names, read from the Python step."""
 
 from types import ModuleType
 from typing import NamedTuple
@@ -119,6 +119,7 @@ def _feedback(design: Design, origin: Origin) -> Tables:
         "CEILING": law.ceiling if law else 0.0,
         "DIRECTIONS": directions,
         "LEVEL_ORIGIN": directions @ origin.outputs,
+        "TO_LAG": law.to_lag if law else np.zeros(0),
         "TO_PENDING": law.to_pending if law else np.zeros(0),
         "TO_SPREAD": law.to_spread if law else np.zeros(0),
         "MARGIN_SETTINGS": np.array(law.settings if law else []),
@@ -130,7 +131,7 @@ def _target(design: Design, origin: Origin) -> Tables:
     u, levels = origin.target[:m], design.problem.tightening.directions @ origin.outputs
     results = np.r_[origin.target, np.r_[u, -u, levels] / target.norms, 0 * levels]
     return {
-        "HAS_TAIL": design.signals.has_tail,
+        "MOVES_REFERENCE": design.moves_reference,
         "OFFSET_FREE": design.options.offset_free,
         "MOVABLE": target.movable,
         "TARGET_NORMS": target.norms,

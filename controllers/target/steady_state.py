@@ -97,7 +97,8 @@ class TargetProblem:
 
     What a margin has beyond the sensor's noise is for real disturbances. A plan meets those at once
     on one side and gently on the other, and would sag. So it keeps leaning on the limit, as hard as
-    under a reference that far beyond it.
+    under a reference that far beyond it. An inverse response does not: its first steps may use
+    part of the margin, and a plan that leant would stay there.
 
     Attributes:
         rows: The upper and the lower input bounds and the output limits, as rows·θ ≤ room.
@@ -110,6 +111,7 @@ class TargetProblem:
     """
 
     levels: Array
+    _bounds: Array
 
     def __init__(self, states: SteadyStates, problem: Problem) -> None:
         tightening, count = problem.tightening, problem.signals.inputs.shape[1]
@@ -135,19 +137,20 @@ class TargetProblem:
         needed[limits] += kept + inset * given[0]
         self.clearances = (margins + inset).ravel()
         leaning = (kept - noise * given[0]) / self.norms[limits, None]
+        leaning[tightening.share[: len(leaning)] < 1] = 0
         values = np.vstack([states.best, states.reachable]) @ known
         self.from_given = np.vstack([values, needed / self.norms[:, None], leaning])
         self.from_multipliers = -states.moves @ self.rows.T
         self.from_pushes = -states.lead @ self.rows[limits].T
         self._effects = block_diag(self.from_multipliers, self.from_pushes)
-        self.weights = tightening.dearness
+        self.weights: Array = tightening.dearness.astype(float)
 
-    def within(self, low: Array, high: Array, levels: Array) -> Self:
+    def within(self, bounds: Array, levels: Array) -> Self:
         """This problem with these input bounds and levels of the output limits."""
         new = copy.copy(self)
-        levels = np.where(self.movable, np.r_[high, -low, levels] / self.norms, np.inf)
+        levels = np.where(self.movable, np.r_[bounds[1], -bounds[0], levels] / self.norms, np.inf)
         new.levels = np.minimum(levels, _NO_LIMIT)
-        new._bounds = low, high
+        new._bounds = bounds
         return new
 
     def solve(self, given: Array, warm: Array | None) -> Aim:

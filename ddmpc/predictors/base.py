@@ -167,7 +167,7 @@ class Predictor:
         return self._data
 
     @property
-    def weights(self) -> Array | None:
+    def sample_weights(self) -> Array | None:
         """How much each sample of `data` counts after an update, or None if all count alike."""
         return self._weights
 

@@ -5,18 +5,23 @@ import subprocess
 from collections import Counter
 from contextlib import suppress
 from functools import cache, partial
-from itertools import islice
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+import ddmpc
+from benchmarks import faults
+from benchmarks.plants import draw_plant, open_loop_log
+from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.export import build
 from ddmpc.controllers.export.sources import controller_files
-from ddmpc.errors import SettingError
+from ddmpc.controllers.health.faults import MESSAGES
+from ddmpc.errors import SettingError, collect_warnings
 from tests.export.scenarios import Scenario
 
-EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside"
+EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside", "held"
 FUNCTIONS = "step", "reset", "report_applied", "set_limits", "set_u_reference", "set_max_iterations"
 
 
@@ -67,6 +72,8 @@ def test_every_input_status_and_plan_agrees(quick_build):
             for name in ("outputs", "margins", "back_off"):
                 difference = (getattr(c, name) - getattr(python, name)) / plant.y_unit
                 assert np.abs(difference).max() < 1e-3, (where, name)
+            if python.target is not None:
+                assert np.abs((c.target.y - python.target.y) / plant.y_unit).max() < 1e-4, where
             assert [r.limit for r in c.relaxations] == [r.limit for r in python.relaxations], where
             events["exact"] += 1
         events += scenario.events
@@ -74,17 +81,42 @@ def test_every_input_status_and_plan_agrees(quick_build):
     assert [event for event in EVENTS if not events[event]] == []
 
 
+@pytest.mark.parametrize("family", ["lag", "integrator"])
+def test_both_raise_and_clear_the_same_faults(family, quick_build):
+    rng, named = np.random.default_rng(0), set()
+    plant = draw_plant(family, rng)
+    python = StochasticMPC(ddmpc.MinMSEPredictor(open_loop_log(plant, rng)), u_bounds=(-3, 3))
+    compiled = python.compile()
+
+    def act(y, reference):
+        compiled.act(y, reference)
+        compiled.report_applied(u := python.act(y, reference))
+        assert compiled.last_step.faults == python.monitor.faults
+        return u
+
+    def on_both(name):
+        return lambda *arguments: [getattr(c, name)(*arguments) for c in (python, compiled)]
+
+    both = SimpleNamespace(act=act, monitor=python.monitor)
+    both.reset, both.report_applied = on_both("reset"), on_both("report_applied")
+    with collect_warnings():
+        for run in faults.FAULTS.values():
+            named |= set(faults.simulate(plant, both, run, 620, rng)[1])
+    assert named >= (set(MESSAGES) - {"runaway"} if family == "lag" else {"runaway"})
+
+
 def test_float32_stays_close(quick_build):
-    runs = list(islice(in_float32(), 3))
-    assert len(runs) == 3
+    runs, gaps = list(in_float32()), []
+    assert len(runs) >= 3
     for scenario, _, steps, _ in runs:
         unit = scenario.plant.u_unit[scenario.chosen]
-        gaps = [np.abs((u - v) / unit).max() for plan, _, u, v in steps if plan.status == "optimal"]
-        assert np.median(gaps) < 1e-3 and np.quantile(gaps, 0.8) < 1e-2 and max(gaps) < 0.3
+        gaps += [np.abs((u - v) / unit).max() for p, _, u, v in steps if p.status == "optimal"]
         assert all(c.status != "failed" or python.status == "failed" for python, c, *_ in steps)
         assert np.mean([c.status == python.status for python, c, *_ in steps]) > 0.9
+    assert np.median(gaps) < 1e-3 and np.quantile(gaps, 0.95) < 1e-2 and max(gaps) < 0.05
 
 
+@pytest.mark.campaign
 def test_all_of_that_again_under_the_sanitisers(
     quick_build, compiler, sanitisers, daqp_files, tmp_path, monkeypatch
 ):
