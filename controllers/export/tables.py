@@ -129,7 +129,7 @@ def _feedback(design: Design, origin: Origin) -> Tables:
 def _target(design: Design, origin: Origin) -> Tables:
     target, m = design.target, len(design.chosen)
     u, levels = origin.target[:m], design.problem.tightening.directions @ origin.outputs
-    results = np.r_[origin.target, np.r_[u, -u, levels] / target.norms, 0 * levels]
+    results = np.r_[origin.target, np.r_[u, -u, levels] / target.norms, 0 * levels, 0 * levels]
     return {
         "MOVES_REFERENCE": design.moves_reference,
         "OFFSET_FREE": design.options.offset_free,

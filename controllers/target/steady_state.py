@@ -97,13 +97,14 @@ class TargetProblem:
 
     What a margin has beyond the sensor's noise is for real disturbances. A plan meets those at once
     on one side and gently on the other, and would sag. So it keeps leaning on the limit, as hard as
-    under a reference that far beyond it. An inverse response does not: its first steps may use
-    part of the margin, and a plan that leant would stay there.
+    under a reference that far beyond it. The first steps of an inverse response may use part of
+    the margin, and a plan that leans stays there. So it leans only by as much as evidence has
+    narrowed the margin.
 
     Attributes:
         rows: The upper and the lower input bounds and the output limits, as rows·θ ≤ room.
         from_given: Turns `Instance.given` into `Aim.values` at θ = 0, then `levels` less the room,
-            then the multiplier of each output limit that the plan keeps.
+            then twice, of which the less counts, each limit's multiplier that the plan keeps.
         from_multipliers: What the rows' multipliers add to the target.
         from_pushes: What those of the output limits, less the part kept, add to the reference.
         weights: What it costs to exceed each output limit, relative to the others.
@@ -137,9 +138,10 @@ class TargetProblem:
         needed[limits] += kept + inset * given[0]
         self.clearances = (margins + inset).ravel()
         leaning = (kept - noise * given[0]) / self.norms[limits, None]
-        leaning[tightening.share[: len(leaning)] < 1] = 0
+        inverse = tightening.share[: len(leaning), None] < 1
+        most = np.where(inverse, -given[problem.added] / self.norms[limits, None], leaning)
         values = np.vstack([states.best, states.reachable]) @ known
-        self.from_given = np.vstack([values, needed / self.norms[:, None], leaning])
+        self.from_given = np.vstack([values, needed / self.norms[:, None], leaning, most])
         self.from_multipliers = -states.moves @ self.rows.T
         self.from_pushes = -states.lead @ self.rows[limits].T
         self._effects = block_diag(self.from_multipliers, self.from_pushes)
@@ -167,8 +169,10 @@ class TargetProblem:
             except SolverFailure:
                 target[: self.count] = target[: self.count].clip(*self._bounds)
                 return Aim(target, None)
-        each = zip(found[2 * self.count :], values[size + rows :].tolist(), strict=False)
-        pushes = [0.0 if relaxed else max(push - max(kept, 0.0), 0.0) for push, kept in each]
+        both = values[size + rows :].tolist()
+        kept = map(min, both, both[len(both) // 2 :])
+        each = zip(found[2 * self.count :], kept, strict=False)
+        pushes = [0.0 if relaxed else max(push - max(own, 0.0), 0.0) for push, own in each]
         return Aim(target + self._effects.dot(found[:rows] + pushes), warm)
 
     def _solved(self, room: Array) -> tuple[list[float], Array | None, bool]:

@@ -144,7 +144,7 @@ typedef struct {
 /* The numbers of one step's problem. */
 typedef struct {
     real previous[N_U], given[N_GIVEN], values[N_VALUES];
-    real reference[N_TIMES * N_Y], target[N_TARGET + N_TARGET_ROWS + N_USED];
+    real reference[N_TIMES * N_Y], target[N_TARGET + N_TARGET_ROWS + 2 * N_USED];
     real headroom[SOME(N_ROWS)], margins[SOME(N_ROWS)];
     real price;
     int held; /* the first of the TIMES from which the reference is constant */

@@ -69,7 +69,7 @@ static void aim(ddmpc *c)
     }
     EACH(j, N_USED)
         upper[2 * N_U + j] = c->settings.levels[DDMPC_HORIZON - 1][USED[j]] - LEVEL_ORIGIN[j];
-    multiply(target, N_TARGET + N_TARGET_ROWS + N_USED, &TARGET_FROM_GIVEN, given);
+    multiply(target, N_TARGET + N_TARGET_ROWS + 2 * N_USED, &TARGET_FROM_GIVEN, given);
     EACH(k, N_TARGET_ROWS) {
         upper[k] = MOVABLE[k] ? upper[k] / TARGET_NORMS[k] - target[N_TARGET + k] : INF;
         room = smaller(room, upper[k]);
@@ -87,7 +87,10 @@ static void aim(ddmpc *c)
             if (state) target[i] += (real)change;
             else if (i < N_U) target[i] = clip(target[i], bounds[LOW][i], bounds[HIGH][i]);
         }
-        EACH(j, N_USED) pushes[j] = larger((real)multipliers[2 * N_U + j] - larger(kept[j], 0), 0);
+        EACH(j, N_USED) {
+            const real own = larger(smaller(kept[j], kept[N_USED + j]), 0);
+            pushes[j] = larger((real)multipliers[2 * N_U + j] - own, 0);
+        }
         if (state == HOLDS) add_product(target + N_U + N_Y, &FROM_PUSHES, pushes);
     }
     for (int t = instance->held; MOVES_REFERENCE && t < N_TIMES; t++)
