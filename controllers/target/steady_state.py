@@ -98,8 +98,8 @@ class TargetProblem:
     What a margin has beyond the sensor's noise is for real disturbances. A plan meets those at once
     on one side and gently on the other, and would sag. So it keeps leaning on the limit, as hard as
     under a reference that far beyond it. The first steps of an inverse response may use part of
-    the margin, and a plan that leans stays there. So it leans only by as much as evidence has
-    narrowed the margin.
+    the margin, and a plan that leans stays there. So it leans only by twice what evidence has
+    taken off the margin.
 
     Attributes:
         rows: The upper and the lower input bounds and the output limits, as rows·θ ≤ room.
@@ -139,7 +139,7 @@ class TargetProblem:
         self.clearances = (margins + inset).ravel()
         leaning = (kept - noise * given[0]) / self.norms[limits, None]
         inverse = tightening.share[: len(leaning), None] < 1
-        most = np.where(inverse, -given[problem.added] / self.norms[limits, None], leaning)
+        most = np.where(inverse, -2 * given[problem.added] / self.norms[limits, None], leaning)
         values = np.vstack([states.best, states.reachable]) @ known
         self.from_given = np.vstack([values, needed / self.norms[:, None], leaning, most])
         self.from_multipliers = -states.moves @ self.rows.T
