@@ -109,6 +109,6 @@ class Plan:
         if not self._growing:
             steps = np.minimum(np.arange(len(deviation))[:, None], self._first)
             deviation = np.take_along_axis(deviation, steps, axis=0)
-        steady = deviation[self._first.clip(max=len(deviation) - 1), range(deviation.shape[1])]
+        steady = np.take_along_axis(deviation, self._first.clip(max=len(deviation) - 1)[None], 0)
         share = np.minimum(deviation / (steady + 1e-300), 1)
         return np.maximum(self.radius * deviation + share * self._widening, 0)
