@@ -21,6 +21,7 @@ NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
 # The mean square spans 30 samples. With fewer, the ceiling sags between two swings of a drift; with
 # more, the back-off outlasts a load step by hundreds of samples.
 AVERAGING = 1 / 30
+AWAY = 9.0  # times the log's: an error away from the limit, as of a load, raises it no further
 # A margin narrows once the mean square is below this share of the log's, and widens once it is as
 # far above.
 ORDINARY = 0.6
@@ -144,7 +145,8 @@ class MarginFeedback:
             c, memory, usual, sensor, calibrated, calm = self.settings[i]
             value, error, moved, variance = values[i::count]
             if self.active and not isnan(excess := value - levels[i]):
-                square += AVERAGING * ((pending + error) ** 2 - square)
+                felt = max(pending + error, -sqrt(max(square, AWAY * usual)))
+                square += AVERAGING * (felt * felt - square)
                 pending = memory * pending + moved
                 own = max(square - NOISY * sensor, 0.0) / (square + 1e-300)
                 excess -= (1 - sqrt(own)) * error

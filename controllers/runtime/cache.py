@@ -102,7 +102,7 @@ def restored(run: LoopState, cache: Section) -> LoopState:
         target_warm=None,
         advised=bool(cache["advised"]),
         command=None if cache["command"] is None else tuple(array_in(cache, "command", 2, m)),
-        ignored=tuple(map(int, np.reshape(cache["ignored"], m))),
+        ignored=tuple(map(int, np.reshape(cache["ignored"], m).flat)),
         evidence=run.evidence._replace(
             watches=watches,
             block=block,

@@ -68,6 +68,12 @@ def test_it_wakes_for_a_load_and_calms_down_again():
     assert np.median(spreads[600:]) < 1.3 * np.median(spreads[200:300])
 
 
+def test_a_load_that_pulls_away_from_a_limit_leaves_no_wide_margin_behind():
+    controller = StochasticMPC(lag_predictor(1), y_bounds=(None, 1))
+    y = lag_loop(controller, 1, 1.2, 260, -1.5 * (np.arange(260) >= 200)[:, None])
+    assert y[200:].min() < 0.7 and y[230:].mean() > 1 - 4 * NOISE_STD
+
+
 def test_it_rides_a_limit_closely_and_calmly():
     plant = [[([0, 0.2], [1, -0.8])]]
     distance, violations, moves = loads.riding(plant, StochasticMPC(lag_predictor(1)))

@@ -14,7 +14,9 @@ static void count_violation(ddmpc *c, int j, const real *y, real level)
     }
     excess += dot(TO_LAG + j * N_Y, c->run.estimate.drift, N_Y);
     const real error = dot(h, c->seen.error, N_Y), offset = setting[OFFSET];
-    m->square += AVERAGING * ((m->pending + error) * (m->pending + error) - m->square);
+    const real least = -MATH(sqrt)(larger(m->square, AWAY * setting[USUAL]));
+    const real felt = larger(m->pending + error, least);
+    m->square += AVERAGING * (felt * felt - m->square);
     m->pending *= setting[POLE];
     m->pending += dot(TO_PENDING + j * N_FILTERED, c->seen.correction, N_FILTERED);
 
