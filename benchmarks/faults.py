@@ -135,7 +135,7 @@ def trial(family, index, seed=0, runs=FAULTS | HEALTHY):
         for title, run in runs.items():
             name, steps = run.name, FAULTY_STEPS if run.name else HEALTHY_STEPS
             if family == "integrator":  # which never comes to rest off its reference
-                if title == "off in summer":
+                if run.u_bounds[0] == 0:  # and could never come down
                     continue
                 name = "runaway" if name == "offset" else name
             errors, raised = simulate(plant, controllers[run.feedback_log], run, steps, rng)

@@ -158,7 +158,7 @@ def watched(
     closing = short < PROGRESS * w.usual_gap
     unmoved = abs(mean - w.settled) <= tolerance and scene.load > w.settled_load + LOADED / 2
     dead = blocked and not closing and (scene.held or unmoved)
-    drifting = away and not scene.stopped and gap > 2 * tolerance
+    drifting = away and not scene.stopped and gap > 3 * tolerance
     offset = not closing and (drifting or (blocked and not scene.off))
     shown = (
         still and ((lively and limits.restless[i]) or ((dead or offset) and not scene.held)),
@@ -199,7 +199,8 @@ def _swung(w: Watch, samples: list[tuple[float, float]]) -> Watch:
         energy += surprise * surprise
         if surprise > SWING and side < 0:
             alike = abs(age - period) <= period / 4 + 1 and energy > POWER * age
-            swings, period, height = swings + 1 if alike else 0, age, high - low
+            lasting = high - low > PROGRESS * height  # a resonance rings out after a load
+            swings, period, height = swings + lasting if alike else 0, age, high - low
             age, low, high, energy = 0, reading, reading, 0.0
         elif age > 2 * period:
             swings = 0

@@ -14,7 +14,8 @@ static void count_swing(Watch *w, real reading, real surprise)
     if (surprise > SWING && w->side < 0) {
         const int regular = 4 * labs(w->age - w->period) <= w->period + 4;
         const int alike = regular && w->energy > POWER * (real)w->age;
-        w->swings = alike ? (int)at_most(w->swings + 1, SWINGING) : 0;
+        const int lasting = w->high - w->low > PROGRESS * w->height;
+        w->swings = alike ? (int)at_most(w->swings + lasting, SWINGING) : 0;
         w->period = w->age;
         w->height = w->high - w->low;
         w->low = w->high = reading;
@@ -61,7 +62,7 @@ static void watch(Watch *w, int i, real target, real reference, Scene scene)
     const int unmoved = MATH(fabs)(mean - w->settled) <= tolerance;
     const int pushed = scene.load > w->settled_load + LOADED / 2;
     const int dead = blocked && !closing && (scene.held || (unmoved && pushed));
-    const int drifting = away && !scene.stopped && gap > 2 * tolerance;
+    const int drifting = away && !scene.stopped && gap > 3 * tolerance;
     const int offset = !closing && (drifting || (blocked && !scene.off));
     const int shown[N_FAULTS] = {
         still && ((w->lively && RESTLESS[i]) || ((dead || offset) && !scene.held)),
