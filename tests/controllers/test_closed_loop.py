@@ -25,6 +25,7 @@ def task_runs(name, data_sets, **options):
 
 
 @pytest.mark.parametrize("name", [name for name in TASKS if name != "BatchReactor-v0"])
+@pytest.mark.campaign
 def test_tightening_keeps_the_limit_that_is_otherwise_broken(name):
     data_sets = 20 if name.startswith(("FourTank", "Flexible")) else 4
     tight, loose = (

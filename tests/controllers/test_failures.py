@@ -71,6 +71,7 @@ def test_a_refused_step_changes_nothing(make):
 
 @pytest.mark.filterwarnings("ignore:The plant no longer matches")
 @pytest.mark.parametrize("offset_free", [False, True])
+@pytest.mark.campaign
 def test_rough_treatment_never_gives_a_bad_input(offset_free, tank, make):
     rng, env = np.random.default_rng(0), tank.make_env()
     controller = make(du_bounds=(-0.5, 0.5), offset_free=offset_free)

@@ -47,6 +47,7 @@ def test_the_monitor_warns_once_after_a_change_of_gain(method, name, gain):
     assert not controller.monitor.alarm and controller.monitor.samples == 0
 
 
+@pytest.mark.campaign
 def test_the_monitor_is_calm_on_an_unchanged_plant(method):
     task, alarms, misses, samples = TASKS["G1-v0"], 0, 0, 0
     for seed in range(8):
@@ -68,6 +69,7 @@ def test_the_monitor_counts_noise_that_has_grown(make, tank):
 @pytest.mark.filterwarnings(f"ignore:The plant {MISMATCH}")
 @pytest.mark.parametrize("gain", [0.7, 1.3])
 @pytest.mark.parametrize(("name", "harm"), [("FlexibleTransmission-v0", 0.2), ("G1-v0", 0.1)])
+@pytest.mark.campaign
 def test_updates_restore_tracking_and_limits(method, name, harm, gain):
     task = TASKS[name]
     limit, learner = (

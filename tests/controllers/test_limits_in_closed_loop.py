@@ -11,6 +11,7 @@ from ddmpc.controllers import StochasticMPC
 from tests.support import binomial_slack, lag_loop, lag_predictor
 
 
+@pytest.mark.campaign
 def test_each_change_is_met_with_a_narrow_margin():
     results = [
         limits.trial(f, change, 0) for f, change in zip(FAMILIES[:6], limits.CHANGES, strict=True)
@@ -20,6 +21,7 @@ def test_each_change_is_met_with_a_narrow_margin():
 
 
 @pytest.mark.parametrize("confidence", [0.8, 0.99])
+@pytest.mark.campaign
 def test_the_rate_follows_the_level(confidence):
     rate, level = limits.trial("lag", "white noise", 0, confidence)[0], 1 - confidence
     assert rate == pytest.approx(level, abs=binomial_slack(level, 900) + level / 4)
@@ -129,6 +131,7 @@ def test_a_running_plant_is_taken_over_without_a_bump(options):
 
 
 @pytest.mark.filterwarnings("ignore:The plant no longer matches")
+@pytest.mark.campaign
 def test_a_short_soak():
     faults, bad_inputs, recovered = zip(*soak(len(FAULTS) * ROUND), strict=True)
     assert faults == FAULTS and not any(bad_inputs) and all(recovered)

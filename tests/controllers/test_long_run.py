@@ -12,6 +12,7 @@ from tests.support import lag_loop, lag_predictor
 
 
 @pytest.mark.parametrize("setting", ["no settings", "horizon 10, Q=1, R=0.001"])
+@pytest.mark.campaign
 def test_every_family_works_at_the_first_try(setting):
     families = FAMILIES + MIXTURES
     results = [first_try.trial(family, setting, k % 2) for k, family in enumerate(families)]

@@ -131,6 +131,7 @@ def test_what_is_no_saved_controller_is_refused_by_name(make, tank_predictor, pa
         StochasticMPC.load(path)
 
 
+@pytest.mark.campaign
 def test_any_value_gone_wrong_is_reported_or_harmless(path):
     def leaves(tree):
         for key, value in tree.items():

@@ -57,6 +57,7 @@ def disagreements(seed, steps=8):
         y = env.step(u)[0]
 
 
+@pytest.mark.campaign
 def test_both_paths_give_the_same_input_and_status(converged):
     seen = set()
     for seed in range(40):

@@ -35,6 +35,7 @@ def test_simulate_records_the_same_run(make, compiled, tank):
         np.testing.assert_allclose(getattr(c, name), getattr(python, name), atol=1e-8)
 
 
+@pytest.mark.campaign
 def test_it_can_be_compared_across_processes(compiler, tank):
     def python(data):
         return StochasticMPC(

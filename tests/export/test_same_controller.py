@@ -82,6 +82,7 @@ def test_every_input_status_and_plan_agrees(quick_build):
 
 
 @pytest.mark.parametrize("family", ["lag", "integrator"])
+@pytest.mark.campaign
 def test_both_raise_and_clear_the_same_faults(family, quick_build):
     rng, named = np.random.default_rng(0), set()
     plant = draw_plant(family, rng)
@@ -105,6 +106,7 @@ def test_both_raise_and_clear_the_same_faults(family, quick_build):
     assert named >= (set(MESSAGES) - {"runaway"} if family == "lag" else {"runaway"})
 
 
+@pytest.mark.campaign
 def test_float32_stays_close(quick_build):
     runs, gaps = list(in_float32()), []
     assert len(runs) >= 3
