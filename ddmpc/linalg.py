@@ -15,12 +15,16 @@ RANK_TOLERANCE = 1e-10  # of standardised signals: above rounding error, below a
 _WIDE = 200  # columns, from which a Gram matrix saves time worth having
 _WELL_CONDITIONED = 1e-4  # a Gram matrix squares this, which leaves at least eight digits
 
-_limiting = threading.RLock()  # so that a Ctrl-C that skips its release does not block that thread
+_limiting = threading.Lock()
 
 
 @cache
 def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
+
+
+def _busy() -> list[str]:
+    return [lib.filepath for lib in _blas().lib_controllers if lib.num_threads != 1]
 
 
 @contextmanager
@@ -30,9 +34,10 @@ def single_thread() -> Iterator[None]:
     The limit may hold for the whole process. A library that is already on one thread is left alone,
     or a thread that entered second and left last would restore the first one's limit for good.
     """
-    with _limiting:
-        busy = [lib.filepath for lib in _blas().lib_controllers if lib.num_threads != 1]
-        limit = _blas().select(filepath=busy).limit(limits=1) if busy else None
+    limit = None
+    if _busy():
+        with _limiting:
+            limit = _blas().select(filepath=busy).limit(limits=1) if (busy := _busy()) else None
     try:
         yield
     finally:
