@@ -2,7 +2,7 @@
 
 Every controller gets the same logs and the same noise. Those with weights first have them searched
 for, on other seeds. A rival named like "N4SID 2σ" is backed off by twice the sensor noise, and one
-named "long-run" has the long-run plan and the disturbance observer.
+named "long-run" has the long-run plan and the state estimator.
 """
 
 import argparse
