@@ -84,7 +84,9 @@ def test_a_wheel_exports_its_c_files(site, tmp_path):
     run(sys.executable, "-c", script, cwd=tmp_path, path=site)
     for source in (ROOT / "controllers" / "export" / "c").iterdir():
         if source.name != "binding.c":
-            assert (tmp_path / "c" / source.name).read_bytes() == source.read_bytes()
+            name = "ddmpc.c" if source.is_dir() else source.name
+            parts = list(source.iterdir()) if source.is_dir() else [source]
+            assert all(part.read_bytes() in (tmp_path / "c" / name).read_bytes() for part in parts)
 
 
 def test_the_demo_runs_from_a_wheel(site, tmp_path):

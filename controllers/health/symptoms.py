@@ -10,7 +10,7 @@ from ddmpc.controllers.design import Design
 
 BLOCK = 10  # samples between two looks
 MISSES = 3  # in a block; at 95%, chance gives as many once in 90 blocks
-BIAS = 1.2  # the mean of a block's innovations, in their deviations: 3.8 standard errors
+BIAS = 0.75  # the mean of a block's innovations, in their deviations: 2.4 standard errors
 SWING = 2.0  # deviations that an innovation must reach on each side, to count as a swing
 POWER = 2.0  # and its least mean square over a period, in variances
 TRIALS = 3  # a plant has changed if this many moves of the reference in a row were ill predicted
@@ -147,7 +147,7 @@ def watched(
     else:
         changed = misses >= MISSES or abs(sum(surprises)) > BIAS * sqrt(n * BLOCK)
     if w.trial or not scene.steady:  # a wrong gain passes for a load, but for one that always comes
-        trial, failing = (w.trial or limits.patience[1]) - 1, w.failing or 2 * misses > BLOCK
+        trial, failing = (w.trial or limits.patience[1]) - 1, w.failing or 2 * misses >= BLOCK
         failed = w.failed if trial else min(w.failed + 1, TRIALS) * failing
         w = w._replace(trial=trial, failing=failing and trial > 0, failed=failed)
     w = _swung(w if scene.steady else w._replace(swings=0), samples)

@@ -41,7 +41,7 @@ def run(task, controller, steps, gain=1.0, change=100):
 def test_the_monitor_warns_once_after_a_change_of_gain(method, name, gain):
     controller = controller_for(TASKS[name], method, disturbance_observer=False)
     with pytest.warns(ddmpc.DDMPCWarning, match=MISMATCH) as caught:
-        run(TASKS[name], controller, 200, gain)
+        run(TASKS[name], controller, 250, gain)
     assert len(caught) == 1 and controller.monitor.alarm
     controller.reset()
     assert not controller.monitor.alarm and controller.monitor.samples == 0

@@ -46,7 +46,7 @@ def test_the_margin_comes_with_rough_weather_and_goes_with_it():
         margins = np.array([plan.margins[0, 0] for plan in plans])
         assert margins[-100:].mean() < margins[0] + 0.04
     assert rates[False] > 0.2 and rates[True] < 0.05 + binomial_slack(0.05, 500)
-    assert margins[200:700].mean() > margins[0] + 0.1
+    assert margins[200:700].mean() > 0.1 > 2 * margins[0]
 
 
 def test_noise_within_a_dead_time_shows_as_an_intrusion_and_leaves_the_plan_optimal():

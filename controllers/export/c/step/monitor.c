@@ -50,7 +50,7 @@ static void watch(Watch *w, int i, real target, real reference, Scene scene)
     const int changed = HAS_LOADS ? at_most(misses, jolts) >= MISSES : misses >= MISSES || biased;
     if (w->trial || !scene.steady) {
         w->trial = (w->trial ? w->trial : PATIENCE[1]) - 1;
-        w->failing |= 2 * misses > BLOCK;
+        w->failing |= 2 * misses >= BLOCK;
         if (!w->trial) w->failed = (int)at_most(w->failed + 1, TRIALS) * w->failing;
         w->failing &= w->trial > 0;
     }
