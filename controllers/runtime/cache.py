@@ -116,7 +116,8 @@ def restored(run: LoopState, cache: Section) -> LoopState:
 def _watch(row: list[float]) -> Watch:
     blank = Watch()
     first, counts = len(blank) - 2, row[len(blank) - 2 : -1]
-    scalars: list[Any] = [type(kind)(x) for kind, x in zip(blank[:first], row, strict=False)]
+    kinds: list[Any] = list(map(type, blank[:first]))
+    scalars = [kind(x) for kind, x in zip(kinds, row, strict=False)]
     counted = tuple(int(count) for count, _ in zip(counts, blank.counts, strict=True))
     return Watch(*scalars)._replace(counts=counted, raised=int(row[-1]))
 
