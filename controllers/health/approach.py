@@ -25,7 +25,8 @@ _REMEDIES = {
     "too little excitation": "There is too little excitation to fix the model beside the noise. "
     "Record a longer log, with larger or longer steps.",
     "disturbances": "Disturbances, or effects that the model misses, move the output that far "
-    "before an input can answer. Log them and name them in disturbances=, or lower the confidence.",
+    "before an input can answer. If they drift, the loop will cross too often at first, and then "
+    "back off further. Log them and name them in disturbances=, or lower the confidence.",
 }
 
 

@@ -124,5 +124,5 @@ def test_faults_are_named_on_every_family():
 
 @pytest.mark.campaign
 def test_learning_does_no_harm_and_follows_a_doubled_gain():
-    unchanged, drifting, doubled = adaptation.trial("dead time", 0)
-    assert unchanged < 1.1 and drifting < 1.1 and doubled < 0.9
+    ratios = np.array([adaptation.trial(family, 0) for family in ("lag", "dead time", "ringing")])
+    assert ratios.max() < 1.1 and ratios[:, 2].mean() < 0.8

@@ -151,9 +151,8 @@ def test_a_thermostat_hides_the_slow_response_until_its_set_point_is_stepped():
     [
         (replace(curved("linear", 0), noise_std=0.2, amplitude=2), "sensor is noisy"),
         slow(replace(curved("linear", 0), noise_std=0.06, amplitude=2, samples=150), "excitation"),
-        slow(PLANTS["drum_level"](), "Disturbances"),
     ],
-    ids=["noise", "short log", "load"],
+    ids=["noise", "short log"],
 )
 def test_a_wide_margin_is_foretold_with_its_cause(case, cause):
     trial = default_trial(case, seed=0)
@@ -161,6 +160,18 @@ def test_a_wide_margin_is_foretold_with_its_cause(case, cause):
     (finding,) = said(review, "will stay about")
     assert cause in finding and "nonlinearity" not in finding
     assert 0.5 < review.margins[UPPER] / case.step[0] / trial.scores[0] < 1.5
+
+
+@pytest.mark.campaign
+def test_under_a_drifting_load_the_review_gives_the_first_margin_and_says_that_it_grows():
+    case = PLANTS["drum_level"]()
+    trial = default_trial(case, seed=0)
+    review = trial.controller.review()
+    (finding,) = said(review, "will stay about")
+    assert "back off further" in finding and "nonlinearity" not in finding
+    plan = trial.controller.plan
+    assert review.margins[UPPER] == pytest.approx(plan.margins[-1, 0], rel=0.2)
+    assert plan.back_off[1, 0] > 0 and review.margins[UPPER] < trial.scores[0] * case.step[0]
 
 
 @pytest.mark.campaign
