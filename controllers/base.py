@@ -5,14 +5,14 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import FLOAT, Array, as_array, per_channel
+from ddmpc.arguments import FLOAT, Array, Bounds, as_array, per_channel
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.result import Plan
 from ddmpc.controllers.runtime.loop import advance, lost_sensors
-from ddmpc.controllers.runtime.state import LoopState, begin, with_applied, with_design
+from ddmpc.controllers.runtime.state import LoopState, begin, with_applied, with_options, with_rules
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import AssignmentError, DataError
@@ -42,7 +42,7 @@ class Setting(Generic[T]):
 class PredictiveController:
     """Plans over a horizon, applies the first input, and plans again. Subclasses give the dynamics.
 
-    The weights, the limits and `u_reference` may be assigned between steps. New values of a limit
+    The weights, the limits, `price` and `u_reference` may be assigned between steps. New values of a limit
     cost next to nothing; anything else builds the problem again. Any other assignment raises.
     """
 
@@ -51,6 +51,10 @@ class PredictiveController:
     R_move: Setting[Array] = Setting("The weight on the moves of the inputs, as a matrix.")
     u_reference: Setting[Array] = Setting("The input that R pulls toward.")
     u_bounds: Setting[tuple[Array, Array]] = Setting("(low, high) on the inputs; infinite if none.")
+    u_polytope: Setting[tuple[Array, ...] | None] = Setting("(A, b) for A u ≤ b, or None.")
+    price: Setting[Array | None] = Setting("The cost of a unit of each input for a step, or None.")
+    on_off: Setting[tuple[int, ...]] = Setting("The input columns that are on or off.", False)
+    min_run: Setting[tuple[int, ...]] = Setting("Their fewest samples between switches.", False)
     du_bounds: Setting[tuple[Array, Array]] = Setting("(low, high) on the moves of the inputs.")
     y_bounds: Setting[tuple[Array, Array]] = Setting("(low, high) on the outputs, untightened.")
     y_polytope: Setting[tuple[Array, ...] | None] = Setting("(A, b) for A y ≤ b, or None.")
@@ -65,7 +69,7 @@ class PredictiveController:
         self._commit(begin(Design(dynamics, Options.parse(dynamics, options)), None))
 
     def reset(self, history: Trajectory | None = None) -> None:
-        """Start a new run, which forgets the reference and all that was estimated.
+        """Start a new run, which forgets the reference, the schedules and all that was estimated.
 
         Args:
             history: Rows up to the previous sample, measured disturbances included, matched to the
@@ -80,6 +84,8 @@ class PredictiveController:
         reference: ArrayLike | None = None,
         *,
         disturbance: ArrayLike | None = None,
+        price: ArrayLike | None = None,
+        y_bounds: Bounds | None = None,
     ) -> Array:
         """Take the newest measurement and return the input to apply now.
 
@@ -93,9 +99,13 @@ class PredictiveController:
                 first, zero.
             disturbance: The measured disturbances in the same forms, the first row acting now.
                 Where that is missing or an outlier, the last value is held.
+            price: The prices of the chosen inputs in the same forms, the first row acting now.
+            y_bounds: (low, high), each None or in the same forms, the first row for the next
+                sample. This and `price` stand in for the settings of those names, until either is
+                given or assigned again.
         """
-        run = advance(self._run, self._measurement(y), reference, disturbance)
-        return self._finish(run)
+        run = self._ruled(self._run, price, y_bounds)
+        return self._finish(advance(run, self._measurement(y), reference, disturbance))
 
     def report_applied(self, u: ArrayLike) -> None:
         """Say which input was really applied after the last `act`, in manual mode or saturation.
@@ -157,7 +167,12 @@ class PredictiveController:
         return u
 
     def _change(self, **values: Any) -> None:
-        self._commit(with_design(self._run, self._run.design.changed(**values)))
+        self._commit(with_options(self._run, values))
+
+    def _ruled(self, run: LoopState, price: Any, y_bounds: Any) -> LoopState:
+        if price is None and y_bounds is None:
+            return run
+        return with_rules(run, run.rules.given(price, y_bounds, run.design))
 
     def _begun(self, history: Trajectory | None) -> LoopState:
         design, dynamics = self._run.design, self._run.design.dynamics

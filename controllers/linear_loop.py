@@ -25,7 +25,7 @@ class Law(NamedTuple):
 
 
 def control_law(quadratic: Array, signals: Signals, anchor: Array | None) -> Law:
-    """The law for the cost vᵀ·quadratic·v, of which only the decisions' rows are needed.
+    """The law for the cost whose gradient by the decisions is quadratic·v.
 
     Args:
         anchor: The input that R pulls toward, as a map of the known part of v, if it is not fixed.

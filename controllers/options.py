@@ -10,6 +10,7 @@ from ddmpc.arguments import (
     Array,
     as_array,
     as_bounds,
+    as_columns,
     as_confidence,
     as_count,
     as_disturbances,
@@ -25,6 +26,8 @@ from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.errors import SettingError, UnsupportedError
 from ddmpc.uncertainty.radius import SCOPES
 
+MOST_ON_OFF = 8
+
 Term: TypeAlias = Callable[[Any, Any], Any]
 
 
@@ -33,6 +36,10 @@ class Options:
     """The checked options. `StochasticMPC` documents them; the defaults here are the rivals'.
 
     A weight that is None is chosen from the data.
+
+    Attributes:
+        bill_weight: None if prices are in the units of the weights. Otherwise they are scaled at
+            each step, so that the dearest input's usual size costs this much on average.
     """
 
     disturbances: tuple[int, ...] = ()
@@ -41,7 +48,12 @@ class Options:
     R_move: Array | None = None
     Q_terminal: Array | None = None
     u_reference: Array | None = None
+    price: Array | None = None
+    bill_weight: float | None = None
     u_bounds: Any = None
+    u_polytope: tuple[Array, ...] | None = None
+    on_off: tuple[int, ...] = ()
+    min_run: Any = 1
     du_bounds: Any = None
     y_bounds: Any = None
     y_polytope: tuple[Array, ...] | None = None
@@ -75,7 +87,10 @@ class Options:
 
     def changed(self, dynamics: Dynamics, **values: Any) -> Self:
         """These options with some new values, which are checked."""
-        return replace(self, **{k: self._checked(k, v, dynamics) for k, v in values.items()})
+        new = replace(self, **{k: self._checked(k, v, dynamics) for k, v in values.items()})
+        if "min_run" not in values:
+            return new
+        return replace(new, min_run=_min_run(new.min_run, new.on_off, dynamics.input_names))
 
     def with_u_reference(self, dynamics: Dynamics) -> Self:
         """These options, with the default of `u_reference` if it was left out."""
@@ -89,19 +104,26 @@ class Options:
         return [i for i in range(dynamics.n_inputs) if i not in self.disturbances]
 
     @property
+    def own_terms(self) -> list[str]:
+        """The names of the user's cvxpy terms."""
+        return [name for name in ("extra_cost", "extra_constraints") if getattr(self, name)]
+
+    @property
     def long_run(self) -> bool:
         """Whether the plan has a tail."""
         return self.terminal is not None and self.Q_terminal is None
 
     def _checked(self, name: str, value: Any, dynamics: Dynamics) -> Any:
         names, horizon = dynamics.output_names, dynamics.horizon
-        if name.startswith(("R", "u_", "du_")):
+        if name.startswith(("R", "u_", "du_", "price")):
             names = tuple(dynamics.input_names[i] for i in self.chosen(dynamics))
         match name:
             case "disturbances":
                 return as_disturbances(value, dynamics.input_names)
             case "u_bounds" | "du_bounds" | "y_bounds":
                 return _bounds(value, names, name, horizon)
+            case "on_off":
+                return _on_off(value, dynamics.input_names, self.disturbances)
             case "scope":
                 check_choice(value, SCOPES, name)
             case "solver":
@@ -114,15 +136,22 @@ class Options:
                 pass
             case "Q" | "R" | "R_move" | "Q_terminal":
                 return frozen(as_psd(_weight(value, names, name), len(names), name))
-            case "u_reference" | "y_priority":
+            case "price" if np.ndim(by_name(value, names, name)) > 1 or (
+                len(names) == 1 < np.size(value)
+            ):
+                raise SettingError(
+                    f"price must be a scalar or {len(names)} value(s), one per chosen input. A "
+                    "schedule goes to act(y, price=...)."
+                )
+            case "u_reference" | "y_priority" | "price":
                 return frozen(per_channel(by_name(value, names, name), len(names), name))
-            case "y_polytope":
-                return _polytope(value, names, horizon)
+            case "y_polytope" | "u_polytope":
+                return _polytope(value, names, name, horizon)
             case "confidence":
                 return as_confidence(value)
             case "terminal":
                 check_choice(value, ("auto",), "terminal, unless None,")
-            case "time_limit":
+            case "time_limit" | "bill_weight":
                 return as_positive(value, name)
             case "extra_cost" | "extra_constraints" if not callable(value):
                 raise SettingError(f"{name} must be a function of (u, y), not {value!r}.")
@@ -157,21 +186,47 @@ def _bounds(bounds: Any, names: tuple[str, ...], name: str, horizon: int) -> tup
     return low, high
 
 
-def _polytope(polytope: Any, names: tuple[str, ...], horizon: int) -> tuple[Array, ...]:
-    if not isinstance(polytope, tuple | list) or len(polytope) not in (2, 3):
+def _polytope(polytope: Any, names: tuple[str, ...], name: str, horizon: int) -> tuple[Array, ...]:
+    """Only that of the outputs may have priorities, and vary along the horizon."""
+    soft = name == "y_polytope"
+    if not isinstance(polytope, tuple | list) or len(polytope) not in (2, 2 + soft):
         raise SettingError(
-            "y_polytope must be a pair (A, b), meaning A y <= b, or (A, b, priority)."
+            f"{name} must be a pair (A, b), meaning A {name[0]} <= b{', or (A, b, priority)' * soft}."
         )
-    what = "A of y_polytope"
+    what = f"A of {name}"
     matrix = np.atleast_2d(as_finite(by_name(polytope[0], names, what), what))
-    levels = np.atleast_1d(as_array(polytope[1], "b of y_polytope"))
-    rows, outputs = len(matrix), len(names)
-    if matrix.shape != (rows, outputs) or levels.shape not in ((rows,), (horizon, rows)):
+    levels, rows = np.atleast_1d(as_array(polytope[1], f"b of {name}")), len(matrix)
+    if matrix.shape != (rows, len(names)) or levels.shape not in [(rows,), (horizon, rows) * soft]:
         raise SettingError(
-            f"y_polytope needs A shaped (rows, {outputs}) and b shaped (rows,) or "
-            f"({horizon}, rows), but they have shapes {matrix.shape} and {levels.shape}."
+            f"{name} needs A shaped (rows, {len(names)}) and b shaped (rows,)"
+            f"{f' or ({horizon}, rows)' * soft}, but they have shapes {matrix.shape} and "
+            f"{levels.shape}."
         )
     if not (levels > -np.inf).all() or not matrix.any(axis=1).all():
-        raise SettingError("y_polytope has a row of zeros in A, or NaN or -inf in b.")
+        raise SettingError(f"{name} has a row of zeros in A, or NaN or -inf in b.")
     ranks = [per_channel(rank, rows, "The priority of y_polytope") for rank in polytope[2:]]
     return tuple(map(frozen, (matrix, levels, *ranks)))
+
+
+def _on_off(given: Any, names: tuple[str, ...], measured: tuple[int, ...]) -> tuple[int, ...]:
+    columns = as_columns(() if given is None else given, names, "on_off")
+    if len(set(columns)) < len(columns) or set(columns) & set(measured):
+        raise SettingError("on_off must list each input once, and no measured disturbance.")
+    if len(columns) > MOST_ON_OFF:
+        raise SettingError(
+            f"on_off lists {len(columns)} inputs, but a step's work doubles with each, and at most "
+            f"{MOST_ON_OFF} are allowed. Split the plant between controllers."
+        )
+    return tuple(columns)
+
+
+def _min_run(given: Any, on_off: tuple[int, ...], names: tuple[str, ...]) -> tuple[int, ...]:
+    runs = by_name(given, tuple(names[i] for i in on_off), "min_run")
+    runs = [as_count(run, "min_run") for run in np.ravel(np.array(runs, dtype=object))]
+    if not on_off and max(runs, default=1) > 1:
+        raise SettingError("min_run is for inputs that are on or off. Name them in on_off=.")
+    if len(runs) not in (1, len(on_off)):
+        raise SettingError(
+            f"min_run must be one number, or one for each of the {len(on_off)} on_off."
+        )
+    return tuple(runs if len(runs) == len(on_off) else runs * len(on_off))

@@ -7,9 +7,9 @@ import numpy as np
 from ddmpc.arguments import Array, frozen
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.plan.feedback import Margin
-from ddmpc.controllers.plan.limits import relaxations
+from ddmpc.controllers.plan.input_limits import Leeway
 from ddmpc.controllers.plan.problem import Instance
-from ddmpc.controllers.plan.result import Plan, Relaxation, Status, Target
+from ddmpc.controllers.plan.result import Plan, Relaxation, Status, Target, relaxations
 from ddmpc.controllers.solvers.fast import TOLERANCE
 from ddmpc.uncertainty import Prediction
 
@@ -22,26 +22,24 @@ class Step(NamedTuple):
     Attributes:
         x: The scaled decisions.
         u: The input that `act` returned.
-        previous: The chosen inputs before it.
+        leeway: The limits on the inputs, from those before it.
         set_aside: The outputs whose reading was missing or wild.
         held: Likewise, the measured disturbances.
         margins: For each limit, what feedback makes of its margin.
         reference: The last row that the plan looks at.
         target: The steady state's chosen inputs and outputs, then the reference that leads there.
-        widened_rates: The rate limits that gave way.
     """
 
     design: Design
     instance: Instance
     x: Array
     u: Array
-    previous: Array
+    leeway: Leeway
     failed: bool
     set_aside: list[int]
     margins: list[Margin]
     reference: Array
     target: Array
-    widened_rates: tuple[Relaxation, ...]
     solver: str
     solve_time: float
     held: list[int]
@@ -56,7 +54,7 @@ class Step(NamedTuple):
         """As in `Plan`."""
         if self.failed:
             return Status.FAILED
-        relaxed = self.widened_rates or np.count_nonzero(self._beyond()[0])
+        relaxed = self.leeway.relaxations or np.count_nonzero(self._beyond()[0])
         return Status.RELAXED if relaxed else Status.OPTIMAL
 
     def plan(self) -> Plan:
@@ -70,7 +68,8 @@ class Step(NamedTuple):
         )
         inputs[0] = self.u
         if design.inputs.has_rates:
-            inputs = design.inputs.clip(inputs, self.previous)
+            inputs[1:] = design.inputs.clip(inputs, self.leeway.previous)[1:]
+        target = self.target * (np.nan if design.options.own_terms else 1)
         prediction = None
         if dynamics.model is not None:
             bias, query = (
@@ -97,13 +96,11 @@ class Step(NamedTuple):
             outputs=outputs,
             prediction=prediction,
             radius=design.radius,
-            relaxations=self.widened_rates + self._records(excess, relaxed),
+            relaxations=self.leeway.relaxations + self._records(excess, relaxed),
             dropped=self.dropped,
             solver=self.solver,
             solve_time=self.solve_time,
-            target=Target(self.target[: len(self.u)], self.target[len(self.u) : -p])
-            if signals.has_tail
-            else None,
+            target=Target(*np.split(target[:-p], [len(self.u)])) if signals.has_tail else None,
             set_aside=(
                 *(dynamics.output_names[channel] for channel in self.set_aside),
                 *(design.measured_names[channel] for channel in self.held),

@@ -21,8 +21,8 @@ from ddmpc.controllers.options import Options, Term
 from ddmpc.controllers.runtime.adaptation import Adaptation, learn
 from ddmpc.controllers.runtime.cache import restored
 from ddmpc.controllers.runtime.loop import advance
-from ddmpc.controllers.runtime.saving import run_from, run_section
-from ddmpc.controllers.runtime.state import LoopState, with_design
+from ddmpc.controllers.runtime.saving import run_from, run_section, version_for
+from ddmpc.controllers.runtime.state import LoopState, with_design, with_options
 from ddmpc.errors import ControlError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
@@ -33,9 +33,9 @@ _TARGET_CHECKS = 200  # steps between looks at the target, which cost as much as
 class StochasticMPC(PredictiveController):
     """Receding-horizon control that keeps output limits with a chosen probability.
 
-    At each step it minimises E Σ ‖y − r‖²_Q + ‖u − u_reference‖²_R + ‖Δu‖²_R_move, and replaces
-    each limit hᵀy ≤ b by the soft constraint hᵀ(y − Γδ) + κ·√(hᵀΣh) ≤ b, where Σ grows as the plan
-    leaves what the log has seen. Only the predictor and the limits need be given.
+    At each step it minimises E Σ ‖y − r‖²_Q + ‖u − u_reference‖²_R + ‖Δu‖²_R_move + priceᵀu, and
+    replaces each limit hᵀy ≤ b by the soft constraint hᵀ(y − Γδ) + κ·√(hᵀΣh) ≤ b, where Σ grows as
+    the plan leaves what the log has seen. Only the predictor and the limits need be given.
 
     A weight is a scalar, a diagonal or a matrix. A bound is (low, high), each None, a scalar, one
     value per channel, or shaped (horizon, channels) to vary along the horizon.
@@ -79,6 +79,12 @@ class StochasticMPC(PredictiveController):
         margin_feedback: Fit each margin to the loop's own errors, and widen it while its limit is
             crossed more often than `confidence` allows.
         reject_outliers: Set outliers aside, like missing ones.
+        price: The cost of one unit of each input for one step. With Q=0 the controller minimises
+            that bill within the limits. A Q that is given is in the same currency; with the
+            default Q, tracking comes first.
+        u_polytope: (A, b), for limits A u ≤ b that inputs share. They always hold.
+        on_off: Names or indices of inputs that take only their low or their high bound.
+        min_run: The fewest samples between two switches of those; a scalar, or one each.
     """
 
     confidence: Setting[float | None] = Setting("The probability with which limits hold, or None.")
@@ -112,6 +118,10 @@ class StochasticMPC(PredictiveController):
         disturbance_observer: bool = True,
         margin_feedback: bool = True,
         reject_outliers: bool = True,
+        price: ArrayLike | None = None,
+        u_polytope: tuple[ArrayLike, ArrayLike] | None = None,
+        on_off: Sequence[int | str] = (),
+        min_run: int | Sequence[int] = 1,
     ) -> None:
         options = {k: value for k, value in locals().items() if k in Options.__dataclass_fields__}
         if not isinstance(predictor, Predictor):
@@ -133,11 +143,14 @@ class StochasticMPC(PredictiveController):
         reference: ArrayLike | None = None,
         *,
         disturbance: ArrayLike | None = None,
+        price: ArrayLike | None = None,
+        y_bounds: Bounds | None = None,
     ) -> Array:
         measured, predictor = self._measurement(y), self._predictor
+        run = self._ruled(self._run, price, y_bounds)
         if self._adapt is None:
-            return self._finish(self._advanced(self._run, measured, reference, disturbance))
-        run, saved = self._run, vars(predictor).copy()
+            return self._finish(self._advanced(run, measured, reference, disturbance))
+        before, saved = self._run, vars(predictor).copy()
         try:
             applied, loads = (
                 run.estimate.mean[-predictor.n_inputs :],
@@ -152,7 +165,7 @@ class StochasticMPC(PredictiveController):
             raise
         except BaseException:
             vars(predictor).update(saved)
-            self._commit(run)
+            self._commit(before)
             raise
 
     act.__doc__ = PredictiveController.act.__doc__
@@ -191,7 +204,8 @@ class StochasticMPC(PredictiveController):
             "window": adapt.window,
             "forgetting": adapt.forgetting,
         }
-        storage.write(path, {"predictor": self._predictor.to_section(), "controller": section})
+        sections = {"predictor": self._predictor.to_section(), "controller": section}
+        storage.write(path, sections, version_for(run))
         self._commit(restored(run, section["cache"]))  # so that both go on to the last digit
 
     @classmethod
@@ -214,7 +228,8 @@ class StochasticMPC(PredictiveController):
             if adapt := sections["controller"]["adapt"]:
                 self._adapt = Adaptation(adapt["every"], adapt["window"], adapt["forgetting"])
                 self._predictor.retention(adapt["window"], adapt["forgetting"])
-            self._commit(run_from(sections["controller"], dynamics_of(self._predictor)))
+            dynamics = dynamics_of(self._predictor)
+            self._commit(run_from(sections["controller"], dynamics, sections.version))
         return self
 
     def export_c(
@@ -286,7 +301,7 @@ class StochasticMPC(PredictiveController):
         return new
 
     def _change(self, **values: Any) -> None:
-        run = with_design(self._run, self._run.design.changed(**values))
+        run = with_options(self._run, values)
         if values.keys() & {"Q", "R", "R_move"}:
             self._check(run)
         self._commit(run)

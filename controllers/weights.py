@@ -11,7 +11,7 @@ from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.model.noise_floor import lacking_variance
 from ddmpc.controllers.options import Options
-from ddmpc.controllers.plan.costs import residuals
+from ddmpc.controllers.plan.costs import cost_gradient
 from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.target.steady_state import SteadyStates
 from ddmpc.errors import SettingError
@@ -22,6 +22,9 @@ _NOISY_MOVES = 0.1  # noise may move an input by this share of its deviation in 
 # Process-control practice asks for 1.7. The others are for a plant that makes that dear.
 _GAIN_MARGINS = {g: g / (g - 1) for g in (1.7, 1.5, 1.3, 1.15)}
 _EFFORT = 0.01  # R beside R_move: just enough to settle how spare inputs share the work
+# Where a price has no weight to be traded against, the bill of a usual input counts as this much.
+_BESIDE_TRACKING = 0.02  # usual errors, which leaves an offset of about 1% of one
+_ALONE = 100.0  # usual moves, so that prices that differ by 1% are worth one
 
 
 def with_weights(
@@ -31,14 +34,23 @@ def with_weights(
 
     Q weighs each output by its variance in the log. A given R keeps its plain meaning. An omitted
     one leaves no offset, and R_move then is the least that keeps noise from shaking the inputs and
-    leaves a gain margin.
+    leaves a gain margin. An on/off input gets the least, since its minimum run does that job.
+
+    Prices are in the units of Q if that is given, or with Q = 0, of R and R_move if one of those is.
+    Otherwise only their ratios count; see `Options.bill_weight`.
     """
     if dynamics.model is None and (options.Q is None or options.R is None):
         raise SettingError("Only StochasticMPC chooses its own weights. Give Q and R.")
     options, chosen = options.with_u_reference(dynamics), options.chosen(dynamics)
     if options.Q is None:
         varied = dynamics.scales.output_std > 0
-        options = replace(options, Q=frozen(np.diag(varied / dynamics.output_scale**2)))
+        Q = frozen(np.diag(varied / dynamics.output_scale**2))
+        options = replace(options, Q=Q, bill_weight=_BESIDE_TRACKING)
+    scale, economic = dynamics.input_scale[chosen], not np.any(np.asarray(options.Q))
+    unweighed = not any(w is not None and w.any() for w in (options.R, options.R_move))
+    if economic and unweighed and (options.R is None or options.price is not None):
+        least = frozen(np.diag(_CANDIDATES[0] / scale**2))
+        options = replace(options, R=None, R_move=least, bill_weight=_ALONE * _CANDIDATES[0])
     if options.R is not None:
         none = frozen(np.zeros_like(options.R))
         return options if options.R_move is not None else replace(options, R_move=none)
@@ -47,12 +59,24 @@ def with_weights(
     usual_error = (
         np.diag(options.Q) @ dynamics.output_scale**2 / (np.count_nonzero(np.diag(options.Q)) or 1)
     )
-    unit = np.diag((usual_error or 1.0) / dynamics.input_scale[chosen] ** 2)
+    unit = np.diag((usual_error or 1.0) / scale**2)
     options = replace(options, offset_free=True)
     if (moves := options.R_move) is None:
-        moves = unit * _move_weight(options, unit, dynamics, signals, estimator)
+        weights = np.full(len(chosen), _CANDIDATES[0])
+        if len(options.on_off) < len(chosen):
+            smooth = ~np.isin(chosen, options.on_off)
+            weights[smooth] = _move_weight(options, unit, dynamics, signals, estimator)
+        moves = unit * weights
     effort = _EFFORT * (moves if moves.any() else _CANDIDATES[0] * unit)
     return replace(options, R=frozen(effort), R_move=frozen(moves))
+
+
+def with_assigned_Q(options: Options, scale: Array) -> Options:
+    """`options`, whose new Q decides what prices are traded against."""
+    assert options.Q is not None and options.R_move is not None
+    weight = _ALONE * float(np.mean(np.diag(options.R_move) * scale**2)) or 1.0
+    relative = options.bill_weight is not None and not options.Q.any()
+    return replace(options, bill_weight=weight if relative else None)
 
 
 def _move_weight(
@@ -66,11 +90,11 @@ def _move_weight(
     for the noise slightly so.
     """
     assert options.Q is not None
-    chosen, n, root = options.chosen(dynamics), signals.n_decisions, psd_root(options.Q)
-    quadratics = []
-    for moves in (0 * unit, unit):
-        rows = residuals(replace(options, R=_EFFORT * moves, R_move=moves), signals, dynamics)
-        quadratics.append(rows[:, :n].T @ rows)
+    chosen, root = options.chosen(dynamics), psd_root(options.Q)
+    quadratics = [
+        cost_gradient(replace(options, R=_EFFORT * moves, R_move=moves), signals, dynamics)
+        for moves in (0 * unit, unit)
+    ]
     tracking, per_weight = quadratics[0], quadratics[1] - quadratics[0]
     anchor = SteadyStates(replace(options, R=unit), dynamics, estimator, signals).best[: len(unit)]
     plant, gain = estimator.fit.model, estimator.gain(estimator.alert)

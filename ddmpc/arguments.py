@@ -140,11 +140,18 @@ def as_bounds(
     return frozen(low.copy()), frozen(high.copy())
 
 
+def with_missing(side: Any, missing: float) -> Any:
+    """One side of a bound, with `missing` for each None in it."""
+    if side is None:
+        return missing
+    if isinstance(side, float | int) or (isinstance(side, np.ndarray) and side.dtype == FLOAT):
+        return side
+    entries = np.array(side, dtype=object)
+    return np.where(np.equal(entries, np.array(None)), missing, entries)
+
+
 def _as_side(side: Any, missing: float, channels: int, name: str, steps: int | None) -> Array:
-    if not (isinstance(side, np.ndarray) and side.dtype == FLOAT):
-        entries = np.array(side, dtype=object)
-        side = np.where(np.equal(entries, np.array(None)), missing, entries)
-    array = as_array(side, name)
+    array = as_array(with_missing(side, missing), name)
     if np.isnan(array).any():
         raise SettingError(f"{name} contain NaN. Use None where there is no bound.")
     if array.shape in ((), (channels,)):
@@ -181,15 +188,21 @@ def as_confidence(value: Any) -> float:
     return float(value)
 
 
-def as_disturbances(disturbances: Sequence[int | str], names: Sequence[str]) -> tuple[int, ...]:
-    """The indices of the measured disturbances among the inputs with these `names`."""
-    given = [disturbances] if isinstance(disturbances, int | str) else list(disturbances)
-    lookup: dict[int | str, int] = {}
+def as_columns(items: Sequence[int | str], names: Sequence[str], what: str) -> list[int]:
+    """The indices of some inputs, given by index or by one of these `names`."""
+    given = list(items) if np.iterable(items) and not isinstance(items, str) else [items]
+    lookup: dict[Any, int] = {}
     for index, name in enumerate(names):
         lookup |= {index: index, index - len(names): index, name: index}
-    if unknown := [item for item in given if item not in lookup]:
-        raise SettingError(f"disturbances {unknown} are not among the inputs {list(names)}.")
-    columns = [lookup[item] for item in given]
+    valid = [isinstance(x, str | int | np.integer) and not isinstance(x, bool) for x in given]
+    if unknown := [x for x, ok in zip(given, valid, strict=True) if not ok or x not in lookup]:
+        raise SettingError(f"{what} {unknown} are not among the inputs {list(names)}.")
+    return [lookup[item] for item in given]
+
+
+def as_disturbances(disturbances: Sequence[int | str], names: Sequence[str]) -> tuple[int, ...]:
+    """The indices of the measured disturbances among the inputs with these `names`."""
+    columns = as_columns(disturbances, names, "disturbances")
     if columns != sorted(set(columns)):
         raise SettingError(f"List each of the disturbances once, in the order of {list(names)}.")
     if len(columns) == len(names):

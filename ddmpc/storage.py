@@ -24,7 +24,7 @@ from ddmpc.errors import DataError, DDMPCError, LogNotFoundError, UnsupportedErr
 Section: TypeAlias = dict[str, Any]
 FilePath: TypeAlias = str | os.PathLike[str]
 
-VERSION = 1
+VERSION = 2  # the newest; a file has the oldest version whose readers get it right
 MAX_BYTES = 2**30  # some 10⁸ samples; reading takes about twice the file's size in memory
 _MAX_JSON_BYTES, _MAX_DIRECTORY_BYTES = 2**24, 2**20
 _MANIFEST, _ARRAY = "ddmpc.json", "$array"
@@ -33,7 +33,13 @@ _LARGEST = 1e100  # beyond any unit; the products of larger values overflow
 _END_RECORD = 22  # bytes, at the end of a ZIP file that has no comment
 
 
-def write(path: FilePath, sections: Mapping[str, Section]) -> None:
+class Sections(dict[str, Section]):
+    """What a file holds."""
+
+    version: int
+
+
+def write(path: FilePath, sections: Mapping[str, Section], version: int = 1) -> None:
     """Write a file, or leave any that is there as it was.
 
     Raises:
@@ -41,7 +47,7 @@ def write(path: FilePath, sections: Mapping[str, Section]) -> None:
     """
     arrays: dict[str, np.ndarray] = {}
     tree = {name: _encode(section, name, arrays) for name, section in sections.items()}
-    manifest = json.dumps({"format": "ddmpc", "version": VERSION, "sections": tree}, indent=1)
+    manifest = json.dumps({"format": "ddmpc", "version": version, "sections": tree}, indent=1)
     size = len(manifest) + sum(8 * array.size for array in arrays.values())
     if size > MAX_BYTES - 4 * _MAX_DIRECTORY_BYTES or len(manifest) > _MAX_JSON_BYTES:
         raise DataError(
@@ -72,7 +78,7 @@ def write(path: FilePath, sections: Mapping[str, Section]) -> None:
 
 
 @contextmanager
-def reading(path: FilePath) -> Iterator[dict[str, Section]]:
+def reading(path: FilePath) -> Iterator[Sections]:
     """The sections of a file. Build objects from them inside the `with` block.
 
     A missing key or a value of the wrong kind there means that the file is damaged, and is
@@ -100,7 +106,8 @@ def reading(path: FilePath) -> Iterator[dict[str, Section]]:
             )
         with _reported_as_damage(file):
             sections = _decode(manifest["sections"], archive, {})
-            sections = {name: x for name, x in sections.items() if isinstance(x, dict)}
+            sections = Sections({name: x for name, x in sections.items() if isinstance(x, dict)})
+            sections.version = version
     with _reported_as_damage(file):
         yield sections
 

@@ -149,9 +149,7 @@ def _states(model: StateSpace, data: Trajectory) -> Array:
         x[1:] = accumulate(update[:, 0] + u @ update[:, 1 + n :].T + y @ gain.T, transition.T)
         if len(u):
             errors = (y - model.offset[n:] - x[:-1] @ model.C.T - u @ model.D.T)[: 100 + n]
-            seen = observability(model.C / size, transition, len(errors)).reshape(
-                -1, n
-            )
+            seen = observability(model.C / size, transition, len(errors)).reshape(-1, n)
             start = np.linalg.lstsq(seen, (errors / size.T).ravel(), 1e-8)[0]
             x += observability(start[None].astype(float), transition.T, len(x))[:, 0]
     return states

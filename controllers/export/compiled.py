@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, Bounds
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.outliers import Channel
@@ -23,9 +23,10 @@ from ddmpc.controllers.export.sources import controller_files, exportable
 from ddmpc.controllers.health.faults import Fault, faults_of
 from ddmpc.controllers.labels import matched
 from ddmpc.controllers.plan.feedback import Margin
+from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.plan.result import Plan, Status
 from ddmpc.controllers.runtime.loop import check_default_reference, lost_sensors, next_forecast
-from ddmpc.controllers.runtime.schedule import Lookahead, following
+from ddmpc.controllers.runtime.schedule import Lookahead, Rules, following
 from ddmpc.controllers.runtime.state import begin
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
@@ -35,7 +36,7 @@ from ddmpc.storage import FilePath
 
 logger = logging.getLogger(__name__)
 
-_KINDS = "u_bounds", "du_bounds", "y_bounds", "y_polytope"  # in the order of ddmpc_limit
+_KINDS = "u_bounds", "du_bounds", "y_bounds", "y_polytope", "u_polytope"  # as in ddmpc_limit
 _SENSOR_LOST = -1
 
 
@@ -71,19 +72,19 @@ class CompiledStep(NamedTuple):
     def plan(self) -> Plan:
         """The plan in the user's units."""
         design, part, origin = self.design, self.part, self.origin
-        rates, widened = design.inputs.feasible_rates(part("previous"))
+        dwells = tuple(Dwell(wait=wait) for wait in part("waits")[design.on_off.channels])
+        leeway = design.inputs.leeway(part("previous"), dwells)
         step = Step(
             design=design,
-            instance=design.problem.instance(part("given") + origin.given, rates, part("previous")),
+            instance=design.problem.instance(part("given") + origin.given, leeway),
             x=part("x"),
             u=part("u"),
-            previous=part("previous"),
+            leeway=leeway,
             failed=self.status is Status.FAILED,
             set_aside=self.set_aside,
             margins=[Margin(q, 0, 0, 0, widening) for q, widening in part("margins")],
             reference=part("reference") + origin.outputs,
             target=part("target") + origin.target,
-            widened_rates=widened,
             solver="daqp",
             solve_time=self.solve_time,
             held=np.flatnonzero(part("held")).tolist(),
@@ -97,7 +98,7 @@ class CompiledStep(NamedTuple):
 class CompiledController(PredictiveController):
     """What `StochasticMPC.compile` returns: its C export, built and loaded.
 
-    The levels of the limits and `u_reference` may be assigned between steps; the rest is fixed. It
+    The levels of the limits, `price` and `u_reference` may be assigned between steps; the rest is fixed. It
     has no monitor but `last_step.faults`, and does not follow later updates of the predictor.
     """
 
@@ -116,7 +117,7 @@ class CompiledController(PredictiveController):
         self._handle = Handle(build.library(sources, daqp_source.files(daqp), self._precision))
         self._origin, self._record = Origin(design, self._precision), _record(design)
         self._buffer = ctypes.create_string_buffer(self._record.itemsize)
-        self._run = begin(design, None)  # of which only the design is kept up
+        self._run = begin(design, None)  # of which only the design and the rules are kept up
         self.reset()
 
     def reset(self, history: Trajectory | None = None) -> None:
@@ -128,6 +129,8 @@ class CompiledController(PredictiveController):
             u, y = history.u, history.y
         if self._handle.call("reset", self._bytes(u), self._bytes(y), len(u)):
             raise DataError(f"history has an input beyond the range of {self._precision.dtype}.")
+        self._send(run.rules)
+        self._run = run
         # The last step, the reference, and the forecast if there has been one.
         self._last: tuple[CompiledStep | None, Lookahead, Lookahead | None]
         self._last = None, run.reference, run.forecast if run.estimate.samples else None
@@ -138,6 +141,8 @@ class CompiledController(PredictiveController):
         reference: ArrayLike | None = None,
         *,
         disturbance: ArrayLike | None = None,
+        price: ArrayLike | None = None,
+        y_bounds: Bounds | None = None,
     ) -> Array:
         design, handle, as_bytes = self._run.design, self._handle, self._bytes
         (last, targets, forecast), times = self._last, design.signals.times
@@ -150,6 +155,19 @@ class CompiledController(PredictiveController):
             first = forecast is None
             forecast = next_forecast(design, forecast or self._run.forecast, disturbance, first)
             ahead = self._preview(forecast)
+        rules = self._run.rules
+        if price is not None or y_bounds is not None:
+            rules = rules.given(price, y_bounds, design)
+            if design.ready_for(*rules) is not design:
+                raise SettingError(
+                    "This schedule needs rows or margins that the compiled problem lacks. Compile "
+                    "a StochasticMPC that has a price, and y_bounds with the same sides."
+                )
+        if scheduled := rules.prices is not None or rules.bounds is not None:
+            if not self._send(rules):
+                self._send(self._run.rules)
+                raise SettingError(f"A schedule is beyond the range of {self._precision.dtype}.")
+            design = design.scheduled(*rules)
 
         started = perf_counter()
         code = handle.functions["step"](
@@ -158,6 +176,10 @@ class CompiledController(PredictiveController):
         elapsed = perf_counter() - started
         content = self._buffer.raw
         step = CompiledStep(design, self._origin, self._record, content, STATUSES[code], elapsed)
+        if scheduled and code >= _SENSOR_LOST:
+            self._run = self._run._replace(rules=rules.rest())
+        elif scheduled:
+            self._send(self._run.rules)
         if code == _SENSOR_LOST:
             self._last = last, targets, forecast
             raise lost_sensors(design, [Channel(int(k)) for k in step.part("missed")])
@@ -210,15 +232,31 @@ class CompiledController(PredictiveController):
             )
         if name == "u_reference":
             code = self._handle.call("set_u_reference", self._bytes(new.u_reference))
+        elif name == "price":
+            code = len(new.prices) and self._handle.call(
+                "set_price", self._bytes(new.options.price), 1
+            )
         else:
             code = self._handle.call("set_limits", _KINDS.index(name), *self._sides(new, name))
         if code:
             raise SettingError(f"The compiled controller cannot take this {name}; compile again.")
-        self._run = self._run._replace(design=new)
+        self._run = self._run._replace(design=new, rules=self._run.rules.without(values))
+
+    def _send(self, rules: Rules) -> bool:
+        """Give C these schedules, or the settings where there is none. Says if it took them."""
+        design, call = self._run.design, self._handle.call
+        sides, code = self._sides(design, "y_bounds"), 0
+        if rules.bounds is not None:
+            high, low = np.hsplit(rules.bounds[: design.signals.length], 2)
+            sides = self._bytes(-low), self._bytes(high), len(low)
+        if len(design.prices):
+            rows = np.atleast_2d(design.options.price if rules.prices is None else rules.prices)
+            code = call("set_price", self._bytes(rows[: design.signals.length]), len(rows))
+        return not (code or call("set_limits", _KINDS.index("y_bounds"), *sides))
 
     def _sides(self, design: Design, name: str) -> tuple[bytes | None, bytes | None, int]:
         value = getattr(design.options, name)
-        if name == "y_polytope":
+        if name.endswith("polytope"):
             levels = None if value is None else np.atleast_2d(value[1])
             return (None, None, 1) if levels is None else (None, self._bytes(levels), len(levels))
         low, high = self._precision.inward(*np.atleast_2d(*value))
@@ -234,7 +272,7 @@ class CompiledController(PredictiveController):
 
 def _record(design: Design) -> np.dtype:
     m, p, task = len(design.chosen), design.dynamics.n_outputs, design.problem
-    shapes = {"u": m, "previous": m, "x": design.signals.n_inputs, "reference": p}
+    shapes = {"u": m, "previous": m, "waits": m, "x": design.signals.n_inputs, "reference": p}
     shapes |= {"target": m + 2 * p, "given": task.from_given.shape[1], "faults": p, "missed": p}
     fields = [(name, float, (size,)) for name, size in shapes.items()]
     margins = "margins", float, (len(task.tightening.scale), 2)

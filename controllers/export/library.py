@@ -21,6 +21,7 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "step": (c_int, c_void_p, c_char_p, c_char_p, c_int, c_char_p, c_int, c_void_p),
     "report_applied": (c_int, c_void_p, c_char_p),
     "set_limits": (c_int, c_void_p, c_int, c_char_p, c_char_p, c_int),
+    "set_price": (c_int, c_void_p, c_char_p, c_int),
     "set_u_reference": (c_int, c_void_p, c_char_p),
     "set_max_iterations": (None, c_void_p, c_int),
     "last_step": (c_void_p, c_void_p),

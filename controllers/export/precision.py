@@ -6,10 +6,9 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.plan.limits import RATE_ROUNDING
-from ddmpc.controllers.plan.problem import RATE_SLACK
+from ddmpc.controllers.plan.input_limits import RATE_ROUNDING, RATE_SLACK
+from ddmpc.controllers.qp import PRIMAL_TOLERANCE
 from ddmpc.controllers.solvers.fast import TINY
-from ddmpc.controllers.solvers.qp import PRIMAL_TOLERANCE
 from ddmpc.controllers.step import ROUNDING
 from ddmpc.errors import SettingError
 

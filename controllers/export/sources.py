@@ -19,17 +19,18 @@ from ddmpc.storage import FilePath
 Files = dict[str, bytes]  # by their path within the folder
 
 _CONFIG = "ddmpc_config.h"
-_PARTS = "state algebra estimator margins problem qp target sqp monitor step settings memory"
+_PARTS = """state algebra nearest inputs estimator margins problem qp target sqp monitor step
+settings memory"""
 _AROUND = "Makefile", "example.c", "replay.c", "cortex_m4.c", "cortex_m4.ld", "ddmpc-LICENSE"
 
 
 def exportable(design: Design) -> Design:
     """The design as C runs it: on the fast path, and with no clock."""
     options = design.options
-    if terms := [name for name in ("extra_cost", "extra_constraints") if getattr(options, name)]:
+    if terms := options.own_terms:
         raise UnsupportedError(
-            f"Cannot export {' or '.join(terms)}: cvxpy does not run in C. Linear limits on the "
-            "outputs can be given as y_polytope."
+            f"Cannot export {' or '.join(terms)}: cvxpy does not run in C. Linear terms can be "
+            "given as price, u_polytope and y_polytope."
         )
     if options.time_limit is not None:
         warn(

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc.controllers import base
+from ddmpc.controllers import base, qp
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator import filter, matrices, outliers
 from ddmpc.controllers.export.origin import Origin, shifted
 from ddmpc.controllers.export.precision import Precision
 from ddmpc.controllers.health import monitor, symptoms
-from ddmpc.controllers.plan import feedback, limits, problem
+from ddmpc.controllers.plan import feedback, input_limits, output_limits, problem
 from ddmpc.controllers.runtime import loop
-from ddmpc.controllers.solvers import fast, qp, selection
+from ddmpc.controllers.solvers import fast, selection
 
 _QPS = 10  # a step may take the iterations of this many QPs that each reach their own limit
 # Of the log's standard deviation. The bound on the rounding that this is set against assumes the
@@ -45,7 +45,9 @@ def sizes(design: Design) -> dict[str, tuple[int, str]]:
         "DISTURBANCES": (len(design.measured), "inputs that are measured"),
         "OUTPUTS": (p, "measurements"),
         "POLYTOPE_ROWS": (len(design.outputs.directions) - 2 * p, "of A in A y <= b"),
-        "HORIZON": (design.dynamics.horizon, "steps along which a limit may vary"),
+        "SHARED_ROWS": (len(design.inputs.room), "of A in A u <= b"),
+        "HORIZON": (design.dynamics.horizon, "steps along which a limit on an input may vary"),
+        "SCHEDULE": (design.signals.length, "steps of prices and output limits that count"),
         "PREVIEW": (int(design.signals.times[-1]) + 1, "steps that the plan looks ahead"),
         "MAX_ITERATIONS": (_QPS * _qp_iterations(design), "of DAQP in one step"),
     }
@@ -57,7 +59,9 @@ def tables(design: Design, precision: Precision) -> dict[str, Tables]:
     return {
         "The estimator": _estimator(design, origin, precision),
         "Margin feedback": _feedback(design, origin),
-        "The limits": _limits(design, precision),
+        "The limits on the inputs": _inputs(design, origin, precision),
+        "The limits on the outputs": _outputs(design),
+        "The prices": _prices(design),
         "The target": _target(design, origin),
         "The problem": _problem(design, origin),
         "The solver": _solver(design, precision),
@@ -127,9 +131,9 @@ def _feedback(design: Design, origin: Origin) -> Tables:
 
 
 def _target(design: Design, origin: Origin) -> Tables:
-    target, m = design.target, len(design.chosen)
-    u, levels = origin.target[:m], design.problem.tightening.directions @ origin.outputs
-    results = np.r_[origin.target, np.r_[u, -u, levels] / target.norms, 0 * levels, 0 * levels]
+    target, none = design.target, np.zeros(2 * len(design.problem.ripple))
+    needed = target.directions @ origin.target[: target.directions.shape[1]] / target.norms
+    results = np.r_[origin.target, needed, none]
     return {
         "MOVES_REFERENCE": design.moves_reference,
         "OFFSET_FREE": design.options.offset_free,
@@ -154,29 +158,65 @@ def _monitor(design: Design, origin: Origin) -> Tables:
     }
 
 
-def _limits(design: Design, precision: Precision) -> Tables:
-    outputs, scales, options = design.outputs, design.dynamics.scales, design.options
-    far = limits.HUGE * np.abs(outputs.directions) @ scales.output_std
-    p, model = design.dynamics.n_outputs, design.dynamics.model
-    assert model is not None
-    most_near, margins = len(outputs.directions), np.zeros(p)
-    if options.confidence is not None:
-        errors = model.error_model
-        widest = errors.radius(options.confidence, options.scope, quiet=True)
-        margins = widest * np.sqrt(np.abs(np.diag(errors.fixed)[:p]))
-        if design.radius < widest:  # it rests on the count of limits
-            most_near = outputs.count(margins)
+def _inputs(design: Design, origin: Origin, precision: Precision) -> Tables:
+    inputs, on_off = design.inputs, design.on_off
+    runs = [rule.channels for rule in inputs.rules if isinstance(rule, input_limits.MinimumRuns)]
+    unit = np.eye(len(inputs.names))
+    rows = np.vstack([unit, -unit, inputs.normals])
     return {
-        "HAS_RATES": len(design.problem.moves) > 0,
-        "MOST_NEAR": most_near,
+        "HAS_RATES": inputs.has_rates,
+        "N_ON_OFF": len(on_off.channels),
+        "N_BINARY": on_off.decisions.size,
+        "N_RUNS": sum(map(len, runs)),
         "RATE_SLACK": precision.rate_slack,
         "RATE_ROUNDING": precision.rate_rounding,
-        "WIDE_BAND": limits.WIDE_BAND * margins,
-        "NO_LIMIT": np.where(far > 0, far + outputs.directions @ scales.output_mean, np.inf),
-        "BOX": precision.inward(*design.inputs.box),
-        "RATES": precision.inward(*design.inputs.rates),
-        "LEVELS": outputs.levels,
+        "BOX": precision.inward(*inputs.box),
+        "RATES": precision.inward(*inputs.rates),
         "U_REFERENCE": design.u_reference,
+        "SHARED": inputs.polytope[1],
+        "SHARED_ORIGIN": inputs.polytope[0] @ origin.inputs[design.chosen],
+        "SHARED_NORMS": inputs.norms,
+        "SHARED_GRAM": Double(rows @ rows.T),
+        "NORMALS": inputs.normals,
+        "ON_OFF": np.array(on_off.channels, int),
+        "MIN_RUN": np.array(on_off.min_run, int),
+        "BINARY": on_off.decisions,
+        "RUNS": np.array(runs, int),
+        "RULES": Sparse(inputs.rows),
+        "ON_PREVIOUS": Sparse(inputs.on_previous),
+    }
+
+
+def _outputs(design: Design) -> Tables:
+    outputs, options, model = design.outputs, design.options, design.dynamics.model
+    assert model is not None
+    (low, high), most_near = np.atleast_2d(*options.y_bounds), len(outputs.directions)
+    faces = np.atleast_2d(options.y_polytope[1] if options.y_polytope else [])
+    if options.confidence is not None:
+        widest = model.error_model.radius(options.confidence, options.scope, quiet=True)
+        most_near = design.near if design.radius < widest else most_near
+    return {
+        "MOST_NEAR": most_near,
+        "N_BOUND_ROWS": len(low),
+        "N_FACE_ROWS": len(faces),
+        "WIDE_BAND": output_limits.WIDE_BAND * design.bands,
+        "NO_LIMIT": outputs.far,
+        "Y_LOW": low,
+        "Y_HIGH": high,
+        "FACES": faces,
+        "RIPPLE": design.problem.ripple,
+        "ALLOWANCE": design.problem.allowance,
+    }
+
+
+def _prices(design: Design) -> Tables:
+    price, count = design.options.price, len(design.signals.prices)
+    return {
+        "HAS_PRICES": price is not None,
+        "BILL_WEIGHT": design.options.bill_weight or 0.0,
+        "FIRST_PRICE": np.zeros(len(design.chosen)) if price is None else price,
+        "DURATIONS": design.signals.durations[:count],
+        "AVERAGES": Sparse(design.averaging[:count]),
     }
 
 
@@ -195,7 +235,7 @@ def _problem(design: Design, origin: Origin) -> Tables:
         "N_FORGIVEN": len(task.early),
         "PRICE": problem.PRICE,
         "TIMES": signals.times,
-        "STEPS": rows.steps.clip(max=design.dynamics.horizon - 1),
+        "STEPS": rows.steps,
         "USED": np.flatnonzero(rows.used),
         "FORGIVEN": task.early,
         "UNREACHABLE": rows.unreachable,
@@ -211,7 +251,6 @@ def _problem(design: Design, origin: Origin) -> Tables:
         "FROM_GIVEN": Sparse(shifted(task.from_given, origin.given, results)),
         "HESSIAN": Sparse(np.triu(task.hessian)),
         "HESSIAN_DIAGONAL": np.diag(task.hessian),
-        "MOVES": Sparse(task.moves),
         "ROWS": Sparse(task.rows),
         "CONES": Sparse(task.cones.reshape(-1, signals.n_decisions), whole_rows=True),
         "SHIFT": Sparse(task.shift),
@@ -234,4 +273,4 @@ def _solver(design: Design, precision: Precision) -> Tables:
 
 def _qp_iterations(design: Design) -> int:
     task = design.problem
-    return qp.iteration_limit(len(task.hessian) + len(task.moves) + len(task.rows))
+    return qp.iteration_limit(len(task.hessian) + len(task.inputs.rows) + len(task.rows))

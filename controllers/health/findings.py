@@ -51,6 +51,7 @@ def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -
             "larger or longer steps."
         )
     rough = noise > _SHAKING * dynamics.input_scale[design.chosen]
+    rough[design.on_off.channels] = False
     if rough.any():
         names = [name for name, shaken in zip(design.inputs.names, rough, strict=True) if shaken]
         yield f"Noise alone will move {names} hard after each change or load. Raise R_move."
@@ -104,7 +105,8 @@ def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[str
 
     dynamics, gain = design.dynamics, _controlled(design, gain)
     scale, mean = dynamics.input_scale[design.chosen], dynamics.scales.input_mean[design.chosen]
-    if len(gain) >= len(resting) or not np.array_equal(design.u_reference, mean):
+    told = design.options.price is not None or not np.array_equal(design.u_reference, mean)
+    if told or len(gain) >= len(resting):
         return  # none is spare, or the user has said where they are to rest
     off = np.clip(0, *design.inputs.box[:, -1])
     sign, room = np.sign(off - resting), np.abs(off - resting) / scale
@@ -123,7 +125,7 @@ def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[str
         yield (
             f"{quoted(names[idle])} will work against each other: they rest at {now}, where "
             f"{enough} would hold the same outputs. Spare inputs are pulled toward u_reference, "
-            f"which is the log's mean. Give u_reference={off.tolist()}."
+            f"which is the log's mean. Give u_reference={off.tolist()}, or a price for each."
         )
 
 

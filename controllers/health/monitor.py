@@ -83,20 +83,22 @@ def weighed(evidence: Evidence, step: Step, z: Array, scheduled: bool, held: boo
 
     Args:
         z: The estimate.
-        scheduled: Whether the reference will change.
+        scheduled: Whether the reference, a price or a limit will change.
         held: Whether an input is reported not to follow.
     """
     design, limits, p = step.design, evidence.thresholds, len(evidence.watches)
     assert limits is not None
     near = AT_BOUND * design.signals.input_scale[: len(step.u)]
-    at_bound = (np.abs(design.inputs.box[:, 0] - step.u) <= near).any(axis=0)
+    u, switched = step.u.copy(), design.on_off.channels
+    u[switched] = step.target[switched]  # their duty cycle
+    at_bound = (np.abs(design.inputs.box[:, 0] - u) <= near).any(axis=0)
     reference = step.reference.tolist()
     scene = Scene(
         stopped=bool(np.count_nonzero(~at_bound) < limits.needed),
-        off=bool((np.abs(step.u) <= near)[at_bound].all()),
+        off=bool((np.abs(u) <= near)[at_bound].all()),
         held=held,
         load=float(np.linalg.norm(design.estimator.scaled_loads @ z)),
-        steady=not scheduled and reference == evidence.reference,
+        steady=not scheduled and not design.options.own_terms and reference == evidence.reference,
         absorbs=design.estimator.has_loads,
     )
     samples: list[list[tuple[float, float]]] = [[] for _ in range(p)]

@@ -131,7 +131,10 @@ class Review:
     def _untested(self) -> list[str]:
         design, data = self._design, self._design.dynamics.data
         assert data is not None
-        names = np.array(design.inputs.names)[has_two_levels(data.u[:, design.chosen])]
+        two = has_two_levels(data.u[:, design.chosen]) & ~np.isin(
+            design.chosen, design.options.on_off
+        )
+        names = np.array(design.inputs.names)[two]
         if not (len(names) and self._limits):
             return []
         return [
@@ -165,9 +168,8 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     responses = np.array([_step_response(plant, length) for plant in plants])
     usual = (responses * design.dynamics.input_scale)[..., design.chosen]
 
-    fault, options = design_fault(design), design.options
-    own_terms = options.extra_cost is not None or options.extra_constraints is not None
-    rehearsal = None if fault or own_terms else Rehearsal(design, stand_in)
+    fault = design_fault(design)
+    rehearsal = None if fault or design.options.own_terms else Rehearsal(design, stand_in)
     limits = approaches(design, usual[0, -1], rehearsal)
     findings = fit_warnings(predictor)
     if fault:

@@ -8,7 +8,7 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
 from ddmpc.controllers.model.causality import is_significant
-from ddmpc.controllers.plan.costs import residuals
+from ddmpc.controllers.plan.costs import cost_gradient
 from ddmpc.controllers.step import Step
 from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
 from ddmpc.identification.state_space import StateSpace
@@ -20,9 +20,8 @@ _FAR = 0.25  # of the outputs' deviation in the log: an offset that nobody takes
 def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list[LinearLoop]:
     """The loop of this design on each plant, with the estimator settled at `joint`."""
     signals, estimator, chosen = design.signals, design.estimator, design.chosen
-    rows = residuals(design.options, signals, design.dynamics)
     anchor = design.steady_states.best[: len(chosen)] if design.options.offset_free else None
-    law = control_law(rows[:, : signals.n_decisions].T @ rows, signals, anchor)
+    law = control_law(cost_gradient(design.options, signals, design.dynamics), signals, anchor)
     return [LinearLoop(law, estimator, estimator.gain(joint), chosen, plant) for plant in plants]
 
 
@@ -35,7 +34,7 @@ def design_fault(design: Design) -> str | None:
             "time; else record a log with larger or longer steps."
         )
     options = design.options
-    if options.extra_cost is not None or options.extra_constraints is not None:
+    if options.own_terms:
         return None  # the loop is not the linear one
     estimator = design.estimator
     growth = linear_loops(design, [estimator.fit.model], estimator.alert)[0].spectral_radius
@@ -60,8 +59,7 @@ def target_fault(step: Step) -> str | None:
     free = SteadyStates(
         replace(options, offset_free=True), design.dynamics, design.estimator, design.signals
     )
-    levels = design.outputs.levels[-1, design.problem.tightening.used]
-    without_R = TargetProblem(free, design.problem).within(design.inputs.box[:, -1], levels)
+    without_R = TargetProblem(free, design.problem).within(design.problem)
     given, p = step.instance.given.copy(), design.dynamics.n_outputs
     given[design.signals.reference_at][-p:] = step.reference
     y, within_reach = step.target[count:-p], without_R.solve(given, None).values[count:-p]

@@ -45,6 +45,7 @@ class Thresholds(NamedTuple):
         tracked = np.any(np.asarray(design.options.Q), axis=0)
         ahead = np.minimum(dynamics.error_std[-1], 2 * dynamics.error_std[0])
         tolerances = np.maximum(2 * ahead, _MATTERS * dynamics.output_scale)
+        tolerances += 2 * design.on_off.ripple(np.eye(len(ahead)), design.inputs.box[:, 0])
         slowest = np.abs(np.linalg.eigvals(estimator.fit.model.A)).max()
         # An input may take the window's length to show, as behind a dead time.
         slow = 4 + (dynamics.past + dynamics.horizon) // BLOCK

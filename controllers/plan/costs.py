@@ -1,4 +1,4 @@
-"""The terms of the cost. Each gives the rows E for which it is ‖Ev‖², up to a constant."""
+"""The terms of the cost. Each gives the matrix that turns v into its gradient by the decisions."""
 
 from dataclasses import dataclass
 
@@ -16,20 +16,44 @@ from ddmpc.linalg import psd_root
 _DIVERGENCE = 100.0
 
 
-def residuals(options: Options, signals: Signals, dynamics: Dynamics) -> Array:
-    """The rows of every term."""
+def cost_gradient(options: Options, signals: Signals, dynamics: Dynamics) -> Array:
+    """That of all terms. Its first columns, which act on the decisions, are the Hessian."""
     Q, R, R_move = options.Q, options.R, options.R_move
     assert Q is not None and R is not None and R_move is not None
+    usual_move = np.diag(R + R_move) @ signals.input_scale[: len(R)] ** 2
     terms = (
         Tracking(Q, options.Q_terminal),
+        Divergence(np.diag(Q) @ dynamics.output_scale**2 or _DIVERGENCE * usual_move),
         InputEffort(R),
         MoveSuppression(R_move),
+        Bill(),
     )
-    return np.vstack([term.rows(signals, dynamics) for term in terms])
+    return np.sum([term.gradient(signals, dynamics) for term in terms], axis=0)
+
+
+class Bill:
+    """Σ priceᵀu, where the price at each of the `times` is its mean around that time."""
+
+    def gradient(self, signals: Signals, dynamics: Dynamics) -> Array:
+        count, on_x = len(signals.prices), signals.inputs[..., : signals.n_decisions]
+        paid = signals.durations[:count, None, None] * on_x[:count]
+        return np.tensordot(paid, signals.prices, ((0, 1), (0, 1)))
+
+
+class Squares:
+    """A term ‖Ev‖², up to a constant."""
+
+    def rows(self, signals: Signals, dynamics: Dynamics) -> Array:
+        """E."""
+        raise NotImplementedError
+
+    def gradient(self, signals: Signals, dynamics: Dynamics) -> Array:
+        rows = self.rows(signals, dynamics)
+        return 2 * rows[:, : signals.n_decisions].T @ rows
 
 
 @dataclass(frozen=True)
-class Tracking:
+class Tracking(Squares):
     """E Σ ‖y − reference‖²_Q, with `Q_terminal` at the last step if there is one.
 
     Where the prediction is uncertain the expectation adds tr(QΣ) over the horizon: a regulariser
@@ -44,10 +68,6 @@ class Tracking:
         if self.Q_terminal is not None:
             roots[-1] = psd_root(self.Q_terminal)
         rows = [*roots @ (signals.tracked - signals.reference)]
-        if signals.unstable:  # an output with no weight must not run away either
-            size = dynamics.output_scale
-            weight = np.sqrt(_DIVERGENCE * np.diag(self.Q) @ size**2) / size
-            rows += [*weight[:, None] * signals.divergence]
         if dynamics.penalty is not None:
             rows.append(dynamics.penalty @ signals.deviation)
         if dynamics.model is not None:
@@ -57,7 +77,18 @@ class Tracking:
 
 
 @dataclass(frozen=True)
-class InputEffort:
+class Divergence(Squares):
+    """What unstable modes add to any output, even one with no weight, beside a `usual` cost."""
+
+    usual: float
+
+    def rows(self, signals: Signals, dynamics: Dynamics) -> Array:
+        weight = np.sqrt(_DIVERGENCE * self.usual) / dynamics.output_scale
+        return (weight[:, None] * signals.divergence).reshape(-1, signals.size)
+
+
+@dataclass(frozen=True)
+class InputEffort(Squares):
     """Σ ‖u − u_reference‖²_R. If `offset_free`, the target's input stands in for `u_reference`."""
 
     R: Array
@@ -69,7 +100,7 @@ class InputEffort:
 
 
 @dataclass(frozen=True)
-class MoveSuppression:
+class MoveSuppression(Squares):
     """Σ ‖u_k − u_k−1‖²_R_move."""
 
     R_move: Array

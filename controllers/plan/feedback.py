@@ -1,6 +1,6 @@
 """Margins that follow the running loop: the estimator's covariance, its errors, and violations."""
 
-from math import exp, isnan, sqrt
+from math import exp, inf, isnan, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -41,6 +41,7 @@ class Margin(NamedTuple):
         pending: What recent innovations have added to the output, with no time yet for an answer.
         mean_square: Of that plus the innovation: the error that feedback cannot prevent.
         widening: The change of the calibrated margin; negative if it is narrowed.
+        level: What the last plan was to keep the next measurement below.
     """
 
     back_off: float
@@ -48,6 +49,7 @@ class Margin(NamedTuple):
     pending: float
     mean_square: float
     widening: float = 0.0
+    level: float = inf
 
 
 class MarginFeedback:
@@ -128,9 +130,10 @@ class MarginFeedback:
         y: Array,
         seen: Innovation,
         estimate: Estimate,
-        levels: list[float],
+        next_levels: list[float],
     ) -> list[Margin]:
-        """The margins after the measurement `y`, which was to stay below these `levels`."""
+        """The margins after the measurement `y`, with the limits on the one after it."""
+        levels = [margin.level for margin in last]
         if seen.set_aside:
             y = y.copy()
             y[seen.set_aside] = 0
@@ -141,7 +144,7 @@ class MarginFeedback:
         if self.shared and count > 1:
             level /= sum([margin[0] > 0 for margin in last]) or 1
         after = []
-        for i, (q, asked, pending, square, _) in enumerate(last):
+        for i, (q, asked, pending, square, _, _) in enumerate(last):
             c, memory, usual, sensor, calibrated, calm = self.settings[i]
             value, error, moved, variance = values[i::count]
             if self.active and not isnan(excess := value - levels[i]):
@@ -162,5 +165,7 @@ class MarginFeedback:
                 share = max(square - sensor, LEAST_OWN * square) / own
                 share = min(share + max(3 * ratio / ORDINARY - 2, 0.0), 1.0)
             spread = share * calibrated * calibrated + min(share, 1.0) * max(variance - calm, 0.0)
-            after.append(Margin(q, asked, pending, square, sqrt(spread) - calibrated))
+            after.append(
+                Margin(q, asked, pending, square, sqrt(spread) - calibrated, next_levels[i])
+            )
         return after

@@ -9,7 +9,8 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.model.dynamics import Dynamics
-from ddmpc.controllers.plan.limits import OutputLimits
+from ddmpc.controllers.options import Options
+from ddmpc.controllers.plan.output_limits import OutputLimits
 from ddmpc.controllers.plan.signals import Signals
 from ddmpc.predictors.model import LinearModel
 from ddmpc.uncertainty.error_model import LeverageErrorModel
@@ -21,15 +22,20 @@ _RANK = 1e3  # of each rank's price over that of the one below; its square spans
 _SPACING = 1.3  # each gap between checks along the tail is this much longer than the one before
 
 
-def chance_radius(model: LinearModel, confidence: float, scope: str, limits: OutputLimits) -> float:
-    """κ, the margin in standard deviations.
+def bands(model: LinearModel, confidence: float, scope: str) -> Array:
+    """The widest margin that each output may need at the next sample."""
+    errors, p = model.error_model, model.window.n_outputs
+    return errors.radius(confidence, scope, quiet=True) * np.sqrt(np.abs(np.diag(errors.fixed)[:p]))
+
+
+def chance_radius(model: LinearModel, confidence: float, scope: str, count: int) -> float:
+    """κ, the margin in standard deviations, where `count` limits can be near at once.
 
     All of m limits hold at one step if the output lies in its ellipsoid, and also, by Boole's
     inequality, if each fails with a probability of (1 − confidence)/m. The smaller κ will do.
     """
-    errors, p = model.error_model, model.window.n_outputs
+    errors = model.error_model
     radius = errors.radius(confidence, scope)
-    count = limits.count(radius * np.sqrt(np.abs(np.diag(errors.fixed)[:p])))
     if scope != "step" or not count:
         return radius
     return min(radius, errors.radius(1 - (1 - confidence) / count, "constraint", quiet=True))
@@ -94,7 +100,7 @@ class Tightening:
         signals: Signals,
         dynamics: Dynamics,
         radius: float,
-        scope: str,
+        options: Options,
         keep: np.ndarray | None = None,
     ) -> None:
         self.used = np.asarray(np.isfinite(limits.levels).any(axis=0))
@@ -107,7 +113,7 @@ class Tightening:
 
         found = [_authority(h, signals, dynamics) for h in directions]
         onset, first, inverse = np.array(found, dtype=int).reshape(-1, 3).T
-        self.first, self.open_loop = first, scope == "horizon" or not signals.has_tail
+        self.first, self.open_loop = first, options.scope == "horizon" or not signals.has_tail
         self.steps = _checked_steps(signals, horizon + first.max(initial=0))
         steps, rows = self.steps[:, None], directions @ signals.limited[self.steps]
         free = horizon * signals.inputs.shape[1]
@@ -132,6 +138,7 @@ class Tightening:
         self.unreachable = unreachable.ravel()
         self.early = (unreachable | (steps < first)).ravel()
         self.live = ~self.early & (self.growth > 0) & (steps < horizon).repeat(count)
+        self.live &= not options.on_off  # branch and bound is run once
         self.share = np.where((steps < first) & (inverse > 0), _INVERSE_SHARE, 1.0).ravel()
         ranks = np.unique(limits.ranks[self.used], return_inverse=True)[1]
         self.dearness = min(_RANK, _RANK ** (2 / max(ranks.max(initial=0), 1))) ** ranks
@@ -151,10 +158,10 @@ class Tightening:
             and bool(np.isinf(limits.levels[:, ~self.used]).all())
         )
 
-    def levels(self, limits: OutputLimits) -> Array:
-        """The scaled right-hand sides."""
-        levels = limits.levels[:, self.used].take(self.steps, axis=0, mode="clip")
-        return (levels / self.scale).ravel()
+    def levels(self, table: Array) -> tuple[Array, Array]:
+        """The levels at the `steps`, and the lowest from each until the next, from a schedule."""
+        steps = np.minimum(self.steps, len(table) - 1)
+        return table[steps], np.minimum.reduceat(table, steps)
 
     def margins(self, cone_values: Array) -> Array:
         """The scaled margins, given cones·v."""

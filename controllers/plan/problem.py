@@ -9,12 +9,12 @@ from scipy.linalg.blas import idamax
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.model.dynamics import Dynamics
-from ddmpc.controllers.plan.limits import InputLimits, OutputLimits
+from ddmpc.controllers.plan.input_limits import InputLimits, Leeway
 from ddmpc.controllers.plan.margins import Tightening
+from ddmpc.controllers.plan.output_limits import OutputLimits
 from ddmpc.controllers.plan.signals import Signals
 
 PRICE = 1e3  # of a unit of slack, relative to the gradient of the cost
-RATE_SLACK = 1e-8  # keeps a path that is only just feasible so, despite rounding
 RIDGE = 1e-9  # makes the solution unique when R = 0
 
 
@@ -41,7 +41,7 @@ class Problem:
     """Over the scaled decisions x and slacks s ≥ 0,
 
         minimise    ½xᵀ·hessian·x + gradientᵀx + price·Σ weights·(s + ½s²) + ‖sparse·v‖₁
-        subject to  lower ≤ (x, moves·x) ≤ upper
+        subject to  lower ≤ (x, inputs.rows·x) ≤ upper, with binary moves at one of the two
                     rows·x + (what x adds to the margins of the live rows) ≤ headroom + s
 
     The output limits are soft constraints with an exact penalty: a slack stays zero unless meeting
@@ -49,31 +49,38 @@ class Problem:
     is always feasible, and one solve either meets the limits or relaxes them as little as it can.
 
     Args:
-        residuals: The rows E of all costs, whose sum is ‖Ev‖².
+        costs: Turns v into the gradient of all costs.
 
     Attributes:
         shift: Turns the scaled inputs of a plan into what is left of them one step later.
         from_given: Turns `Instance.given` into the gradient, the headroom less levels and margins,
             the cones, and the `early` rows' values under the last plan.
         added: Where in `Instance.given` the additions to the margins lie.
-        levels, enforced: The scaled limits, and the same without those of unreachable rows.
-        next_levels: The limits on the next measurement, in the user's units.
+        levels: The scaled limits.
+        enforced: What the plan keeps to: the lowest level until the next row, less any ripple once
+            the moves are no longer binary, and none for an unreachable row.
+        next_levels, last_levels: The limits on the next measurement and on the target, in the
+            user's units.
+        ripple, allowance: What on/off inputs add to each limit's mean hᵀy, and to each row.
     """
 
-    lower: Array
-    upper: Array
     levels: Array
     enforced: Array
     next_levels: list[float]
+    last_levels: Array
 
     def __init__(
-        self, dynamics: Dynamics, signals: Signals, residuals: Array, tightening: Tightening
+        self,
+        dynamics: Dynamics,
+        signals: Signals,
+        costs: Array,
+        inputs: InputLimits,
+        tightening: Tightening,
     ) -> None:
         self.signals, self.tightening = signals, tightening
         n, free = signals.n_decisions, signals.n_inputs
-        quadratic = 2 * residuals[:, :n].T @ residuals
-        self.cost_scale = float(np.diag(quadratic)[:free].max()) or 1.0
-        quadratic /= self.cost_scale
+        self.cost_scale = float(np.diag(costs)[:free].max()) or 1.0
+        quadratic = costs / self.cost_scale
         self.hessian = (quadratic[:, :n] + quadratic[:, :n].T) / 2 + RIDGE * np.eye(n)
         sparse = dynamics.sparse_penalty
         self.sparse = None if sparse is None else sparse @ signals.deviation / self.cost_scale
@@ -100,28 +107,26 @@ class Problem:
             ]
         )
         self._ends = np.cumsum([len(row[0]) for row in blocks]).tolist()
-        self.moves = self.rows[:0]
+        self._set_inputs(inputs)
 
     def accepts(self, inputs: InputLimits, outputs: OutputLimits) -> bool:
         """Whether these limits fit this problem's rows, so that its solver can stay."""
-        return self.tightening.accepts(outputs) and (len(self.moves) > 0 or not inputs.has_rates)
+        return self.tightening.accepts(outputs) and np.array_equal(inputs.rows, self.inputs.rows)
 
     def within(self, inputs: InputLimits, outputs: OutputLimits) -> Self:
         """This problem with these values of the limits."""
-        new, signals = copy.copy(self), self.signals
-        if inputs.has_rates:
-            moves = signals.moves[..., : signals.n_decisions]
-            new.moves = moves.reshape(signals.n_inputs, -1) / signals.input_scale[:, None]
-        box = (inputs.box.reshape(2, -1) - signals.input_center) / signals.input_scale
-        free = np.repeat([[-np.inf], [np.inf]], signals.n_decisions - box.shape[1], axis=1)
-        new.lower, new.upper = np.hstack([box, free])
-        new.levels = self.tightening.levels(outputs)
-        new.enforced = np.where(self.tightening.unreachable, np.inf, new.levels)
-        new.next_levels = outputs.levels[0, self.tightening.used].tolist()
+        new, rows = copy.copy(self), self.tightening
+        if inputs is not self.inputs:
+            new._set_inputs(inputs)
+        levels, lowest = rows.levels(outputs.levels[: self.signals.length, rows.used])
+        new.levels = (levels / rows.scale).ravel()
+        new.enforced = (lowest / rows.scale).ravel() - new.allowance
+        new.enforced[rows.unreachable] = np.inf
+        new.next_levels, new.last_levels = levels[0].tolist(), levels[-1] - new.ripple
         return new
 
-    def instance(self, given: Array, rates: Array, previous: Array) -> Instance:
-        """The numbers for one step, with this step's rate limits from the `previous` input."""
+    def instance(self, given: Array, now: Leeway) -> Instance:
+        """The numbers for one step."""
         tightening, (a, b, c, d) = self.tightening, self._ends
         values = self.from_given.dot(given)
         gradient, cones = values[:a], values[b:c].reshape(self.cones.shape[:2])
@@ -129,13 +134,7 @@ class Problem:
         headroom = self.enforced + values[a:b] - tightening.share * margins
         if d > c:
             headroom[self.early] = np.maximum(headroom[self.early], values[c:])
-        lower, upper = self.lower, self.upper
-        if len(self.moves):
-            moves = rates.reshape(2, -1).copy()
-            moves[:, : len(previous)] += previous - self.signals.input_center[: len(previous)]
-            moves /= self.signals.input_scale
-            lower = np.concatenate([lower, moves[0] - RATE_SLACK])
-            upper = np.concatenate([upper, moves[1] + RATE_SLACK])
+        lower, upper = self.inputs.bounds(now)
         # Rounded up to a power of two, so that a solver seldom has to be told a new price.
         steepness = math.frexp(1 + abs(gradient[idamax(gradient)]))[1]
         price = PRICE * 2.0 ** min(steepness, 100)
@@ -161,3 +160,9 @@ class Problem:
         )
         narrowed = tightening.added @ np.minimum(instance.given[self.added], 0)
         return tightening.rows.dot(v) - self.levels, margins + narrowed
+
+    def _set_inputs(self, inputs: InputLimits) -> None:
+        rows, on_off = self.tightening, inputs.on_off
+        self.inputs, self.ripple = inputs, on_off.ripple(rows.directions, inputs.swing)
+        averaged = rows.steps[:, None] >= on_off.span + rows.first
+        self.allowance = (averaged * self.ripple / rows.scale).ravel()

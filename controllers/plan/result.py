@@ -1,5 +1,6 @@
 """What a controller decided at one step, and how it went."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -28,11 +29,12 @@ class Relaxation:
     """A limit that gave way.
 
     Attributes:
-        limit: "upper" or "lower" for an output bound, "polytope", or "rate" for a rate limit.
+        limit: "upper" or "lower" for an output bound, "polytope", "rate" or "min_run".
         channel: Index of the output, the polytope's row, or the chosen input.
         name: Name of that channel.
         steps: The rows of the plan at which it gave way.
-        amount: The largest excess over the tightened limit, in the channel's units.
+        amount: The largest excess over the tightened limit, in the channel's units; or the samples
+            by which a run was cut short.
     """
 
     limit: str
@@ -48,8 +50,29 @@ class Relaxation:
         )
 
 
+def relaxations(
+    excess: Array,
+    exceeded: np.ndarray,
+    labels: Sequence[tuple[str, int, str]],
+    steps: NDArray[np.intp],
+) -> tuple[Relaxation, ...]:
+    """One record for each column of the (steps, limits) table `excess` that is `exceeded`."""
+    return tuple(
+        Relaxation(
+            *labels[column],
+            steps=tuple(np.unique(steps[where]).tolist()),
+            amount=float(excess[where, column].max()),
+        )
+        for column, where in enumerate(exceeded.T)
+        if where.any()
+    )
+
+
 class Target(NamedTuple):
-    """The steady-state target: the best chosen inputs and outputs that the limits allow."""
+    """The steady-state target: the best chosen inputs and outputs that the limits allow.
+
+    Both are NaN, for unknown, with `extra_cost` or `extra_constraints`, which end with the horizon.
+    """
 
     u: Array
     y: Array

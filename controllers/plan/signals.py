@@ -12,6 +12,7 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.dynamics import Dynamics, model_state
 from ddmpc.controllers.model.tail import Tail
+from ddmpc.controllers.options import Options
 
 _VAGUE = 0.25  # of an output's usual range: the most by which a step response may be in doubt
 
@@ -21,7 +22,7 @@ class Signals:
 
     The decisions x are the chosen inputs at `times`, centred and scaled to order one, then any
     latent variables. The known values are, in order: the estimate, the disturbance forecast and the
-    reference at `times`, and the input that R pulls toward.
+    reference at `times`, the input that R pulls toward, and any prices at `times`.
 
     The predictor covers the horizon, and the estimator's model the tail.
 
@@ -29,9 +30,10 @@ class Signals:
         times: The steps whose inputs are decisions.
         length: Steps that the plan covers; more than the horizon if it has a tail.
         interpolation: The map from values at `times` to values at every step.
+        durations: How many steps the value at each of the `times` stands for.
         inputs: The chosen inputs at `times`, in the user's units.
         moves: Their changes, the first from the previous input.
-        estimate, last_forecast, u_reference: Those parts of v.
+        estimate, last_forecast, u_reference, prices: Those parts of v.
         reference_at, u_reference_at: Where two of them lie in its known part.
         tracked, limited, reference: At every step.
         divergence: What unstable modes add to the outputs after the horizon, unless held in check.
@@ -41,14 +43,13 @@ class Signals:
         step_response: Of `limited` to a usual step of each input, shaped (length, outputs, inputs).
     """
 
-    def __init__(
-        self, dynamics: Dynamics, chosen: list[int], estimator: Estimator, long_run: bool
-    ) -> None:
-        beyond = dynamics
+    def __init__(self, dynamics: Dynamics, options: Options, estimator: Estimator) -> None:
+        beyond, chosen = dynamics, options.chosen(dynamics)
+        self.input_names = tuple(dynamics.input_names[i] for i in chosen)
         if len(estimator.fit.to_window):
             fields = model_state(estimator.fit.model, dynamics.horizon)
             beyond = replace(dynamics, **fields, n_latent=0)
-        tail = Tail(beyond, chosen) if long_run else None
+        tail = Tail(beyond, chosen) if options.long_run else None
         horizon, m, p = dynamics.horizon, dynamics.n_inputs, dynamics.n_outputs
         self.horizon, self.length = horizon, tail.length if tail else horizon
         self.times = times = tail.times if tail else np.arange(horizon)
@@ -60,12 +61,13 @@ class Signals:
             "forecast": count * len(measured),
             "reference": count * p,
             "u_reference": len(chosen),
+            "prices": count * len(chosen) * (options.price is not None),
         }
         starts = list(accumulate(sizes.values()))
         pick = dict(zip(sizes, np.split(np.eye(starts[-1]), starts[:-1]), strict=True))
         self.n_inputs, self.n_decisions, self.size = starts[0], starts[1], starts[-1]
-        self.reference_at = slice(starts[-3] - starts[1], starts[-2] - starts[1])
-        self.u_reference_at = slice(self.reference_at.stop, self.size - starts[1])
+        self.reference_at = slice(starts[-4] - starts[1], starts[-3] - starts[1])
+        self.u_reference_at = slice(self.reference_at.stop, starts[-2] - starts[1])
         self.estimate, one = pick["estimate"], pick["estimate"][:1]
 
         self.input_center = np.tile(dynamics.scales.input_mean[chosen], count)
@@ -75,8 +77,10 @@ class Signals:
         previous = self.estimate[-m:][chosen]
         self.moves = np.diff(self.inputs, axis=0, prepend=previous[None])
         self.u_reference = pick["u_reference"]
+        self.prices = pick["prices"].reshape(-1, len(chosen), self.size)
         steps = np.arange(self.length)
         self.interpolation = np.column_stack([np.interp(steps, times, e) for e in np.eye(count)])
+        self.durations = self.interpolation.sum(axis=0)
         self.reference = self._each_step(pick["reference"].reshape(count, p, -1))
 
         all_inputs = np.empty((count, m, self.size))

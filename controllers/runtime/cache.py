@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc.controllers.design import Design
+from ddmpc.arguments import as_count
+from ddmpc.controllers.design import Design, Reserve
 from ddmpc.controllers.estimator.filter import Innovation
 from ddmpc.controllers.estimator.models import FilterModel
 from ddmpc.controllers.health.faults import faults_of
@@ -15,7 +16,7 @@ from ddmpc.controllers.solvers.fast import Linearisation
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.storage import Section, array_in
 
-_VERSION = 3  # raise this when anything in the cache changes its meaning
+_VERSION = 4  # raise this when anything in the cache changes its meaning
 
 
 def section(run: LoopState) -> Section:
@@ -25,6 +26,7 @@ def section(run: LoopState) -> Section:
         "version": _VERSION,
         "layout": _layout(run.design),
         "limits_with_rows": run.design.problem.tightening.used,
+        "near": run.design.reserve.near,
         "fit": {**fit._asdict(), "model": vars(fit.model)},
         "mean": estimate.mean,
         "covariance": estimate.covariance,
@@ -32,6 +34,7 @@ def section(run: LoopState) -> Section:
         "inputs": run.inputs,
         "warm_start": run.warm and {"multipliers": run.warm[0], **run.warm[1]._asdict()},
         "advised": run.advised,
+        "levels": np.array([margin.level for margin in run.margins]),
         "command": None if run.command is None else np.array(run.command),
         "ignored": run.ignored,
         "monitor": {
@@ -51,13 +54,14 @@ def usable(cache: Section | None) -> Section | None:
     return cache if cache and cache.get("version") == _VERSION else None
 
 
-def design_parts(cache: Section, dynamics: Dynamics) -> tuple[np.ndarray, FilterModel]:
+def design_parts(cache: Section, dynamics: Dynamics) -> tuple[Reserve, FilterModel]:
     """The arguments of `Design` that spare it a fit, and give it the same rows."""
     fit, m, p = cache["fit"], dynamics.n_inputs, dynamics.n_outputs
     n = len(array_in(fit, "first_covariance", None, None))
     shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "offset": (n + p,)}
     shapes |= {"noise": (n + p, n + p), "state_covariance": (n, n)}
-    return np.asarray(cache["limits_with_rows"], dtype=bool), FilterModel(
+    rows = np.asarray(cache["limits_with_rows"], dtype=bool)
+    return Reserve(rows, as_count(cache["near"], "near", 0)), FilterModel(
         StateSpace(**{name: array_in(fit["model"], name, *shapes[name]) for name in shapes}),
         array_in(fit, "rest", n, 1 + m + p),
         array_in(fit, "first_covariance", n, n),
@@ -98,6 +102,10 @@ def restored(run: LoopState, cache: Section) -> LoopState:
             drift=array_in(cache, "drift", p).tolist(),
         ),
         inputs=None if cache["inputs"] is None else array_in(cache, "inputs", len(problem.shift)),
+        margins=[
+            margin._replace(level=float(level))
+            for margin, level in zip(run.margins, cache["levels"], strict=True)
+        ],
         warm=warm,
         target_warm=None,
         advised=bool(cache["advised"]),

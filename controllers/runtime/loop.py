@@ -13,11 +13,11 @@ from ddmpc.controllers.estimator.filter import observe, with_inputs
 from ddmpc.controllers.estimator.outliers import Channel, screen
 from ddmpc.controllers.health.monitor import Evidence, weighed
 from ddmpc.controllers.health.symptoms import BLOCK
-from ddmpc.controllers.plan import Relaxation
+from ddmpc.controllers.plan.input_limits import Leeway
 from ddmpc.controllers.plan.problem import Instance
+from ddmpc.controllers.qp import SolverFailure
 from ddmpc.controllers.runtime.schedule import Lookahead, following
 from ddmpc.controllers.runtime.state import LoopState
-from ddmpc.controllers.solvers.qp import SolverFailure
 from ddmpc.controllers.step import Step
 from ddmpc.controllers.target.steady_state import Aim
 from ddmpc.errors import ControlError, SettingError, warn
@@ -31,7 +31,9 @@ _FAR = 4.0  # of the log's standard deviations: beyond all that it has seen
 
 def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
     """The run after the measurement `y`. Its `step` has the input, unless a sensor is lost."""
-    design, estimate, forecast = run.design, run.estimate, run.forecast
+    design, estimate, forecast, rules = run.design, run.estimate, run.forecast, run.rules
+    if rules.prices is not None or rules.bounds is not None:
+        design, rules = design.scheduled(*rules), rules.rest()
     problem, signals = design.problem, design.signals
     names = design.dynamics.output_names
     wanted = following(run.reference, reference, signals.times, names, "reference")
@@ -54,8 +56,10 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         previous = (before if run.informed else z)[design.applied]
         z[design.applied] = np.clip(previous, *design.inputs.box[:, 0])
     if design.feedback is not None:
-        levels = problem.next_levels if run.inputs is not None else [inf] * len(margins)
-        margins = design.feedback.update(margins, y, seen, estimate, levels)
+        margins = design.feedback.update(margins, y, seen, estimate, problem.next_levels)
+    previous, last, dwells = z[design.applied], run.inputs, run.dwells
+    if dwells and run.informed:
+        dwells = design.on_off.after(dwells, previous, design.inputs.box[:, 0])
     if seen.set_aside and max(c.missed for c in estimate.channels) > design.options.max_dropped:
         z[design.forecast] = ahead[: len(sensors)]
         return run._replace(
@@ -64,26 +68,30 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
             forecast=forecast,
             disturbance_channels=sensors,
             command=None,
+            dwells=dwells,
+            rules=rules,
         )
 
-    previous, last = z[design.applied], run.inputs
     if last is None:
         last = signals.scaled(np.clip(previous, *design.inputs.box))
     added = [m.back_off + m.widening for m in margins] or [0.0] * len(problem.next_levels)
-    known = z, ahead, wanted.preview, design.u_reference, last, added
-    ignored = _ignored(run, previous)
-    started = perf_counter()
-    solved = _solve(run, design, known, wanted.held, previous, started)
-    u = design.first_input(solved.x, previous)
+    known = z, ahead, wanted.preview, design.u_reference, design.prices, last, added
+    ignored, steady_from = _ignored(run, previous), max(wanted.held, design.settled)
+    started, now = perf_counter(), design.inputs.leeway(previous, dwells)
+    solved = _solve(run, design, known, steady_from, now, started)
+    u = design.inputs.first(solved.x, now)
     if (stuck := HELD in ignored) and min(ignored) < HELD:
         # The others plan around the held inputs, which keep their command to show their return.
         free = np.less(ignored, HELD)
-        bounds = tuple(np.where(free, side, previous) for side in design.options.u_bounds)
-        around = design.changed(u_bounds=bounds)
-        solved = _solve(
-            run._replace(warm=solved.warm), around, known, wanted.held, previous, started
-        )
-        u = np.where(free, around.first_input(solved.x, previous), u)
+        around = design.holding(free, previous)
+        if around.inputs.nearest(previous, around.inputs.box[:, 0]) is not None:
+            rest = around.inputs.leeway(previous, dwells)
+            solved = _solve(
+                run._replace(warm=solved.warm), around, known, steady_from, rest, started
+            )
+            mixed = np.where(free, around.inputs.first(solved.x, rest), u)
+            within = design.inputs.nearest(mixed, np.where(free, mixed, now.box[:, 0]))
+            u, now = u if within is None else within, rest
     elapsed = perf_counter() - started
 
     z[design.applied] = u
@@ -94,14 +102,13 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         instance=solved.instance,
         x=solved.x,
         u=u,
-        previous=previous,
+        leeway=now,
         failed=solved.failed,
         set_aside=seen.set_aside,
         held=held,
         margins=margins,
         reference=wanted.preview[-len(y) :],
         target=solved.aim.values,
-        widened_rates=solved.widened_rates,
         solver=design.solver.name,
         solve_time=elapsed,
     )
@@ -110,15 +117,17 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         block = (*evidence.block, (y.tolist(), seen))
         evidence = Evidence._make((*evidence[:2], block, *evidence[3:]))  # quicker than _replace
         if len(block) == BLOCK:
-            evidence = weighed(evidence, step, z, wanted.held > 0, stuck)
+            evidence = weighed(evidence, step, z, steady_from > 0, stuck)
     return LoopState(
-        design=design,
+        design=run.design,
         estimate=estimate,
         margins=margins,
         reference=wanted,
         forecast=forecast,
         disturbance_channels=sensors,
         ignored=ignored,
+        dwells=dwells,
+        rules=rules,
         command=(previous, u),
         inputs=solved.x[: len(last)],
         warm=solved.warm,
@@ -137,29 +146,27 @@ class _Solved(NamedTuple):
     x: Array
     warm: Any
     failed: bool
-    widened_rates: tuple[Relaxation, ...]
 
 
 def _solve(
-    run: LoopState, design: Design, known: tuple, held: int, previous: Array, started: float
+    run: LoopState, design: Design, known: tuple, held: int, now: Leeway, started: float
 ) -> _Solved:
     """The target and the plan. If the solver fails, that is the rest of the last plan."""
     given = np.concatenate(known)
     aim = design.aim(given, held, run.target_warm)
-    rates, widened = design.inputs.feasible_rates(previous)
-    instance = design.problem.instance(given, rates, previous)
+    instance = design.problem.instance(given, now)
     deadline = started + (design.options.time_limit or inf)
     try:
         x, warm = design.solver.solve(instance, run.warm, deadline)
         if deadline < inf and perf_counter() > deadline:
             raise SolverFailure("the time limit was reached")
-        return _Solved(aim, instance, x, warm, False, widened)
+        return _Solved(aim, instance, x, warm, False)
     except SolverFailure as failure:
         if run.step is None or not run.step.failed:
             logger.warning("Carrying on with the last good plan: %s.", failure)
     rest = design.signals.unscaled(design.problem.shift @ design.problem.start(instance))
-    x = design.signals.scaled(design.inputs.clip(rest, previous))
-    return _Solved(aim, instance, np.pad(x, (0, design.dynamics.n_latent)), None, True, widened)
+    x = design.signals.scaled(design.inputs.clip(rest, now.previous))
+    return _Solved(aim, instance, np.pad(x, (0, design.dynamics.n_latent)), None, True)
 
 
 def _ignored(run: LoopState, applied: Array) -> tuple[int, ...]:

@@ -12,6 +12,7 @@ from ddmpc.controllers.estimator.outliers import Channel
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.feedback import Margin
+from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.runtime import cache
 from ddmpc.controllers.runtime.adaptation import Learning, Row
 from ddmpc.controllers.runtime.schedule import schedule
@@ -22,6 +23,7 @@ from ddmpc.controllers.runtime.state import (
     margins_for,
     resumed,
     situation,
+    with_rules,
 )
 from ddmpc.errors import UnsupportedError
 from ddmpc.predictors import Predictor
@@ -51,6 +53,13 @@ _SETTINGS = {
     "time_limit": "time_limit",
     "max_dropped": "max_dropped",
 }
+_RULES = {
+    "price": "price",
+    "bill_weight": "bill_weight",
+    "u_polytope": "u_polytope",
+    "on_off": "on_off",
+    "min_run": "min_run",
+}
 _SENSORS = {
     "missed": "missed",
     "recent_error": "recent",
@@ -68,24 +77,50 @@ _LIMITS = {
 def run_section(run: LoopState) -> Section:
     """What defines the controller, given its predictor."""
     options = run.design.options
-    if terms := [name for name in ("extra_cost", "extra_constraints") if getattr(options, name)]:
+    if terms := options.own_terms:
         raise UnsupportedError(
             f"Cannot save {' or '.join(terms)}: a file holds no code. Save controller.predictor, "
             "and build the controller again after loading it."
         )
     settings = {key: getattr(options, field) for key, field in _SETTINGS.items()}
-    return {"settings": settings, "state": _state(run), "cache": cache.section(run)}
+    rules = {key: getattr(options, field) for key, field in _RULES.items()}
+    rules |= {
+        "prices": run.rules.prices,
+        "levels": run.rules.bounds,
+        "dwells": np.array(run.dwells),
+    }
+    return {"settings": settings, "rules": rules, "state": _state(run), "cache": cache.section(run)}
 
 
-def run_from(section: Section, dynamics: Dynamics) -> LoopState:
+def version_for(run: LoopState) -> int:
+    """2 if a reader of format 1, which knows no `rules`, would control differently."""
+    options = run.design.options
+    rules = options.price, options.u_polytope, options.on_off or None, run.rules.bounds
+    return 1 + any(rule is not None for rule in rules)
+
+
+def run_from(section: Section, dynamics: Dynamics, version: int) -> LoopState:
     """The inverse of `run_section`."""
     settings = {field: section["settings"][key] for key, field in _SETTINGS.items()}
+    if ruled := version > 1 or "rules" in section:
+        settings |= {field: section["rules"][key] for key, field in _RULES.items()}
     options = Options().changed(dynamics, disturbances=settings["disturbances"])
     kept = cache.usable(section.get("cache"))
     parts = cache.design_parts(kept, dynamics) if kept else ()
     design = Design(dynamics, options.changed(dynamics, **settings), *parts)
-    run = _with_state(begin(design, None), section["state"])
+    run = _with_rules(design, section["rules"]) if ruled else begin(design, None)
+    run = _with_state(run, section["state"])
     return cache.restored(run, kept) if kept else run
+
+
+def _with_rules(design: Design, section: Section) -> LoopState:
+    bounds = section["levels"]
+    if bounds is not None:
+        high, low = np.hsplit(np.asarray(bounds, dtype=float), 2)
+        bounds = -low, high
+    dwells = np.reshape(section["dwells"], (len(design.on_off.channels), 2)).tolist()
+    run = begin(design, None)._replace(dwells=tuple(Dwell(int(on), int(k)) for on, k in dwells))
+    return with_rules(run, run.rules.given(section["prices"], bounds, design))
 
 
 def _state(run: LoopState) -> Section:

@@ -11,8 +11,9 @@ from ddmpc.controllers.estimator.outliers import ABSURD, CONFIRMATIONS, Channel
 from ddmpc.controllers.health.monitor import Evidence
 from ddmpc.controllers.health.symptoms import Thresholds, Watch
 from ddmpc.controllers.plan.feedback import Margin
+from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.runtime.adaptation import Learning
-from ddmpc.controllers.runtime.schedule import Lookahead, schedule
+from ddmpc.controllers.runtime.schedule import NO_RULES, Lookahead, Rules, schedule
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 
@@ -30,6 +31,7 @@ class LoopState(NamedTuple):
         advised: Whether the user has been told that R holds the target off.
         command: The chosen inputs before the last step, and those that it asked for.
         ignored: For each chosen input, how many moves in a row it was reported not to follow.
+        dwells: How each on/off input stood before the one that acts now.
     """
 
     design: Design
@@ -39,6 +41,8 @@ class LoopState(NamedTuple):
     forecast: Lookahead
     disturbance_channels: list[Channel]
     ignored: tuple[int, ...]
+    dwells: tuple[Dwell, ...]
+    rules: Rules = NO_RULES
     command: tuple[Array, ...] | None = None
     inputs: Array | None = None
     warm: Any = None
@@ -73,8 +77,11 @@ def begin(design: Design, history: Trajectory | None) -> LoopState:
     guess = dynamics.scales.input_mean.copy()
     guess[design.chosen] = design.u_reference
     estimate = unstarted(design.estimator, guess)
+    dwells = (Dwell(),) * len(design.on_off.channels)
     if history is not None:
         estimate = replayed(design.estimator, estimate, history.u, history.y)
+        for u in history.u[:-1, design.chosen] if dwells else ():
+            dwells = design.on_off.after(dwells, u, design.inputs.box[:, 0])
     return LoopState(
         design=design,
         estimate=estimate,
@@ -83,6 +90,7 @@ def begin(design: Design, history: Trajectory | None) -> LoopState:
         forecast=schedule(estimate.mean[None, design.forecast], times),
         disturbance_channels=[Channel()] * len(design.measured),
         ignored=(0,) * len(design.chosen),
+        dwells=dwells,
         evidence=Evidence(_thresholds(design), (Watch(),) * dynamics.n_outputs),
         informed=history is not None and len(history) > 0,
     )
@@ -115,6 +123,17 @@ def with_design(run: LoopState, design: Design) -> LoopState:
         warm=None,
         target_warm=None,
     )
+
+
+def with_options(run: LoopState, values: dict[str, Any]) -> LoopState:
+    """The run with these options assigned. That ends a schedule of the same."""
+    return with_rules(with_design(run, run.design.changed(**values)), run.rules.without(values))
+
+
+def with_rules(run: LoopState, rules: Rules) -> LoopState:
+    """The run with these schedules."""
+    design = run.design.ready_for(*rules)
+    return (run if design is run.design else with_design(run, design))._replace(rules=rules)
 
 
 def margins_for(design: Design, directions: Array, margins: list[Margin]) -> list[Margin]:

@@ -1,6 +1,8 @@
 """The reference path: the cone program in cvxpy, compiled once."""
 
 import warnings
+from collections.abc import Iterator
+from itertools import product
 from time import perf_counter
 from typing import Any
 
@@ -9,9 +11,10 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.options import Term
+from ddmpc.controllers.plan.on_off import OnOff
 from ddmpc.controllers.plan.problem import Instance, Problem
+from ddmpc.controllers.qp import Solution, SolverFailure
 from ddmpc.controllers.solvers.extras import user_terms
-from ddmpc.controllers.solvers.qp import Solution, SolverFailure
 from ddmpc.errors import SettingError
 
 # Slack is dear and R often tiny, so the inputs are accurate only if the gap is very small.
@@ -52,7 +55,7 @@ class ConicSolver:
         cost = cp.quad_form(x, cp.psd_wrap(problem.hessian)) / 2 + self._gradient @ x
         if problem.sparse is not None:
             cost += cp.norm1(self._signal(problem.sparse))
-        bounded = cp.hstack([x, problem.moves @ x]) if len(problem.moves) else x
+        bounded = cp.hstack([x, problem.inputs.rows @ x]) if len(problem.inputs.rows) else x
         self._lower, self._upper = _AtMost(-bounded), _AtMost(bounded)
         constraints = [self._lower.constraint, self._upper.constraint]
         self._parameters: list[cp.Parameter] = []
@@ -77,7 +80,23 @@ class ConicSolver:
         self._programs = [_compile(*attempt) for attempt in attempts]
 
     def solve(self, instance: Instance, warm: None, deadline: float) -> Solution:
-        """The solution. Nothing carries over from one solve to the next."""
+        """The solution. Nothing carries over from one solve to the next.
+
+        With on/off inputs, it is the best of a solve for each way of switching.
+        """
+        found, cause = [], SolverFailure("no way of switching meets the limits")
+        for bounds in _switchings(self.problem.inputs.on_off, instance):
+            try:
+                found.append(
+                    self._solve(instance._replace(lower=bounds[0], upper=bounds[1]), deadline)
+                )
+            except SolverFailure as failure:
+                cause = failure
+        if not found:
+            raise cause
+        return min(found, key=lambda each: each[0])[1], None
+
+    def _solve(self, instance: Instance, deadline: float) -> tuple[float, Array]:
         if unset := [p.name() for p in self._parameters if p.value is None]:
             raise SettingError(
                 f"The cvxpy parameter {unset[0]} of extra_cost or extra_constraints has no value. "
@@ -102,7 +121,7 @@ class ConicSolver:
                     # The price knows nothing of the user's cost, which must not outbid a limit.
                     last = program is self._programs[-1]
                     if last or self._terms[0] or not self._too_dear(instance):
-                        return np.array(self._x.value), None
+                        return program.value, np.array(self._x.value)
                 if outcome in (cp.OPTIMAL, cp.INFEASIBLE):
                     break
         raise SolverFailure(f"Clarabel ended with {outcome!r}")
@@ -150,6 +169,18 @@ class ConicSolver:
             cp.multiply(np.sqrt(tightening.growth[live]), norms),
         )
         return np.eye(len(live))[:, live] @ cp.norm(cp.vstack(parts), axis=0)
+
+
+def _switchings(on_off: OnOff, instance: Instance) -> Iterator[Array]:
+    """The bounds, with the binary moves fixed in each way that keeps the minimum runs."""
+    bounds, each = np.array([instance.lower, instance.upper]), []
+    for run, places in zip(on_off.min_run, on_off.decisions.T, strict=True):
+        sides = np.array([[way, np.subtract(1, way)] for way in on_off.patterns(run)])
+        each.append(np.unique(bounds[sides.reshape(-1, len(places)), places], axis=0))
+    for moves in product(*each):
+        fixed = bounds.copy()
+        fixed[:, on_off.decisions.T.ravel()] = np.ravel(moves)
+        yield fixed
 
 
 def _compile(cost: cp.Expression, constraints: list[cp.Constraint]) -> cp.Problem:

@@ -28,7 +28,6 @@ def user_terms(
     if discrete or cp.Problem(cp.Minimize(cost), constraints).is_mixed_integer():
         raise SettingError(
             "extra_cost and extra_constraints must be convex, so they cannot hold cp.FiniteSet or "
-            "integer or boolean variables. Round the input that act() returns, and pass what you "
-            "applied to report_applied()."
+            "integer or boolean variables. For inputs that are either on or off, use on_off=."
         )
     return cp.sum(cost), constraints

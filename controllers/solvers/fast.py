@@ -8,7 +8,7 @@ from scipy.linalg.blas import ddot
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.plan.problem import Instance, Problem
-from ddmpc.controllers.solvers.qp import Solution, SolverFailure, WarmQP
+from ddmpc.controllers.qp import Solution, SolverFailure, WarmQP
 
 TOLERANCE = 0.01  # of a margin, which is a statistical estimate and no more accurate than that
 STALE = 3.0  # the factor by which the margins' curvature may differ from that in the QP
@@ -84,7 +84,8 @@ class FastSolver:
         multipliers, linear = warm
         workspace, self._workspace = self._workspace, None  # it is kept only after a success
         if workspace is None or workspace[1] is not linear:
-            workspace = WarmQP(*self._matrices(linear), self.problem.tightening.weights), linear
+            weights, binary = self.problem.tightening.weights, self.problem.inputs.on_off.decisions
+            workspace = WarmQP(*self._matrices(linear), weights, binary.ravel().tolist()), linear
         qp, hard = workspace[0], len(instance.lower)
         qp.set_price(instance.price)
         if instance.lower is not self._lower[0]:  # without rate limits it seldom changes
@@ -143,8 +144,8 @@ class FastSolver:
     def _matrices(self, linear: Linearisation) -> tuple[Array, Array]:
         problem = self.problem
         if not self._curved:
-            return problem.hessian, np.concatenate([problem.moves, problem.rows])
-        rows = np.concatenate([problem.moves, problem.rows + linear.slopes])
+            return problem.hessian, np.concatenate([problem.inputs.rows, problem.rows])
+        rows = np.concatenate([problem.inputs.rows, problem.rows + linear.slopes])
         return problem.hessian + linear.curvature, rows
 
     def _linearise(self, cones: Array, margins: Array, multipliers: Array) -> Linearisation:

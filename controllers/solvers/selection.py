@@ -9,8 +9,8 @@ import numpy as np
 
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.problem import Instance, Problem
+from ddmpc.controllers.qp import Solution, SolverFailure
 from ddmpc.controllers.solvers.fast import FastSolver
-from ddmpc.controllers.solvers.qp import Solution, SolverFailure
 from ddmpc.controllers.solvers.sparse import SparseSolver
 from ddmpc.errors import SettingError
 
@@ -37,7 +37,7 @@ class Solver(Protocol):
 
 def make_solver(problem: Problem, options: Options) -> Solver:
     """The solver that the option `solver` asks for."""
-    terms = options.extra_cost is not None or options.extra_constraints is not None
+    terms = options.own_terms
     if options.solver == "daqp":
         if terms or problem.sparse is not None:
             raise SettingError(
@@ -47,7 +47,7 @@ def make_solver(problem: Problem, options: Options) -> Solver:
     if (
         options.solver == "cvxpy"
         or terms
-        or (problem.sparse is not None and not problem.n_separable)
+        or (problem.sparse is not None and (options.on_off or not problem.n_separable))
     ):
         return _conic(problem, options)
     return WithFallback(problem, options)
@@ -74,7 +74,8 @@ class WithFallback:
         except SolverFailure as failure:
             logger.info("The fast path gave up: %s.", failure)
             cause = failure
-        if deadline == np.inf or self._conic is not None:  # loading cvxpy cannot be interrupted
+        # Loading cvxpy cannot be interrupted, and it has no branch and bound.
+        if (deadline == np.inf and not self._options.on_off) or self._conic is not None:
             self._conic = self._conic or _conic(self._problem, self._options)
             try:
                 solution, self.name = self._conic.solve(instance, None, deadline), self._conic.name

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.plan.problem import Instance, Problem
-from ddmpc.controllers.solvers.qp import Solution, SolverFailure, WarmQP
+from ddmpc.controllers.qp import Solution, SolverFailure, WarmQP
 
 # The proximal weights for c = 1: weaker ones lose accuracy, stronger ones need more passes.
 _PROXIMAL_X, _PROXIMAL_Z = 1e-5, 1e-4
@@ -45,7 +45,7 @@ class SparseSolver:
             problem.sparse[:-n_alone] / self._weight, [size, n]
         )
         self._n_inputs = len(problem.signals.input_scale)
-        bounded = np.vstack([np.eye(self._n_inputs, size), problem.moves[:, :size]])
+        bounded = np.vstack([np.eye(self._n_inputs, size), problem.inputs.rows[:, :size]])
         self._rows = np.vstack([shared, bounded, -bounded, problem.rows[:, :size]])
         self._alone = np.pad(alone.T, ((0, 0), (0, len(self._rows) - len(shared))))
         self._inverse = np.linalg.inv(

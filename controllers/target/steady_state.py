@@ -13,7 +13,7 @@ from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.problem import PRICE, Problem
 from ddmpc.controllers.plan.signals import Signals
-from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
+from ddmpc.controllers.qp import SolverFailure, WarmQP
 from ddmpc.linalg import psd_root
 
 # Sensor noise makes the estimate wobble by a fifth of the margin, or of that noise if it is less. A
@@ -27,8 +27,9 @@ _RIDGE = 1e-6  # likewise, on what no weight settles
 class SteadyStates:
     """The steady states under the estimated loads, as (u, y) = best + moves·θ.
 
-    Their cost is ‖y − reference‖²_Q + ‖u − u_reference‖²_R, which is least at θ = 0 and grows with
-    ‖θ‖². If `offset_free`, R weighs only what the inputs can do without moving a weighed output.
+    Their cost is ‖y − reference‖²_Q + ‖u − u_reference‖²_R + priceᵀu, which is least at θ = 0 and
+    grows with ‖θ‖². If `offset_free`, R weighs only what the inputs can do without moving a
+    weighed output.
 
     Attributes:
         best: The chosen inputs and the outputs with no limits, as a map of the known part of v.
@@ -68,7 +69,8 @@ class SteadyStates:
         hessian = rows.T @ rows / size**2 + _RIDGE * np.eye(rows.shape[1])
         whiten = np.linalg.inv(np.linalg.cholesky(hessian)).T
         self.moves = moves @ whiten
-        self.best = start - self.moves @ (rows @ whiten).T @ errors / size**2
+        slope = rows.T @ errors + moves[:count].T @ signals.prices[-1:, :, n:].sum(axis=0) / 2
+        self.best = start - self.moves @ whiten.T @ slope / size**2
         inverse = np.linalg.pinv(tracking @ whiten / size, 1e-8)
         follows = self.moves[count:] @ inverse
         self.reachable = start[count:] + follows @ on_y @ (reference - start[count:]) / size
@@ -88,7 +90,7 @@ class Aim(NamedTuple):
 
 
 class TargetProblem:
-    """The best steady state within the input bounds, and within the output limits by their ranks.
+    """The best steady state within the input limits, and within the output limits by their ranks.
 
     The plan is not sent to that state outright. Under a load that overpowers the inputs it lies on
     the far side of the plant, and a plan would hasten there. Instead the reference is moved by just
@@ -102,7 +104,8 @@ class TargetProblem:
     taken off the margin.
 
     Attributes:
-        rows: The upper and the lower input bounds and the output limits, as rows·θ ≤ room.
+        rows: The upper and the lower input bounds, `u_polytope`, and the output limits, as
+            rows·θ ≤ room. The first `hard` are on the inputs.
         from_given: Turns `Instance.given` into `Aim.values` at θ = 0, then `levels` less the room,
             then twice, of which the less counts, each limit's multiplier that the plan keeps.
         from_multipliers: What the rows' multipliers add to the target.
@@ -116,27 +119,29 @@ class TargetProblem:
 
     def __init__(self, states: SteadyStates, problem: Problem) -> None:
         tightening, count = problem.tightening, problem.signals.inputs.shape[1]
-        directions = np.vstack(
+        on_inputs = np.vstack([np.eye(count), -np.eye(count), problem.inputs.polytope[0]])
+        self.directions = directions = np.vstack(
             [
-                np.kron([[1], [-1]], np.eye(count, len(states.best))),
+                np.pad(on_inputs, ((0, 0), (0, len(states.best) - count))),
                 np.pad(tightening.directions, ((0, 0), (count, 0))),
             ]
         )
+        self.hard = len(on_inputs)
         self.count, self.size = count, len(states.best) + len(states.reachable)
-        usual = np.r_[np.tile(problem.signals.input_scale[:count], 2), tightening.scale]
+        usual = np.r_[np.abs(on_inputs) @ problem.inputs.scale, tightening.scale]
         reach = np.linalg.norm(directions @ states.moves, axis=1)
         # An integrator's steady input is beyond choice, and so is an output that no input moves.
         self.movable, self.norms = reach > 1e-9 * usual, np.maximum(reach, 1e-9 * usual)
         self.rows = directions @ states.moves / self.norms[:, None]
         given = np.eye(problem.from_given.shape[1])
-        known, limits = given[: states.best.shape[1]], slice(2 * count, None)
+        known, limits = given[: states.best.shape[1]], slice(self.hard, None)
         noise = np.linalg.norm(tightening.directions * states.noise_std, axis=1)[:, None]
         margins = tightening.steady_margins[:, None]
         kept = margins * given[0] + given[problem.added]
         needed = directions @ states.best @ known
         inset = _INSET * np.minimum(margins, noise)
         needed[limits] += kept + inset * given[0]
-        self.clearances = (margins + inset).ravel()
+        self.clearances = (margins + inset).ravel() + problem.ripple
         leaning = (kept - noise * given[0]) / self.norms[limits, None]
         inverse = tightening.share[: len(leaning), None] < 1
         most = np.where(inverse, -2 * given[problem.added] / self.norms[limits, None], leaning)
@@ -147,39 +152,39 @@ class TargetProblem:
         self._effects = block_diag(self.from_multipliers, self.from_pushes)
         self.weights: Array = tightening.dearness.astype(float)
 
-    def within(self, bounds: Array, levels: Array) -> Self:
-        """This problem with these input bounds and levels of the output limits."""
-        new = copy.copy(self)
-        levels = np.where(self.movable, np.r_[bounds[1], -bounds[0], levels] / self.norms, np.inf)
-        new.levels = np.minimum(levels, _NO_LIMIT)
-        new._bounds = bounds
+    def within(self, problem: Problem) -> Self:
+        """This problem with the limits that the plan's has at its end."""
+        new, inputs = copy.copy(self), problem.inputs
+        new._bounds = low, high = inputs.box[:, -1]
+        levels = np.concatenate([high, -low, inputs.polytope[1], problem.last_levels])
+        new.levels = np.where(self.movable, np.minimum(levels / self.norms, _NO_LIMIT), _NO_LIMIT)
         return new
 
     def solve(self, given: Array, warm: Array | None) -> Aim:
         """The target. With no steady state within the input bounds, it is the best beyond them."""
         values, rows, size = self.from_given.dot(given), len(self.rows), self.size
         room, target = self.levels - values[size : size + rows], values[:size]
-        if min(room.tolist()) >= 0:
+        if (least := min(room.tolist())) >= 0:
             return Aim(target, warm)
         found = [-1.0] if warm is None else warm.dot(room).tolist()
-        relaxed = False
-        if min(found) < 0 or max(found[:rows]) > PRICE:
+        relaxed, price = False, PRICE * 2.0 ** min(math.frexp(1 - least)[1], 100)
+        if min(found) < 0 or max(found[:rows]) > price:
             try:
-                found, warm, relaxed = self._solved(room)
+                found, warm, relaxed = self._solved(room, price)
             except SolverFailure:
                 target[: self.count] = target[: self.count].clip(*self._bounds)
                 return Aim(target, None)
         both = values[size + rows :].tolist()
         kept = map(min, both, both[len(both) // 2 :])
-        each = zip(found[2 * self.count :], kept, strict=False)
+        each = zip(found[self.hard :], kept, strict=False)
         pushes = [0.0 if relaxed else max(push - max(own, 0.0), 0.0) for push, own in each]
         return Aim(target + self._effects.dot(found[:rows] + pushes), warm)
 
-    def _solved(self, room: Array) -> tuple[list[float], Array | None, bool]:
+    def _solved(self, room: Array, price: float) -> tuple[list[float], Array | None, bool]:
         """The multipliers, an `Aim.warm`, and whether a limit gives way."""
         rows, free = self.rows.shape
         qp, upper = WarmQP(np.eye(free), self.rows, self.weights), np.r_[[np.inf] * free, room]
-        qp.set_price(PRICE * 2.0 ** min(math.frexp(1 - room.min())[1], 100))
+        qp.set_price(price)
         multipliers = qp.solve(np.zeros(free), np.full(free + rows, -np.inf), upper)[1][free:]
         if qp.relaxed:
             return multipliers.tolist(), None, True

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import ddmpc
-from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
+from ddmpc.controllers.qp import SolverFailure, WarmQP
 from ddmpc.errors import ControlError
 
 TARGET = [0.65, 0.77]

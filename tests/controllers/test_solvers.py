@@ -5,7 +5,7 @@ import ddmpc
 from benchmarks import accuracy
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.solvers import fast
-from ddmpc.controllers.solvers.qp import SolverFailure, WarmQP
+from ddmpc.controllers.qp import SolverFailure, WarmQP
 from ddmpc.envs import LTIEnv
 from tests.support import stable_plant
 

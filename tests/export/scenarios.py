@@ -8,7 +8,7 @@ import numpy as np
 import ddmpc
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.runtime.loop import HELD
-from ddmpc.controllers.solvers.qp import SolverFailure
+from ddmpc.controllers.qp import SolverFailure
 from ddmpc.controllers.solvers.selection import WithFallback
 from ddmpc.errors import collect_warnings
 from tests.support import stable_plant

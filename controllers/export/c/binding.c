@@ -9,7 +9,7 @@
 
 /* All that a Plan is made from; CompiledStep reads it. */
 typedef struct {
-    double u[N_U], previous[N_U], x[N_X], reference[N_Y], target[N_TARGET], given[N_GIVEN];
+    double u[N_U], previous[N_U], waits[N_U], x[N_X], reference[N_Y], target[N_TARGET], given[N_GIVEN];
     double faults[N_Y], missed[N_SENSORS];
     double margins[][2]; /* for each limit with rows */
 } Record;
@@ -33,6 +33,11 @@ EXPORT int bound_set_limits(ddmpc *c, int kind, const real *low, const real *hig
     return ddmpc_set_limits(c, (ddmpc_limit)kind, low, high, rows);
 }
 
+EXPORT int bound_set_price(ddmpc *c, const real *price, int rows)
+{
+    return ddmpc_set_price(c, price, rows);
+}
+
 EXPORT int bound_step(ddmpc *c, const real *y, const real *reference, int reference_rows,
                       const real *disturbance, int disturbance_rows, Record *record)
 {
@@ -41,6 +46,7 @@ EXPORT int bound_step(ddmpc *c, const real *y, const real *reference, int refere
         ddmpc_step(c, y, reference, reference_rows, disturbance, disturbance_rows, u);
     widen(record->u, u, N_U);
     widen(record->previous, c->instance.previous, N_U);
+    EACH(i, N_U) record->waits[i] = c->run.waits[i];
     widen(record->x, c->run.plan, N_X);
     widen(record->given, c->instance.given, N_GIVEN);
     widen(record->reference, c->instance.reference + (N_TIMES - 1) * N_Y, N_Y);

@@ -23,10 +23,12 @@ typedef enum {
     DDMPC_FAILED = 2,        /* no solution; the input is the next one of the last good plan */
     DDMPC_SENSOR_LOST = -1,  /* more than max_dropped readings in a row were missing or wild */
     DDMPC_BAD_ARGUMENT = -2, /* NaN, a missing table, a wrong number of rows, or crossed limits */
-    DDMPC_EXPORT_AGAIN = -3  /* these limits need rows or margins that this export lacks */
+    DDMPC_EXPORT_AGAIN = -3  /* these values need rows or margins that this export lacks */
 } ddmpc_status;
 
-typedef enum { DDMPC_U_BOUNDS, DDMPC_DU_BOUNDS, DDMPC_Y_BOUNDS, DDMPC_Y_POLYTOPE } ddmpc_limit;
+typedef enum {
+    DDMPC_U_BOUNDS, DDMPC_DU_BOUNDS, DDMPC_Y_BOUNDS, DDMPC_Y_POLYTOPE, DDMPC_U_POLYTOPE
+} ddmpc_limit;
 
 /* The bits of ddmpc_report.faults. Each is raised and cleared by itself, and changes no input. */
 enum {
@@ -52,6 +54,7 @@ typedef struct {
     int passes;                           /* QPs solved */
     long iterations;                      /* of DAQP, in all of them */
     int faults[DDMPC_OUTPUTS];            /* what is wrong at each output, or 0 */
+    int run_cut[DDMPC_INPUTS];            /* samples of a minimum run that a shared limit took */
 } ddmpc_report;
 
 /* A new controller, or NULL if memory is short or a shared library holds another export with
@@ -78,15 +81,21 @@ ddmpc_status ddmpc_step(ddmpc *c, const ddmpc_real *y, const ddmpc_real *referen
  * ignores three moves in a row is planned around until it follows again. */
 ddmpc_status ddmpc_report_applied(ddmpc *c, const ddmpc_real *u);
 
-/* Replace one kind of limit. Each side has 1 to DDMPC_HORIZON rows, of which the last is held.
- * NULL or an infinite value is no limit. For the polytope A y <= b, high is b and low is NULL. */
+/* Replace one kind of limit. NULL or an infinite value is no limit. For a polytope, high is its b
+ * and low is NULL. Rows count from each step on, and the last is held, so give what is left of a
+ * schedule before every step. DDMPC_U_POLYTOPE takes one row, and the other limits on the inputs up
+ * to DDMPC_HORIZON. Of those on the outputs, DDMPC_SCHEDULE are read. */
 ddmpc_status ddmpc_set_limits(ddmpc *c, ddmpc_limit kind, const ddmpc_real *low,
                               const ddmpc_real *high, int rows);
+
+/* Replace the prices of the inputs, likewise. The first row acts at the next step. */
+ddmpc_status ddmpc_set_price(ddmpc *c, const ddmpc_real *price, int rows);
 
 /* Replace the input that the weight R pulls toward. */
 ddmpc_status ddmpc_set_u_reference(ddmpc *c, const ddmpc_real *u);
 
-/* Let a step fail once it has taken this many iterations; at first, DDMPC_MAX_ITERATIONS. */
+/* Let a step fail once it has taken this many iterations; at first, DDMPC_MAX_ITERATIONS. With
+ * on/off inputs this holds for each node of the branch and bound. */
 void ddmpc_set_max_iterations(ddmpc *c, long iterations);
 
 const ddmpc_report *ddmpc_last_step(const ddmpc *c);

@@ -7,7 +7,7 @@ static void count_violation(ddmpc *c, int j, const real *y, real level)
 {
     Margin *m = &c->run.margins[j];
     const real *h = DIRECTIONS + j * N_Y, *setting = MARGIN_SETTINGS + j * N_MARGIN_SETTINGS;
-    real excess = c->run.planned ? LEVEL_ORIGIN[j] - c->settings.levels[0][USED[j]] : -INF;
+    real excess = LEVEL_ORIGIN[j] - m->level;
     EACH(i, N_Y) if (h[i] != 0) {
         if (c->run.estimate.channels[i].missed) return;
         excess += h[i] * (y[i] - OUTPUT_MEAN[i]);
@@ -52,5 +52,6 @@ static void update_margins(ddmpc *c, const real *y)
         const real calibrated = setting[CALIBRATED];
         const real spread = MATH(sqrt)(share * calibrated * calibrated + more);
         c->run.margins[j].widening = spread - calibrated;
+        c->run.margins[j].level = c->settings.levels[j];
     }
 }

@@ -102,12 +102,15 @@ static void monitor(ddmpc *c, const real *y, const real *u, int held)
     multiply(loads, N_ALL + N_Y, &SCALED_LOADS, c->instance.given);
     Scene scene = {0, 1, held, !c->instance.held, MATH(sqrt)(dot(loads, loads, N_ALL + N_Y))};
     int movable = N_U;
+    real duty[N_U];
+    copy(duty, u, N_U);
+    EACH(k, N_ON_OFF) duty[ON_OFF[k]] = c->instance.target[ON_OFF[k]] + INPUT_MEAN[CHOSEN[ON_OFF[k]]];
     EACH(i, N_U) {
         const real near = AT_BOUND * INPUT_SCALE[i];
         const real low = c->settings.box[LOW][i], high = c->settings.box[HIGH][i];
-        if (smaller(u[i] - low, high - u[i]) > near) continue;
+        if (smaller(duty[i] - low, high - duty[i]) > near) continue;
         movable--;
-        scene.off &= MATH(fabs)(u[i]) <= near;
+        scene.off &= MATH(fabs)(duty[i]) <= near;
     }
     scene.stopped = movable < NEEDED;
     EACH(i, N_Y) scene.steady &= reference[i] == run->watched_reference[i];

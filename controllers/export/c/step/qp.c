@@ -21,9 +21,9 @@ static void factorise(real *factor, const Linearisation *linear)
 static void load_matrices(ddmpc *c)
 {
     const Linearisation *linear = &c->run.linear;
-    real *rows = c->rows + N_MOVES * N_X;
+    real *rows = c->rows + N_RULES * N_X;
     factorise(c->factor, linear);
-    expand(c->rows, N_MOVES, &MOVES);
+    expand(c->rows, N_RULES, &RULES);
     expand(rows, N_ROWS, &ROWS);
     EACH(row, N_ROWS) {
         const real *direction = linear->directions[cone_of(row)];

@@ -53,15 +53,17 @@ enum {
     N_Y = DDMPC_OUTPUTS,
     N_ALL = N_U + N_D,
     N_SENSORS = N_Y + N_D,
-    N_X = N_TIMES * N_U,       /* the decisions: the scaled inputs at TIMES */
-    N_MOVES = HAS_RATES * N_X, /* the rows of the rate limits */
-    N_HARD = N_X + N_MOVES,
+    N_SHARED = DDMPC_SHARED_ROWS,
+    N_X = N_TIMES * N_U, /* the decisions: the scaled inputs at TIMES */
+    N_RULES = HAS_RATES * N_X + N_TIMES * N_SHARED + N_RUNS, /* the rows on those */
+    N_HARD = N_X + N_RULES,
     N_ROWS = N_STEPS * N_USED, /* the rows of the output limits, which are soft */
     N_QP = N_HARD + N_ROWS,
     N_CONE_VALUES = N_CONES * CONE_SIZE,
     N_JOINT = N_FILTERED + N_Y,       /* what has a covariance, then the next outputs */
     N_TARGET = N_U + 2 * N_Y,         /* its inputs and outputs, then the reference that leads it */
-    N_TARGET_ROWS = 2 * N_U + N_USED, /* the upper and lower bounds, then the output limits */
+    N_TARGET_HARD = 2 * N_U + N_SHARED,     /* its upper and lower bounds, and the shared limits */
+    N_TARGET_ROWS = N_TARGET_HARD + N_USED, /* then the output limits */
     N_FAULTS = 6,
     LAST_INPUT = N_ESTIMATE - N_ALL /* where that lies in the estimate */
 };
@@ -71,7 +73,8 @@ enum {
     GIVEN_FORECAST = N_ESTIMATE,
     GIVEN_REFERENCE = GIVEN_FORECAST + N_TIMES * N_D,
     GIVEN_U_REFERENCE = GIVEN_REFERENCE + N_TIMES * N_Y,
-    GIVEN_PLAN = GIVEN_U_REFERENCE + N_U,
+    GIVEN_PRICES = GIVEN_U_REFERENCE + N_U,
+    GIVEN_PLAN = GIVEN_PRICES + HAS_PRICES * N_X,
     GIVEN_ADDED = GIVEN_PLAN + N_X,
     N_GIVEN = GIVEN_ADDED + N_USED,
 
@@ -82,12 +85,14 @@ enum {
 };
 
 enum { LOW, HIGH };
+enum { BOUNDS, POLYTOPE, PRICES, N_SCHEDULES };
 enum { FACTORED = 2 }; /* DAQP's code for a QP whose Hessian comes as its Cholesky factor */
 
 typedef struct {
-    real box[2][N_X], rates[2][N_X];
-    real levels[DDMPC_HORIZON][DDMPC_LIMITS];
-    real u_reference[N_U];
+    real box[2][N_X], rates[2][N_X], shared[SOME(N_SHARED)];
+    real levels[SOME(N_ROWS)], lowest[SOME(N_ROWS)]; /* at each row, and until the next */
+    real u_reference[N_U], prices[SOME(HAS_PRICES * N_X)];
+    int settled[N_SCHEDULES], near[N_SCHEDULES];
     long iterations;
 } Settings;
 
@@ -110,7 +115,7 @@ typedef struct {
 } Innovation;
 
 typedef struct {
-    real back_off, asked, pending, square, widening;
+    real back_off, asked, pending, square, widening, level;
 } Margin;
 
 /* The monitor's memory of one output, and its readings and surprises in this block. */
@@ -138,8 +143,14 @@ typedef struct {
     Watch watches[N_Y];
     real watched_reference[N_Y];
     int informed, planned, commanded, warm, ignored[N_U], in_block;
+    int states[SOME(N_ON_OFF)], waits[N_U];
     ddmpc_report report;
 } LoopState;
+
+/* What the limits leave of one step's plan. */
+typedef struct {
+    real box[2][N_X], rates[2][N_X], previous[N_U];
+} Leeway;
 
 /* The numbers of one step's problem. */
 typedef struct {
@@ -147,7 +158,7 @@ typedef struct {
     real reference[N_TIMES * N_Y], target[N_TARGET + N_TARGET_ROWS + 2 * N_USED];
     real headroom[SOME(N_ROWS)], margins[SOME(N_ROWS)];
     real price;
-    int held; /* the first of the TIMES from which the reference is constant */
+    int held; /* the first of the TIMES from which all schedules are constant */
 } Instance;
 
 /* A plan, with the values of its cones and its margins. */
@@ -169,10 +180,11 @@ struct ddmpc {
     Settings settings;
     LoopState run;
     QP qp;
-    real factor[N_X * (N_X + 1) / 2], rows[SOME((N_MOVES + N_ROWS) * N_X)];
+    real factor[N_X * (N_X + 1) / 2], rows[SOME((N_RULES + N_ROWS) * N_X)];
     /* Scratch space, which would be too much for a small stack. */
     Innovation seen;
     Instance instance;
+    Leeway now;
     Point from, to, between;
     real scratch[SOME(N_CONE_VALUES)], box[2][N_X];
     double half[N_JOINT][N_FILTERED], joint[N_JOINT][N_JOINT];

@@ -1,5 +1,6 @@
 """DAQP, with its silent failures made loud."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 import daqp
@@ -7,7 +8,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 
-_SOFT, _SLACK_USED = 8, 2  # DAQP's codes
+_SOFT, _BINARY, _SLACK_USED = 8, 16, 2  # DAQP's codes
 PRIMAL_TOLERANCE = 1e-9
 
 Solution: TypeAlias = tuple[Array, Any]  # the decisions x, and a warm start
@@ -27,9 +28,12 @@ class WarmQP:
 
     The last rows, one for each of `weights`, may exceed their upper bound by s at a cost of
     price·weight·(s + ½s²). After a `SolverFailure` the workspace is not to be trusted.
+    The entries of x that are `binary` lie at one of their bounds, by branch and bound.
     """
 
-    def __init__(self, hessian: Array, rows: Array, weights: Array) -> None:
+    def __init__(
+        self, hessian: Array, rows: Array, weights: Array, binary: Sequence[int] = ()
+    ) -> None:
         self._size, self._count = len(hessian), len(hessian) + len(rows)
         self._hessian: Array | None = None  # these two, until DAQP has taken them in
         self._rows: Array | None = None
@@ -41,7 +45,10 @@ class WarmQP:
         # DAQP makes room for n active rows and the soft ones, but rounding can let in more. So all
         # rows pass for soft until it has allocated.
         sense[self._size :] = _SOFT
+        sense[list(binary)] = _BINARY
         unbounded = np.full(self._count, np.inf)
+        # Its presolve would take the rows in anew at every solve.
+        self._model.settings = {"presolve": 0} if len(binary) else {}
         # DAQP keeps pointers into what it is given, and wants it writable.
         self._held = [
             hessian.copy(),
@@ -53,7 +60,7 @@ class WarmQP:
         ]
         flag, _ = self._model.setup(*self._held)
         if flag >= 0 and len(rows) > len(weights):
-            sense[: self._count - len(weights)] = 0
+            sense[self._size : self._count - len(weights)] = 0
             flag = self._model.update(sense=sense)
         if flag < 0:
             raise SolverFailure(f"DAQP could not set up the problem (flag {flag})")
@@ -102,3 +109,14 @@ class WarmQP:
             raise SolverFailure(f"DAQP found no solution (flag {flag})")
         self.relaxed = flag == _SLACK_USED
         return x, info["lam"]
+
+
+def nearest_point(rows: Array, room: Array) -> Array | None:
+    """The shortest x with rows·x ≤ room, or None if there is none."""
+    size, reach = rows.shape[1], max(-room.min(), 0) or 1.0  # so that the tolerance is relative
+    upper = np.r_[np.full(size, np.inf), room / reach]
+    try:
+        qp = WarmQP(np.eye(size), rows, np.zeros(0))
+        return reach * qp.solve(np.zeros(size), np.full(len(upper), -np.inf), upper)[0]
+    except SolverFailure:
+        return None

@@ -1,0 +1,74 @@
+"""Inputs that are either on or off: which planned moves are binary, and what the switching costs."""
+
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.options import Options
+from ddmpc.controllers.plan.signals import Signals
+
+# With fewer binary moves, a plan cannot see that one run leads to the next.
+_LEAST_SPAN = 8
+# Branch and bound has one leaf for each way of switching, so this bounds the work of a step.
+_PATTERNS = 256
+
+
+class Dwell(NamedTuple):
+    """How an on/off input stands: 1 if on, 0 if off or −1 if unknown, and the steps it must stay."""
+
+    state: int = -1
+    wait: int = 0
+
+
+class OnOff:
+    """The first moves of these inputs are binary. Later ones stand for a duty cycle.
+
+    Attributes:
+        channels: Their places among the chosen inputs.
+        min_run: For each, the fewest samples between two switches.
+        span: How many moves are binary: the longest minimum run and at least eight, unless that
+            gives too many ways of switching.
+        decisions: Where those moves lie in x, shaped (span, channels).
+    """
+
+    def __init__(self, options: Options, chosen: list[int], signals: Signals) -> None:
+        self.channels = [chosen.index(column) for column in options.on_off]
+        self.min_run: list[int] = np.broadcast_to(options.min_run, len(self.channels)).tolist()
+        self.span = min(max([_LEAST_SPAN, *self.min_run]), signals.horizon)
+        while self.span > 1 and np.prod([len(self.patterns(n)) for n in self.min_run]) > _PATTERNS:
+            self.span -= 1
+        places = np.arange(signals.n_inputs).reshape(len(signals.times), -1)
+        self.decisions = places[: self.span, self.channels]
+        self._steps = signals.step_response / signals.input_scale[: len(chosen)]
+
+    def patterns(self, min_run: int) -> list[tuple[int, ...]]:
+        """The ways to switch along the span, from 0. More than a step may take are left out."""
+
+        def extended(past: tuple[int, ...], state: int, wait: int) -> Iterator[tuple[int, ...]]:
+            if len(past) == self.span:
+                yield past
+                return
+            yield from extended((*past, state), state, wait - 1)
+            if wait <= 0:
+                yield from extended((*past, 1 - state), 1 - state, min_run - 1)
+
+        return list(islice(extended((), 0, 0), _PATTERNS + 1))
+
+    def ripple(self, directions: Array, box: Array) -> Array:
+        """How far the shortest runs swing each hᵀy from its mean: half of one run's effect."""
+        total = np.zeros(len(directions))
+        for i, run in zip(self.channels, self.min_run, strict=True):
+            step = self._steps[..., i] @ directions.T * (box[1, i] - box[0, i])
+            total += np.abs(step - np.pad(step, ((run, 0), (0, 0)))[:-run]).max(axis=0) / 2
+        return total
+
+    def after(self, dwells: tuple[Dwell, ...], applied: Array, box: Array) -> tuple[Dwell, ...]:
+        """The dwells once this input has acted for a sample. Above mid-range counts as on."""
+        states = (int(2 * applied[i] > box[0, i] + box[1, i]) for i in self.channels)
+        return tuple(
+            Dwell(state, max(last.wait - 1, 0) if state == last.state else run - 1)
+            for state, last, run in zip(states, dwells, self.min_run, strict=True)
+        )
