@@ -42,8 +42,9 @@ class Setting(Generic[T]):
 class PredictiveController:
     """Plans over a horizon, applies the first input, and plans again. Subclasses give the dynamics.
 
-    The weights, the limits, `price` and `u_reference` may be assigned between steps. New values of a limit
-    cost next to nothing; anything else builds the problem again. Any other assignment raises.
+    The weights, the limits, `price` and `u_reference` may be assigned between steps. New values of
+    a limit or a price cost next to nothing; anything else builds the problem again. Any other
+    assignment raises.
     """
 
     Q: Setting[Array] = Setting("The weight on the tracking error, as a matrix.")

@@ -15,6 +15,7 @@ from ddmpc.arguments import (
     as_count,
     as_disturbances,
     as_finite,
+    as_min_runs,
     as_positive,
     as_psd,
     check_choice,
@@ -90,7 +91,8 @@ class Options:
         new = replace(self, **{k: self._checked(k, v, dynamics) for k, v in values.items()})
         if "min_run" not in values:
             return new
-        return replace(new, min_run=_min_run(new.min_run, new.on_off, dynamics.input_names))
+        runs = by_name(new.min_run, [dynamics.input_names[i] for i in new.on_off], "min_run")
+        return replace(new, min_run=as_min_runs(runs, len(new.on_off)))
 
     def with_u_reference(self, dynamics: Dynamics) -> Self:
         """These options, with the default of `u_reference` if it was left out."""
@@ -190,9 +192,8 @@ def _polytope(polytope: Any, names: tuple[str, ...], name: str, horizon: int) ->
     """Only that of the outputs may have priorities, and vary along the horizon."""
     soft = name == "y_polytope"
     if not isinstance(polytope, tuple | list) or len(polytope) not in (2, 2 + soft):
-        raise SettingError(
-            f"{name} must be a pair (A, b), meaning A {name[0]} <= b{', or (A, b, priority)' * soft}."
-        )
+        ranked = ", or (A, b, priority)" * soft
+        raise SettingError(f"{name} must be a pair (A, b), meaning A {name[0]} <= b{ranked}.")
     what = f"A of {name}"
     matrix = np.atleast_2d(as_finite(by_name(polytope[0], names, what), what))
     levels, rows = np.atleast_1d(as_array(polytope[1], f"b of {name}")), len(matrix)
@@ -218,15 +219,3 @@ def _on_off(given: Any, names: tuple[str, ...], measured: tuple[int, ...]) -> tu
             f"{MOST_ON_OFF} are allowed. Split the plant between controllers."
         )
     return tuple(columns)
-
-
-def _min_run(given: Any, on_off: tuple[int, ...], names: tuple[str, ...]) -> tuple[int, ...]:
-    runs = by_name(given, tuple(names[i] for i in on_off), "min_run")
-    runs = [as_count(run, "min_run") for run in np.ravel(np.array(runs, dtype=object))]
-    if not on_off and max(runs, default=1) > 1:
-        raise SettingError("min_run is for inputs that are on or off. Name them in on_off=.")
-    if len(runs) not in (1, len(on_off)):
-        raise SettingError(
-            f"min_run must be one number, or one for each of the {len(on_off)} on_off."
-        )
-    return tuple(runs if len(runs) == len(on_off) else runs * len(on_off))

@@ -10,6 +10,10 @@ from ddmpc.arguments import Array
 
 _SOFT, _BINARY, _SLACK_USED = 8, 16, 2  # DAQP's codes
 PRIMAL_TOLERANCE = 1e-9
+BRANCHING_TOLERANCE = 1e-6  # DAQP refines no solution in a tree, and cycles on a finer one
+# DAQP's presolve takes the rows in anew at every solve. And in 0.11, repairing a cycle at the root
+# of the tree writes out of bounds, so a cycle is left to run into the limit on iterations.
+_BRANCHING = {"presolve": 0, "cycle_tol": 2**30}
 
 Solution: TypeAlias = tuple[Array, Any]  # the decisions x, and a warm start
 
@@ -47,8 +51,7 @@ class WarmQP:
         sense[self._size :] = _SOFT
         sense[list(binary)] = _BINARY
         unbounded = np.full(self._count, np.inf)
-        # Its presolve would take the rows in anew at every solve.
-        self._model.settings = {"presolve": 0} if len(binary) else {}
+        self._model.settings = _BRANCHING if len(binary) else {}
         # DAQP keeps pointers into what it is given, and wants it writable.
         self._held = [
             hessian.copy(),
@@ -65,7 +68,7 @@ class WarmQP:
         if flag < 0:
             raise SolverFailure(f"DAQP could not set up the problem (flag {flag})")
         self._model.settings = {
-            "primal_tol": PRIMAL_TOLERANCE,
+            "primal_tol": BRANCHING_TOLERANCE if len(binary) else PRIMAL_TOLERANCE,
             "iter_limit": iteration_limit(self._count),
         }
 

@@ -36,7 +36,7 @@ def with_weights(
     one leaves no offset, and R_move then is the least that keeps noise from shaking the inputs and
     leaves a gain margin. An on/off input gets the least, since its minimum run does that job.
 
-    Prices are in the units of Q if that is given, or with Q = 0, of R and R_move if one of those is.
+    Prices are in the units of Q if that is given, or with Q = 0, of R and R_move if either is.
     Otherwise only their ratios count; see `Options.bill_weight`.
     """
     if dynamics.model is None and (options.Q is None or options.R is None):

@@ -172,6 +172,16 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return int(value)
 
 
+def as_min_runs(given: Any, count: int) -> tuple[int, ...]:
+    """The minimum run of each of `count` on/off inputs."""
+    runs = tuple(as_count(run, "min_run") for run in np.array(given, dtype=object).flat)
+    if not count and max(runs, default=1) > 1:
+        raise SettingError("min_run is for inputs that are on or off. Name them in on_off=.")
+    if len(runs) not in (1, count):
+        raise SettingError(f"min_run must be one number, or one for each of the {count} in on_off.")
+    return runs if len(runs) == count else runs * count
+
+
 def as_positive(value: Any, name: str) -> float:
     """A finite number above zero."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:

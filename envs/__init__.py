@@ -3,6 +3,7 @@
 Importing this registers the benchmarks, so `gym.make("ddmpc.envs:FourTank-v0")` finds them.
 """
 
+from ddmpc.envs.house import House
 from ddmpc.envs.lti import LTIEnv
 from ddmpc.envs.plant import Plant, random_plant
 from ddmpc.envs.task import Task
@@ -10,4 +11,4 @@ from ddmpc.envs.tasks import TASKS, register_tasks
 
 register_tasks()
 
-__all__ = ["TASKS", "LTIEnv", "Plant", "Task", "random_plant"]
+__all__ = ["TASKS", "House", "LTIEnv", "Plant", "Task", "random_plant"]

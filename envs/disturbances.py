@@ -50,11 +50,11 @@ class Weather:
     _rng: Any = field(default=None, repr=False)
     _drift: float = field(default=0.0, repr=False)
 
-    def draw(self, rng: np.random.Generator) -> Callable[[int], float]:
+    def draw(self, rng: np.random.Generator) -> Callable[[float], float]:
         """One spell of weather, starting at midnight."""
         return replace(self, _rng=rng, _drift=self.drift_std * rng.standard_normal())._at
 
-    def _at(self, hour: int) -> float:
+    def _at(self, hour: float) -> float:
         shock = self.drift_std * np.sqrt(1 - self.drift_pole**2) * self._rng.standard_normal()
         self._drift = self.drift_pole * self._drift + shock
         return self.mean + self.daily_swing * np.cos(np.pi * (hour - 15) / 12) + self._drift

@@ -141,7 +141,9 @@ make_benchmark.metadata = LTIEnv.metadata  # type: ignore[attr-defined]
 
 
 def register_tasks() -> None:
-    """Register every task's environment, with no time limit."""
+    """Register every task's environment and the house, with no time limit."""
     for name in TASKS:
         if name not in gym.registry:
             gym.register(name, f"{__name__}:make_benchmark", kwargs={"task": name})
+    if "House-v0" not in gym.registry:
+        gym.register("House-v0", "ddmpc.envs.house:House")

@@ -72,7 +72,7 @@ class CompiledStep(NamedTuple):
     def plan(self) -> Plan:
         """The plan in the user's units."""
         design, part, origin = self.design, self.part, self.origin
-        dwells = tuple(Dwell(wait=wait) for wait in part("waits")[design.on_off.channels])
+        dwells = tuple(Dwell(0, wait) for wait in part("waits")[design.on_off.channels])
         leeway = design.inputs.leeway(part("previous"), dwells)
         step = Step(
             design=design,
@@ -98,8 +98,8 @@ class CompiledStep(NamedTuple):
 class CompiledController(PredictiveController):
     """What `StochasticMPC.compile` returns: its C export, built and loaded.
 
-    The levels of the limits, `price` and `u_reference` may be assigned between steps; the rest is fixed. It
-    has no monitor but `last_step.faults`, and does not follow later updates of the predictor.
+    The levels of the limits, `price` and `u_reference` may be assigned between steps; the rest is
+    fixed. It has no monitor but `last_step.faults`, and does not follow updates of the predictor.
     """
 
     Q: Setting[Array] = Setting("The weight on the tracking error, as a matrix.", False)

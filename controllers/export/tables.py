@@ -11,7 +11,7 @@ from ddmpc.controllers.estimator import filter, matrices, outliers
 from ddmpc.controllers.export.origin import Origin, shifted
 from ddmpc.controllers.export.precision import Precision
 from ddmpc.controllers.health import monitor, symptoms
-from ddmpc.controllers.plan import feedback, input_limits, output_limits, problem
+from ddmpc.controllers.plan import feedback, input_limits, margins, output_limits, problem
 from ddmpc.controllers.runtime import loop
 from ddmpc.controllers.solvers import fast, selection
 
@@ -160,14 +160,14 @@ def _monitor(design: Design, origin: Origin) -> Tables:
 
 def _inputs(design: Design, origin: Origin, precision: Precision) -> Tables:
     inputs, on_off = design.inputs, design.on_off
-    runs = [rule.channels for rule in inputs.rules if isinstance(rule, input_limits.MinimumRuns)]
+    runs = [rule for rule in inputs.rules if isinstance(rule, input_limits.MinimumRuns)]
     unit = np.eye(len(inputs.names))
     rows = np.vstack([unit, -unit, inputs.normals])
     return {
         "HAS_RATES": inputs.has_rates,
         "N_ON_OFF": len(on_off.channels),
         "N_BINARY": on_off.decisions.size,
-        "N_RUNS": sum(map(len, runs)),
+        "N_RUNS": sum(len(rule.rows) for rule in runs),
         "RATE_SLACK": precision.rate_slack,
         "RATE_ROUNDING": precision.rate_rounding,
         "BOX": precision.inward(*inputs.box),
@@ -181,7 +181,8 @@ def _inputs(design: Design, origin: Origin, precision: Precision) -> Tables:
         "ON_OFF": np.array(on_off.channels, int),
         "MIN_RUN": np.array(on_off.min_run, int),
         "BINARY": on_off.decisions,
-        "RUNS": np.array(runs, int),
+        "RUNS": np.array([rule.channels for rule in runs], int),
+        "FIRST_RUNS": np.array([rule.first for rule in runs], bool),
         "RULES": Sparse(inputs.rows),
         "ON_PREVIOUS": Sparse(inputs.on_previous),
     }
@@ -191,6 +192,7 @@ def _outputs(design: Design) -> Tables:
     outputs, options, model = design.outputs, design.options, design.dynamics.model
     assert model is not None
     (low, high), most_near = np.atleast_2d(*options.y_bounds), len(outputs.directions)
+    rows = design.problem.tightening
     faces = np.atleast_2d(options.y_polytope[1] if options.y_polytope else [])
     if options.confidence is not None:
         widest = model.error_model.radius(options.confidence, options.scope, quiet=True)
@@ -204,7 +206,10 @@ def _outputs(design: Design) -> Tables:
         "Y_LOW": low,
         "Y_HIGH": high,
         "FACES": faces,
-        "RIPPLE": design.problem.ripple,
+        "N_BANDS": len(rows.bands),
+        "BANDS": np.array(rows.bands, int),
+        "PRECAUTION": margins.PRECAUTION,
+        "STEADY_MARGINS": rows.steady_margins,
         "ALLOWANCE": design.problem.allowance,
     }
 
@@ -234,6 +239,7 @@ def _problem(design: Design, origin: Origin) -> Tables:
         "CONE_SIZE": task.cones.shape[1],
         "N_FORGIVEN": len(task.early),
         "PRICE": problem.PRICE,
+        "PRICE_SHARE": problem.BRANCHING_SHARE if design.on_off.channels else 1.0,
         "TIMES": signals.times,
         "STEPS": rows.steps,
         "USED": np.flatnonzero(rows.used),
@@ -258,6 +264,7 @@ def _problem(design: Design, origin: Origin) -> Tables:
 
 
 def _solver(design: Design, precision: Precision) -> Tables:
+    branching = qp.BRANCHING_TOLERANCE * bool(design.on_off.channels)
     return {
         **_constants(fast),
         **_constants(selection),
@@ -266,7 +273,7 @@ def _solver(design: Design, precision: Precision) -> Tables:
         "QP_ITERATIONS": _qp_iterations(design),
         "TINY": precision.tiny,
         "ROUNDING": precision.rounding,
-        "PRIMAL_TOLERANCE": precision.primal_tolerance,
+        "PRIMAL_TOLERANCE": max(precision.primal_tolerance, branching),
         "STIFFNESS": fast.FastSolver(design.problem).stiffness,
     }
 

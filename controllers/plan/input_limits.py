@@ -25,12 +25,14 @@ class Leeway(NamedTuple):
     Attributes:
         box, rates: As in `InputLimits`, with unfinished runs pinned and rate limits widened.
         previous: The inputs that act now.
+        guessed: Whether the state of the on/off inputs is unknown, so that any move starts a run.
         relaxations: The rate limits and minimum runs that gave way, as bounds and polytope do not.
     """
 
     box: Array
     rates: Array
     previous: Array
+    guessed: bool = False
     relaxations: tuple[Relaxation, ...] = ()
 
 
@@ -76,10 +78,14 @@ class MinimumRuns(Rule):
             for j in np.flatnonzero((i < times) & (times < i + run))
         ]
         i, j, self.channels = np.array(triples, dtype=int).reshape(-1, 3).T
+        self.first = i == 0
         self.rows = u[j + 1, self.channels] - u[i + 1, self.channels] + u[i, self.channels]
 
     def sides(self, limits: "InputLimits", now: Leeway) -> Array:
-        return limits.scaled(limits.box[:, 0])[:, self.channels] + _SLACKS
+        box = limits.scaled(limits.box[:, 0])[:, self.channels]
+        if now.guessed:
+            box[:, self.first] = limits.scaled(now.previous)[self.channels[self.first]]
+        return box + _SLACKS
 
 
 class InputLimits:
@@ -136,10 +142,11 @@ class InputLimits:
             return Leeway(box, rates, previous)
         previous, waits = self._rounded(previous), np.zeros(len(previous))
         waits[self.on_off.channels] = [dwell.wait for dwell in dwells]
+        guessed = any(dwell.state < 0 for dwell in dwells)
         if waits.any():
             box = np.where(self._times[:, None] < waits, previous, box)
         if not self._varies and self._admits(previous):
-            return Leeway(box, rates, previous)
+            return Leeway(box, rates, previous, guessed)
         gaps, cut = np.zeros_like(box[0]), np.zeros_like(box[0])
         if len(self.room):
             if (goal := self.nearest(previous, box[:, 0])) is None:
@@ -156,7 +163,7 @@ class InputLimits:
         labels = [(kind, *each) for kind in ("rate", "min_run") for each in enumerate(self.names)]
         gave_way = np.c_[np.abs(gaps) > RATE_ROUNDING * np.abs(previous) + 1e-300, cut > 0]
         found = relaxations(np.c_[np.abs(gaps), cut], gave_way, labels, self._steps)
-        return Leeway(box, widened, previous, found)
+        return Leeway(box, widened, previous, guessed, found)
 
     def bounds(self, now: Leeway) -> tuple[Array, ...]:
         """The lower and the upper bound on (x, rows·x)."""

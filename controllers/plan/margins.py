@@ -19,6 +19,7 @@ _AUTHORITY = 5.0  # a step is under control if a fifth of a usual move undoes it
 _INVERSE_SHARE = 0.5  # an inverse response must rise in order to fall, and may use the other half
 _EARLY = 0.03  # of an early row's price: where one must give way, the long run comes first
 _RANK = 1e3  # of each rank's price over that of the one below; its square spans all ranks
+PRECAUTION = 0.6  # leaves room for the margins to grow
 _SPACING = 1.3  # each gap between checks along the tail is this much longer than the one before
 
 
@@ -77,6 +78,7 @@ class Tightening:
 
     Attributes:
         used: Which of the limits' directions have rows.
+        bands: The places among those of each output's upper and lower bound, if it has both.
         steps: The steps at which they are checked.
         first: For each of them, the first step under control.
         open_loop: Whether margins grow to the end of the horizon: with no tail, or if the scope is
@@ -108,6 +110,8 @@ class Tightening:
             self.used |= keep
         self.radius, self._directions, self._ranks = radius, limits.directions, limits.ranks
         self.labels = [limits.labels[column] for column in np.flatnonzero(self.used)]
+        places, p = np.cumsum(self.used) - 1, dynamics.n_outputs
+        self.bands = [places[[i, p + i]] for i in range(p) if self.used[[i, p + i]].all()]
         self.directions = directions = limits.directions[self.used]
         horizon, count, n = signals.horizon, len(directions), signals.n_decisions
 
@@ -158,10 +162,23 @@ class Tightening:
             and bool(np.isinf(limits.levels[:, ~self.used]).all())
         )
 
-    def levels(self, table: Array) -> tuple[Array, Array]:
-        """The levels at the `steps`, and the lowest from each until the next, from a schedule."""
+    def levels(self, table: Array, allowance: Array) -> tuple[Array, Array]:
+        """The levels of a schedule at the `steps`, and those that a plan keeps to.
+
+        The second are the lowest until the next step, less an `allowance`. That is a precaution,
+        so it never closes a band: it takes at most `PRECAUTION` of what the margins leave.
+        """
         steps = np.minimum(self.steps, len(table) - 1)
-        return table[steps], np.minimum.reduceat(table, steps)
+        levels, kept = table[steps], np.minimum.reduceat(table, steps) - allowance
+        for pair in self.bands:
+            both, wanted = levels[:, pair], kept[:, pair]
+            room = PRECAUTION * (both[:, 0] + both[:, 1] - self.steady_margins[pair].sum())
+            with np.errstate(invalid="ignore", divide="ignore"):
+                taken = both - wanted
+                share = np.maximum(room, 0) / (taken[:, 0] + taken[:, 1])
+                if (short := share < 1).any():
+                    kept[np.ix_(short, pair)] = (both - share[:, None] * taken)[short]
+        return levels, kept
 
     def margins(self, cone_values: Array) -> Array:
         """The scaled margins, given cones·v."""

@@ -1,4 +1,4 @@
-"""Inputs that are either on or off: which planned moves are binary, and what the switching costs."""
+"""Inputs that are either on or off: which planned moves are binary, and the ripple."""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -17,7 +17,7 @@ _PATTERNS = 256
 
 
 class Dwell(NamedTuple):
-    """How an on/off input stands: 1 if on, 0 if off or −1 if unknown, and the steps it must stay."""
+    """Whether an input is on (1), off (0) or unknown (−1), and for how long it must stay so."""
 
     state: int = -1
     wait: int = 0

@@ -15,6 +15,7 @@ from ddmpc.controllers.plan.output_limits import OutputLimits
 from ddmpc.controllers.plan.signals import Signals
 
 PRICE = 1e3  # of a unit of slack, relative to the gradient of the cost
+BRANCHING_SHARE = 1 / 32  # of that, with binary moves: at the whole, DAQP loses branches
 RIDGE = 1e-9  # makes the solution unique when R = 0
 
 
@@ -57,11 +58,11 @@ class Problem:
             the cones, and the `early` rows' values under the last plan.
         added: Where in `Instance.given` the additions to the margins lie.
         levels: The scaled limits.
-        enforced: What the plan keeps to: the lowest level until the next row, less any ripple once
-            the moves are no longer binary, and none for an unreachable row.
+        enforced: What the plan keeps to; see `Tightening.levels`. Unreachable rows have none.
         next_levels, last_levels: The limits on the next measurement and on the target, in the
             user's units.
-        ripple, allowance: What on/off inputs add to each limit's mean hᵀy, and to each row.
+        ripple, allowance: What on/off inputs add to each limit's mean hᵀy, and to each row
+            whose moves are no longer binary.
     """
 
     levels: Array
@@ -107,6 +108,7 @@ class Problem:
             ]
         )
         self._ends = np.cumsum([len(row[0]) for row in blocks]).tolist()
+        self._price = PRICE * (BRANCHING_SHARE if inputs.on_off.channels else 1)
         self._set_inputs(inputs)
 
     def accepts(self, inputs: InputLimits, outputs: OutputLimits) -> bool:
@@ -118,11 +120,10 @@ class Problem:
         new, rows = copy.copy(self), self.tightening
         if inputs is not self.inputs:
             new._set_inputs(inputs)
-        levels, lowest = rows.levels(outputs.levels[: self.signals.length, rows.used])
-        new.levels = (levels / rows.scale).ravel()
-        new.enforced = (lowest / rows.scale).ravel() - new.allowance
+        levels, kept = rows.levels(outputs.levels[: self.signals.length, rows.used], new.allowance)
+        new.levels, new.enforced = (levels / rows.scale).ravel(), (kept / rows.scale).ravel()
         new.enforced[rows.unreachable] = np.inf
-        new.next_levels, new.last_levels = levels[0].tolist(), levels[-1] - new.ripple
+        new.next_levels, new.last_levels = levels[0].tolist(), kept[-1]
         return new
 
     def instance(self, given: Array, now: Leeway) -> Instance:
@@ -137,7 +138,7 @@ class Problem:
         lower, upper = self.inputs.bounds(now)
         # Rounded up to a power of two, so that a solver seldom has to be told a new price.
         steepness = math.frexp(1 + abs(gradient[idamax(gradient)]))[1]
-        price = PRICE * 2.0 ** min(steepness, 100)
+        price = self._price * 2.0 ** min(steepness, 100)
         return Instance(given, gradient, lower, upper, headroom, cones, margins, price)
 
     def known(self, instance: Instance) -> Array:
@@ -165,4 +166,4 @@ class Problem:
         rows, on_off = self.tightening, inputs.on_off
         self.inputs, self.ripple = inputs, on_off.ripple(rows.directions, inputs.swing)
         averaged = rows.steps[:, None] >= on_off.span + rows.first
-        self.allowance = (averaged * self.ripple / rows.scale).ravel()
+        self.allowance = averaged * self.ripple

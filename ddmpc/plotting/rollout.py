@@ -20,6 +20,7 @@ _RUN = "ddmpc-run"
 _STYLES: dict[str, dict[str, Any]] = {
     "measured": {"linestyle": "", "marker": ".", "markersize": 3, "alpha": 0.35},
     "reference": {"color": "0.35", "linestyle": ":", "linewidth": 1.3},
+    "price": {"color": "goldenrod", "linewidth": 1.0, "drawstyle": "steps-post"},
     "limit": {"color": "firebrick", "linestyle": "--", "linewidth": 1.1},
     "violation": {"color": "red", "linestyle": "", "marker": "x", "markersize": 4, "zorder": 4},
     "relaxed": {"linestyle": "", "marker": "^", "markersize": 4},
@@ -43,6 +44,7 @@ def plot_rollout(
     statuses: Sequence[str],
     u: Array,
     u_bounds: tuple[Array, Array],
+    price: Array | None,
     sample_time: float | None,
     names: Sequence[str],
     axes: Figure | Sequence[Axes] | None,
@@ -79,6 +81,14 @@ def plot_rollout(
         axis.step(time, u[:, k], where="post", color=colour, linewidth=1.1)
         for side in u_bounds:
             _draw(axis, "limit", time, side[:, k], drawstyle="steps-post")
+        if price is not None and np.ptp(price[:, k]) and not axis.child_axes:
+            # An inset, so that the figure's axes stay those that a later run draws on.
+            scale = axis.inset_axes((0, 0, 1, 1), sharex=axis, facecolor="none", zorder=0)
+            scale.xaxis.set_visible(False)
+            scale.yaxis.tick_right()
+            scale.yaxis.set_label_position("right")
+            scale.set_ylabel("price")
+            _draw(scale, "price", time, price[:, k])
     for axis, name in zip(panels, names, strict=False):
         axis.set_ylabel(name, parse_math=False)
         axis.grid(alpha=0.25)
@@ -129,7 +139,8 @@ def _draw(axis: Axes, kind: str, time: Array, values: Array, **style: Any) -> No
 
 def _legend(panels: list[Axes]) -> None:
     """One legend for all that has been drawn on these panels, by this run or earlier ones."""
-    drawn = {artist.get_gid() for axis in panels for artist in axis.get_children()}
+    every = [each for axis in panels for each in (axis, *axis.child_axes)]
+    drawn = {artist.get_gid() for axis in every for artist in axis.get_children()}
     handles: list = [line for line in panels[0].lines if line.get_gid() == _RUN]
     handles += [
         Line2D([], [], label=kind, **(_NEUTRAL | style))

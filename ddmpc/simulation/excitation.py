@@ -60,6 +60,14 @@ def excite(
     return offset + scale * unit[np.arange(steps) // hold]
 
 
+def switching(rng: np.random.Generator, steps: int, off: float, on: float, run: int) -> Array:
+    """A signal that stays off or on for `run` samples or more, and twice that on average."""
+    if not np.isfinite([off, on]).all():
+        raise SettingError(f"An action in on_off needs two finite bounds, not {off:g} and {on:g}.")
+    lengths = run - 1 + rng.geometric(1 / (run + 1), steps // run + 1)
+    return np.resize(rng.permutation([off, on]), len(lengths)).repeat(lengths)[:steps]
+
+
 def _multilevel(rng: np.random.Generator, steps: int) -> Array:
     """Random levels within ±1, each held for 1, 2, 4, ... samples.
 

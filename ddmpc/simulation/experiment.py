@@ -1,17 +1,17 @@
 """Log an experiment on an environment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Array, Seed, as_count
+from ddmpc.arguments import Array, Seed, as_columns, as_count, as_min_runs
 from ddmpc.data import Trajectory
 from ddmpc.data.signal_matrix import MAX_VALUES
 from ddmpc.errors import DataError, SettingError, UnsupportedError, warn
-from ddmpc.simulation.excitation import excite
+from ddmpc.simulation.excitation import excite, switching
 from ddmpc.simulation.interface import Interface, Reading, as_seed
 from ddmpc.simulation.outputs import Outputs
 from ddmpc.simulation.policy import Controller, Driver, Policy
@@ -34,6 +34,8 @@ def collect(
     policy: Callable[[Any], ArrayLike] | Controller | None = None,
     outputs: Outputs = None,
     options: dict[str, Any] | None = None,
+    on_off: Sequence[int | str] = (),
+    min_run: int | Sequence[int] = 1,
 ) -> Trajectory:
     """Excite an environment with random inputs and log what it does.
 
@@ -61,6 +63,8 @@ def collect(
             or dict key, a list of those, or a function of the observation. A tuple in the list
             is a path: `[(0, 2)]` picks `observation[0][2]`.
         options: Passed to `env.reset`.
+        on_off: Names or indices of actions that only switch between their bounds, at random.
+        min_run: The fewest samples between two switches of those; a scalar, or one each.
     """
     steps = as_count(steps, "steps")
     plant = Interface(env, outputs)
@@ -77,6 +81,11 @@ def collect(
     inputs, measurements, episodes, terminations = [], [], [], 0
     reading, episode = plant.reset(as_seed(env_rng), options), 0
     labels = plant.labels(reading)
+    switched = as_columns(on_off, labels["input_names"][: len(plant.low)], "on_off")
+    if switched and dither:
+        raise SettingError("on_off cannot be added to a policy as dither. Let the policy switch.")
+    for i, run in zip(switched, as_min_runs(min_run, len(switched)), strict=True):
+        signal[:, i] = switching(signal_rng, steps, plant.low[i], plant.high[i], max(run, hold))
     feedback.reset()
     for value in signal:
         if reading.ended:

@@ -31,6 +31,8 @@ def simulate(
     R: ArrayLike | None = None,
     y_bounds: Bounds | None = None,
     options: dict[str, Any] | None = None,
+    price: ArrayLike | None = None,
+    limits: Bounds | None = None,
 ) -> Rollout:
     """Reset the environment and the controller, and run them in closed loop.
 
@@ -49,27 +51,32 @@ def simulate(
         history: The samples that lead up to the start, for `controller.reset`.
         Q: Output weight of the rollout's cost: by default the controller's, else 1.
         R: Input weight, likewise, else 0.
-        y_bounds: The limits that violations are counted against; by default the controller's.
-            Each side may be shaped (steps, outputs). These three change the score, not the run.
+        y_bounds: The limits that violations are counted against; by default `limits`, or the
+            controller's. Each side may be shaped (steps, outputs). These three change the score,
+            not the run.
         options: Passed to `env.reset`.
+        price: A scalar, one value per input, or a schedule whose row k is the price of u_k.
+        limits: (low, high), each None or like `price`, with row k for y_k. A controller whose `act`
+            takes `price` and `y_bounds` is told what lies ahead. Any controller is scored by both.
     """
     steps = as_count(steps, "steps")
     plant = Interface(env, outputs)
-    driver = Driver(controller, plant, reference, steps)
+    driver = Driver(controller, plant, reference, steps, price, limits)
     reading = plant.reset(as_seed(seed), options)
     n_u, n_y, labels = len(plant.low), len(reading.y), plant.labels(reading)
-    scoring = Scoring.of(controller, (steps, n_u, n_y), Q, R, y_bounds)
+    scoring = Scoring.of(controller, (steps, n_u, n_y), Q, R, y_bounds, driver.rules(n_y))
+    own_limits = y_bounds is None and limits is None
     driver.reset(history)
 
     first, rows, plans = reading, [], PlanRecord(steps, n_y)
     u_limits = follow_bounds(controller, "u_bounds", n_u)
-    y_limits = follow_bounds(controller if y_bounds is None else None, "y_bounds", n_y)
+    y_limits = follow_bounds(controller if own_limits else None, "y_bounds", n_y)
     for k in range(steps):
         u = driver.act(reading)
         sample = reading.y, reading.y_true, reading.disturbance, u, driver.step_time
-        status, limits = plans.add(k, controller), (next(u_limits), next(y_limits))
+        status, boxes = plans.add(k, controller), (next(u_limits), next(y_limits))
         reading = plant.step(u)
-        rows.append((*sample, status, *limits, reading.reward))
+        rows.append((*sample, status, *boxes, reading.reward))
         if reading.ended:
             break
 
@@ -78,7 +85,7 @@ def simulate(
         *rows, strict=True
     )
     y, (u_low, u_high) = np.array(ys), np.array(u_boxes).swapaxes(0, 1)
-    if y_bounds is None:  # The limits held at step k apply to output k + 1.
+    if own_limits:  # The limits held at step k apply to output k + 1.
         for side, held in zip(scoring.y_bounds, np.array(y_boxes).swapaxes(0, 1), strict=True):
             side[1:done] = held[:-1]
     y_true = plant.true_outputs(reported, y, first.observation)

@@ -23,7 +23,7 @@ from ddmpc.simulation.loop import simulate
 from ddmpc.simulation.outputs import Outputs
 from ddmpc.simulation.parallel import run_jobs
 from ddmpc.simulation.policy import Controller
-from ddmpc.simulation.schedule import Schedule, Signal
+from ddmpc.simulation.schedule import Rules, Schedule, Signal
 from ddmpc.simulation.scoring import Scoring
 from ddmpc.simulation.trial import Run, run_trial
 
@@ -38,7 +38,7 @@ def compare(
     controllers: Mapping[str, Callable[[Trajectory], Controller]],
     *,
     data: DataSource,
-    reference: Signal,
+    reference: Signal | None = None,
     steps: int,
     datasets: int | None = None,
     runs: int = 1,
@@ -51,6 +51,8 @@ def compare(
     options: dict[str, Any] | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
+    price: ArrayLike | None = None,
+    limits: Bounds | None = None,
 ) -> Comparison:
     """Build every controller from every data set, and run it under several noise seeds.
 
@@ -63,7 +65,7 @@ def compare(
         controllers: For each name, a function from a data set to a controller.
         data: A number of samples to `collect`, a function from a seed to a data set, or a list
             of data sets.
-        reference: As in `simulate`.
+        reference, price, limits: As in `simulate`. The cost includes the bill.
         steps: Length of each run.
         datasets: Number of data sets: 10 by default, or all of a list.
         runs: Number of noise seeds for each data set.
@@ -93,12 +95,15 @@ def compare(
     with closing(probe), single_thread():
         # A mistake in these would fail every run, so raise it now.
         n_y = len(plant.reset(0, options).y)
-        Schedule(reference, n_y, "reference", steps).at(0)
-        Scoring.of(None, (steps, len(plant.low), n_y), Q, R, y_bounds)
+        if reference is not None:
+            Schedule(reference, n_y, "reference", steps).at(0)
+        shape = steps, len(plant.low), n_y
+        Scoring.of(None, shape, Q, R, y_bounds, Rules(price, limits, shape))
         experiment = partial(collect, probe, outputs=outputs, options=options)
         logs = _data_sets(data, datasets, experiment, partial(seed_for, 0))
 
     settings: dict[str, Any] = {"Q": Q, "R": R, "y_bounds": y_bounds, "options": options}
+    settings |= {"price": price, "limits": limits}
     loop = partial(simulate, reference=reference, steps=steps, outputs=outputs, **settings)
     blanks = [
         [Run(name, i, seed_for(1, i, j)) for j in range(runs)]
@@ -174,7 +179,8 @@ def _score_alike(runs: list[Run], yardstick: str) -> tuple[Run, ...]:
         return tuple(runs)
     weights = next((scoring for scoring in offers if scoring.has_weights), offers[0])
     limits = next((scoring for scoring in offers if scoring.has_limits), weights)
-    common = replace(weights, y_bounds=limits.y_bounds, y_polytope=limits.y_polytope)
+    price = next((scoring.price for scoring in offers if scoring.price is not None), None)
+    common = replace(weights, y_bounds=limits.y_bounds, y_polytope=limits.y_polytope, price=price)
     return tuple(
         run if run.rollout is None else replace(run, rollout=replace(run.rollout, scoring=common))
         for run in runs

@@ -1,5 +1,6 @@
 """What the runner asks of a controller, and a controller as a plain policy."""
 
+import inspect
 from collections.abc import Mapping
 from time import perf_counter
 from typing import Any, Protocol, runtime_checkable
@@ -7,12 +8,12 @@ from typing import Any, Protocol, runtime_checkable
 import gymnasium as gym
 from numpy.typing import ArrayLike, NDArray
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, Bounds
 from ddmpc.data import Trajectory
 from ddmpc.errors import SettingError, UnsupportedError
 from ddmpc.simulation.interface import Interface, Reading
 from ddmpc.simulation.outputs import Outputs
-from ddmpc.simulation.schedule import Schedule, Signal
+from ddmpc.simulation.schedule import Rules, Schedule, Signal
 
 
 @runtime_checkable
@@ -23,8 +24,9 @@ class Controller(Protocol):
 
     - `horizon`: a varying reference is previewed, rows k+1 to k+horizon.
     - `disturbances`: if not empty, `act` also gets `disturbance=`, the environment's forecast.
+    - `price` and `y_bounds`, as keywords of `act`: the run's `price` and `limits` from now on.
     - `report_applied(u)`: called when the plant got another input than `act` returned.
-    - `Q`, `R`, `u_reference`, `y_bounds`, `y_polytope`: how a run is scored by default.
+    - `Q`, `R`, `u_reference`, `price`, `y_bounds`, `y_polytope`: how a run is scored by default.
     - `u_bounds`, and `plan` with `status`, `margins` shaped (horizon, outputs) and `back_off`
       shaped (2, outputs): recorded in the `Rollout`.
     - `last_step`, with `status` and a method `plan()` that may be called after further steps:
@@ -49,6 +51,7 @@ class Policy:
         env: The environment whose spaces the observations and actions belong to.
         reference: As in `simulate`. None leaves the reference to the controller.
         outputs: As in `collect`.
+        price, limits: As in `simulate`.
     """
 
     def __init__(
@@ -57,13 +60,16 @@ class Policy:
         env: gym.Env,
         reference: Signal | None = None,
         outputs: Outputs = None,
+        *,
+        price: ArrayLike | None = None,
+        limits: Bounds | None = None,
     ) -> None:
         self.controller = controller
         self._interface = Interface(env, outputs)
-        self._driver = Driver(controller, self._interface, reference)
+        self._driver = Driver(controller, self._interface, reference, 1, price, limits)
 
     def reset(self, history: Trajectory | None = None) -> None:
-        """Reset the controller, and go back to the start of the reference."""
+        """Reset the controller, and go back to the start of the schedules."""
         self._driver.reset(history)
 
     def __call__(self, observation: Any, info: Mapping[str, Any] | None = None) -> NDArray[Any]:
@@ -73,10 +79,16 @@ class Policy:
 
 
 class Driver:
-    """Steps a controller: hands it the reference and the forecast, and reports back clipping."""
+    """Steps a controller: hands it the schedules and the forecast, and reports back clipping."""
 
     def __init__(
-        self, controller: Any, interface: Interface, reference: Signal | None, steps: int = 1
+        self,
+        controller: Any,
+        interface: Interface,
+        reference: Signal | None,
+        steps: int = 1,
+        price: ArrayLike | None = None,
+        limits: Bounds | None = None,
     ) -> None:
         if isinstance(controller, type) or not isinstance(controller, Controller):
             raise UnsupportedError(
@@ -88,6 +100,17 @@ class Driver:
         self._step = 0
         self.schedule: Schedule | None = None
         self.step_time = 0.0
+        self._given = price, limits
+        self._rules: Rules | None = None
+        if price is not None or limits is not None:
+            taken = inspect.signature(controller.act).parameters.values()
+            self._takes = {"*" if each.kind is each.VAR_KEYWORD else each.name for each in taken}
+
+    def rules(self, n_outputs: int) -> Rules:
+        """The prices and the limits."""
+        if self._rules is None:
+            self._rules = Rules(*self._given, (self._steps, len(self._interface.low), n_outputs))
+        return self._rules
 
     def reset(self, history: Trajectory | None = None) -> None:
         """Start a new episode."""
@@ -99,9 +122,12 @@ class Driver:
         controller, plant = self._controller, self._interface
         y, reference = reading.y.copy(), self._target(len(reading.y))
         disturbances = getattr(controller, "disturbances", ())
-        forecast = {"disturbance": _forecast(reading)} if len(disturbances) else {}
+        ahead = {"disturbance": _forecast(reading)} if len(disturbances) else {}
+        for name, rows in self.rules(len(y)).keywords(self._step).items():
+            if self._takes & {name, "*"}:
+                ahead[name] = rows
         start = perf_counter()
-        result = controller.act(y, reference, **forecast)
+        result = controller.act(y, reference, **ahead)
         self.step_time = perf_counter() - start
         self._step += 1
         wanted = plant.as_input(result, "the controller")

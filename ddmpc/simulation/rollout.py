@@ -34,7 +34,7 @@ class Rollout:
         step_times: Wall time of each call of `act`, in seconds.
         ended_early: Whether the episode ended before the steps asked for.
         u_bounds: (low, high), each shaped like `u`.
-        scoring: The `Q`, `R`, `u_reference`, `y_bounds` and `y_polytope` behind the figures.
+        scoring: The weights, `price`, `y_bounds` and `y_polytope` behind the figures.
     """
 
     u: Array
@@ -66,8 +66,13 @@ class Rollout:
 
     @property
     def cost(self) -> float:
-        """Σ ‖y − reference‖²_Q + ‖u − u_reference‖²_R, on the noise-free output where known."""
+        """Σ ‖y − reference‖²_Q + ‖u − u_reference‖²_R + `bill`, on the true output if known."""
         return float(self.scoring.costs(self.u, self._scored, self.reference).sum())
+
+    @property
+    def bill(self) -> float:
+        """Σ priceᵀu; zero without prices."""
+        return float(self.scoring.bills(self.u).sum())
 
     @property
     def violations(self) -> Array:
@@ -113,7 +118,7 @@ class Rollout:
         )
 
     def plot(self, axes: Figure | Sequence[Axes] | None = None, label: str | None = None) -> Figure:
-        """Draw outputs, reference, limits, margins, back-off, violations and inputs.
+        """Draw outputs, reference, limits, margins, back-off, violations, inputs and prices.
 
         Marks along the bottom show relaxed or failed plans, and readings that were set aside.
 
@@ -140,6 +145,7 @@ class Rollout:
             statuses=self.statuses,
             u=self.u,
             u_bounds=self.u_bounds,
+            price=None if self.scoring.price is None else self.scoring.price[: len(self)],
             sample_time=self.sample_time,
             names=self.output_names + self.input_names,
             axes=axes,
@@ -166,6 +172,7 @@ class Rollout:
         parts = [
             f"{len(self)} steps" + (", ended early" if self.ended_early else ""),
             f"cost={self.cost:.4g}",
+            *[f"bill={self.bill:.4g}"] * (self.scoring.price is not None),
             f"violation_rate={self.violation_rate:.1%}",
             f"worst_violation={self.worst_violation:.3g}",
             f"relaxed_steps={self.relaxed_steps}",

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, Bounds, as_bounds, as_psd, per_channel
+from ddmpc.simulation.schedule import Rules, held
 
 # Solvers meet a limit only to about this share of the signal's size; less is no violation.
 _ROUNDING = 1e-6
@@ -15,7 +16,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Scoring:
-    """Weights, and limits with one row per step (infinite where there is none)."""
+    """Weights, and prices and limits with one row per step (infinite where there is none)."""
 
     Q: Array
     R: Array
@@ -23,6 +24,7 @@ class Scoring:
     y_bounds: tuple[Array, Array]
     y_polytope: tuple[Array, Array] | None
     has_weights: bool  # whether the controller has a Q of its own
+    price: Array | None = None
 
     @classmethod
     def of(
@@ -32,6 +34,7 @@ class Scoring:
         Q: ArrayLike | None,
         R: ArrayLike | None,
         y_bounds: Bounds | None,
+        rules: Rules,
     ) -> "Scoring":
         """What is given, else the controller's own, for (steps, inputs, outputs) = `shape`."""
         steps, n_u, n_y = shape
@@ -40,12 +43,19 @@ class Scoring:
             own = getattr(controller, name, None)
             return given if given is not None else default if own is None else own
 
-        if y_bounds is None:
-            low, high = next_bounds(controller, "y_bounds", n_y)
-        else:
+        if y_bounds is not None:
             low, high = as_bounds(y_bounds, n_y, "y_bounds", steps)
+        elif rules.limits is not None:
+            low, high = (held(side, steps) for side in rules.limits)
+        else:
+            low, high = next_bounds(controller, "y_bounds", n_y)
+        Q, price = as_psd(choose(Q, "Q", 1.0), n_y, "Q"), choose(rules.price, "price", None)
+        if price is not None:
+            price = held(np.reshape(price, (-1, n_u)), steps)
+            R = 0.0 if R is None and not Q.any() else R  # the cost is the bill alone
         return cls(
-            Q=as_psd(choose(Q, "Q", 1.0), n_y, "Q"),
+            price=price,
+            Q=Q,
             R=as_psd(choose(R, "R", 0.0), n_u, "R"),
             u_reference=per_channel(choose(None, "u_reference", 0.0), n_u, "u_reference"),
             y_bounds=(np.full((steps, n_y), low), np.full((steps, n_y), high)),
@@ -59,9 +69,13 @@ class Scoring:
         return self.y_polytope is not None or bool(np.isfinite(self.y_bounds).any())
 
     def costs(self, u: Array, y: Array, reference: Array) -> Array:
-        """‖y − reference‖²_Q + ‖u − u_reference‖²_R per step. A missing output adds nothing."""
+        """‖y − reference‖²_Q + ‖u − u_reference‖²_R + bill per step. A missing y adds nothing."""
         error, effort = np.where(np.isnan(y), 0.0, y - reference), u - self.u_reference
-        return ((error @ self.Q) * error).sum(axis=1) + ((effort @ self.R) * effort).sum(axis=1)
+        return np.vecdot(error @ self.Q, error) + np.vecdot(effort @ self.R, effort) + self.bills(u)
+
+    def bills(self, u: Array) -> Array:
+        """priceᵀu per step."""
+        return np.zeros(len(u)) if self.price is None else np.vecdot(self.price[: len(u)], u)
 
     def bound_excess(self, y: Array) -> Array:
         """How far each output lies outside its bounds, shaped like `y`; zero inside them."""

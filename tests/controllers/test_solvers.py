@@ -4,8 +4,8 @@ import pytest
 import ddmpc
 from benchmarks import accuracy
 from ddmpc.controllers import StochasticMPC
-from ddmpc.controllers.solvers import fast
 from ddmpc.controllers.qp import SolverFailure, WarmQP
+from ddmpc.controllers.solvers import fast
 from ddmpc.envs import LTIEnv
 from tests.support import stable_plant
 

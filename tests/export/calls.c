@@ -35,6 +35,7 @@ int main(int argc, char **argv)
         if (n[0] == 3) CALL(int, "set_limits", P, int, P, P, int)(c, n[1], a[0], a[1], n[2]);
         if (n[0] == 4) CALL(int, "set_u_reference", P, P)(c, a[0]);
         if (n[0] == 5) CALL(void, "set_max_iterations", P, int)(c, n[1]);
+        if (n[0] == 6) CALL(int, "set_price", P, P, int)(c, a[0], n[1]);
         for (int i = 0; i < 3; i++) free(a[i]);
     }
     CALL(void, "free", P)(c);

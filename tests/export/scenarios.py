@@ -7,8 +7,8 @@ import numpy as np
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
-from ddmpc.controllers.runtime.loop import HELD
 from ddmpc.controllers.qp import SolverFailure
+from ddmpc.controllers.runtime.loop import HELD
 from ddmpc.controllers.solvers.selection import WithFallback
 from ddmpc.errors import collect_warnings
 from tests.support import stable_plant
@@ -30,6 +30,17 @@ TRAITS = {
     "no output limits": "......x.",
     "history": "x.x..x.x",
 }
+# The traits that cases from 8 on have besides, in turn.
+RULES = (
+    {"price", "economic", "schedules"},
+    {"shared", "price"},
+    {"on/off"},
+    {"on/off", "shared", "schedules"},
+    {"shared", "price", "schedules"},
+    {"shared"},
+    {"on/off", "price"},
+    {"on/off", "price", "economic", "schedules"},
+)
 # By step: a fault code, a jump that is believed, the way back, and a gap.
 WILD_DISTURBANCES = {12: -9999, 14: 12, 15: 12.1, 16: 12.2, 17: 0, 20: np.nan, 21: 0}
 
@@ -71,7 +82,8 @@ class Scenario:
     def __init__(self, case):
         self.rng = rng = np.random.default_rng(case)
         self.has = has = {trait for trait, cases in TRAITS.items() if cases[case % 8] == "x"}
-        m = rng.integers(1, 3) + ("disturbance" in has)
+        has |= RULES[(case + case // 16) % 8] if case >= 8 else set()
+        m = rng.integers(1 + ("shared" in has), 3) + ("disturbance" in has)
         self.p = p = rng.integers(1 + bool(has & {"polytope", "priorities"}), 4)
         self.measured = [int(rng.integers(m))] * ("disturbance" in has)
         self.chosen = [i for i in range(m) if i not in self.measured]
@@ -88,6 +100,10 @@ class Scenario:
             options["terminal"] = None
         if "no observer" in has:
             options |= {"disturbance_observer": False, "margin_feedback": False}
+        if "on/off" in has:
+            options |= {"on_off": self.chosen[-1:], "min_run": int(rng.integers(2, 6))}
+        if "economic" in has:
+            options["Q"] = 0
         kind, extra = ddmpc.CausalPredictor if "causal" in has else ddmpc.MinMSEPredictor, {}
         if "coloured noise" in has:
             extra["noise"] = ddmpc.NoiseModel(std=NOISE * plant.y_unit, pole=0.3)
@@ -103,8 +119,17 @@ class Scenario:
         wobble = rng.uniform(0.9, 1.1, (*rows, 1))
         center, width = rng.uniform(-0.5, 0.5, len(chosen)), wobble * rng.uniform(0.3, 2)
         limits = {"u_bounds": (plant.u(center - width, chosen), plant.u(center + width, chosen))}
+        if has & {"shared", "on/off"}:
+            width = np.append(rng.uniform(0.7, 2, len(chosen) - 1), 1)
+            limits = {"u_bounds": (plant.u(-width, chosen), plant.u(width, chosen))}
+        if "shared" in has:
+            normal = 1 / plant.u_unit[chosen]
+            limits["u_polytope"] = [normal], [normal @ plant.u(0, chosen) + rng.uniform(-1.5, 1)]
+        if "price" in has:
+            limits["price"] = rng.uniform(-0.1, 0.3, len(chosen)) / plant.u_unit[chosen]
         if "rates" in has:
             rate = rng.uniform(0.05, 0.5) * plant.u_unit[chosen]
+            rate[-1] *= np.inf if "on/off" in has else 1
             limits["du_bounds"] = -rate, 1.5 * rate
         if "no output limits" not in has:
             low = np.where(np.arange(self.p) == 0, -rng.uniform(0.7, 1.5), -np.inf)
@@ -118,6 +143,16 @@ class Scenario:
         """A constant, or a preview that may be longer than the plan."""
         rows = self.rng.choice([1, 1, 4, 700])
         return convert(np.cumsum(self.rng.normal(size=(rows, channels)), axis=0) / rows**0.5)
+
+    def schedules(self):
+        """Keywords for `act`, some longer than the plan."""
+        rng, plant, given = self.rng, self.plant, {}
+        rows = rng.choice([3, 40, 700])
+        if "price" in self.has:
+            given["price"] = rng.uniform(0, 0.3, (rows, 1)) / plant.u_unit[self.chosen]
+        steps = rng.uniform(0, 0.5, (rows, 1))[np.arange(rows) // 10] * plant.y_unit
+        low, high = (np.atleast_2d(side)[0] for side in self.limits()["y_bounds"])
+        return given | {"y_bounds": (low + steps, high + steps)}
 
     def faults(self):
         """What is added to each reading, in the plant's hidden units, or NaN."""
@@ -140,6 +175,8 @@ class Scenario:
         for k in range(STEPS):
             if k % 40 == 20:
                 changes = self.limits() | {"u_reference": plant.u(rng.normal(), self.chosen)}
+                if "shared" in self.has:  # the new bounds must fit the old polytope
+                    changes = {name: changes[name] for name in changes if name != "u_bounds"}
                 for name, value in changes.items():
                     for controller in pair:
                         setattr(controller, name, value)
@@ -154,11 +191,18 @@ class Scenario:
             if self.measured and k % 30 in WILD_DISTURBANCES:
                 forecast = measured + WILD_DISTURBANCES[k % 30] * plant.u_unit[self.measured]
             y = plant.measure() + faults[k] * plant.y_unit
-            inputs = self.act(compiled, y, reference, forecast, fail=k % 50 in (35, 36))
+            ahead = self.schedules() if "schedules" in self.has and k % 28 == 1 else {}
+            ahead["disturbance"] = forecast
+            inputs = self.act(compiled, y, reference, ahead, fail=k % 50 in (35, 36))
             if inputs is None:
                 continue
             low, high = (np.atleast_2d(side)[0] for side in self.controller.u_bounds)
             assert (low <= inputs[1]).all() and (inputs[1] <= high).all()
+            if "shared" in self.has:
+                (normal,), (level,) = self.controller.u_polytope
+                assert normal @ inputs[1] - level < (1e-4 if compiled._precision.single else 1e-10)
+            if "on/off" in self.has:
+                assert np.isclose(inputs[1][-1], [low[-1], high[-1]], 1e-6, 0).any()
             yield self.controller.plan, compiled.plan, *inputs
             u = inputs[0] + (k % 45 == 44) * plant.u_unit[self.chosen]  # a manual nudge
             if k == 68:
@@ -171,7 +215,7 @@ class Scenario:
             row[self.chosen], row[self.measured] = u, measured
             plant.apply(row)
 
-    def act(self, compiled, y, reference, forecast, fail):
+    def act(self, compiled, y, reference, ahead, fail):
         """Both inputs, or None if both raise the same error."""
         results = []
         compiled._handle.call("set_max_iterations", 0 if fail else 10**6)
@@ -179,7 +223,7 @@ class Scenario:
         with collect_warnings(), mock.patch.object(WithFallback, "solve", solve):
             for controller in (self.controller, compiled):
                 try:
-                    results.append(controller.act(y, reference, disturbance=forecast))
+                    results.append(controller.act(y, reference, **ahead))
                 except ddmpc.ControlError as error:
                     results.append(str(error))
         if any(isinstance(result, str) for result in results):

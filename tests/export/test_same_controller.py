@@ -23,6 +23,7 @@ from tests.export.scenarios import Scenario
 
 EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside", "held"
 FUNCTIONS = "step", "reset", "report_applied", "set_limits", "set_u_reference", "set_max_iterations"
+FUNCTIONS += ("set_price",)
 
 
 @cache

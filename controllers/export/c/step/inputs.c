@@ -130,7 +130,10 @@ static void bound_inputs(const ddmpc *c, int side, real *bound)
     EACH(k, N_X) bound[k] = scaled(c->now.box[side][k], k % N_U);
     EACH(k, HAS_RATES * N_X) *next++ = c->now.rates[side][k] / INPUT_SCALE[k % N_U] + slack;
     EACH(t, N_TIMES) EACH(j, N_SHARED) *next++ = side == HIGH ? shared_room(&c->settings, j) : -INF;
-    EACH(k, N_RUNS) *next++ = scaled(c->settings.box[side][RUNS[k]], RUNS[k]) + slack;
+    EACH(k, N_RUNS) {
+        const int i = RUNS[k], guessed = FIRST_RUNS[k] && c->run.states[0] < 0;
+        *next++ = scaled(guessed ? c->now.previous[i] : c->settings.box[side][i], i) + slack;
+    }
     EACH(i, N_U) previous[i] = -scaled(c->now.previous[i], i);
     add_product(rules, &ON_PREVIOUS, previous);
 }

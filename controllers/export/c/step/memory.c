@@ -20,6 +20,7 @@ static int set_up(ddmpc *c)
     EACH(k, N_BINARY) qp->sense[BINARY[k]] = DAQP_BINARY;
     allocate_daqp_settings(&qp->work);
     qp->work.settings->presolve = 0; /* which would allocate at every step */
+    if (N_BINARY) qp->work.settings->cycle_tol = 1 << 30; /* its repair is not safe in a tree */
     qp->problem = (DAQPProblem){.n = N_X, .m = N_QP, .ms = N_X, .H = c->factor, .f = qp->gradient,
                                 .A = c->rows, .bupper = qp->upper, .blower = qp->lower,
                                 .sense = qp->sense, .problem_type = FACTORED};

@@ -69,7 +69,7 @@ static void pose(ddmpc *c)
 
     find_margins(instance->margins, values + VALUE_CONES);
     EACH(row, N_ROWS) {
-        const real level = level_of(c->settings.lowest, row) - ALLOWANCE[row];
+        const real level = level_of(c->settings.kept, row);
         const real kept_clear = SHARE[row] * instance->margins[row];
         instance->headroom[row] = level + values[VALUE_HEADROOM + row] - kept_clear;
         if (UNREACHABLE[row]) instance->headroom[row] = INF;
@@ -82,5 +82,5 @@ static void pose(ddmpc *c)
     bound_inputs(c, LOW, c->qp.lower);
     bound_inputs(c, HIGH, c->qp.upper);
     EACH(k, N_X) steepest = larger(steepest, MATH(fabs)(values[k]));
-    instance->price = price_for(steepest);
+    instance->price = PRICE_SHARE * price_for(steepest);
 }

@@ -107,7 +107,17 @@ static void take_levels(Settings *settings, const Table *table, int kind)
         real lowest = settings->levels[k * N_USED + j] = level_in(table, STEPS[k], USED[j]);
         for (int step = STEPS[k]; k + 1 < N_STEPS && step < STEPS[k + 1]; step++)
             lowest = smaller(lowest, level_in(table, step, USED[j]));
-        settings->lowest[k * N_USED + j] = lowest;
+        settings->kept[k * N_USED + j] = lowest - ALLOWANCE[k * N_USED + j];
+    }
+    EACH(k, (kind == BOUNDS) * N_STEPS) EACH(band, N_BANDS) {
+        const real *levels = settings->levels + k * N_USED;
+        const int *pair = BANDS + 2 * band;
+        real *kept = settings->kept + k * N_USED, room = 0, taken = 0;
+        EACH(side, 2) room += levels[pair[side]] - STEADY_MARGINS[pair[side]];
+        EACH(side, 2) taken += levels[pair[side]] - kept[pair[side]];
+        const real share = larger(PRECAUTION * room, 0) / taken;
+        EACH(side, 2 * (share < 1))
+            kept[pair[side]] += (1 - share) * (levels[pair[side]] - kept[pair[side]]);
     }
 }
 

@@ -90,7 +90,7 @@ enum { FACTORED = 2 }; /* DAQP's code for a QP whose Hessian comes as its Choles
 
 typedef struct {
     real box[2][N_X], rates[2][N_X], shared[SOME(N_SHARED)];
-    real levels[SOME(N_ROWS)], lowest[SOME(N_ROWS)]; /* at each row, and until the next */
+    real levels[SOME(N_ROWS)], kept[SOME(N_ROWS)]; /* as given, and as the plan keeps to them */
     real u_reference[N_U], prices[SOME(HAS_PRICES * N_X)];
     int settled[N_SCHEDULES], near[N_SCHEDULES];
     long iterations;

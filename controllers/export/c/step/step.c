@@ -136,13 +136,13 @@ ddmpc_status ddmpc_step(ddmpc *c, const real *y, const real *reference, int refe
     }
     copy(given, estimate->mean, N_ESTIMATE);
     EACH(i, N_D) set_input(run, MEASURED[i], forecast[i] + INPUT_MEAN[MEASURED[i]]);
-    if (HAS_MARGINS) update_margins(c, y);
     if (run->informed) dwell(run, &c->settings);
     EACH(i, N_Y) if (estimate->channels[i].missed > MAX_DROPPED) {
         run->commanded = 0;
         return hold(c, DDMPC_SENSOR_LOST, u);
     }
 
+    if (HAS_MARGINS) update_margins(c, y);
     if (!run->planned)
         EACH(k, N_X) run->plan[k] = scaled(in_bounds(c, k, previous[k % N_U]), k % N_U);
     copy(given + GIVEN_PLAN, run->plan, N_X);
