@@ -204,7 +204,9 @@ def main():
         rates = np.mean([(r.violation_rate, r.relaxed_steps / len(r)) for r in runs], axis=0)
         print(f"| {name} | {np.mean(ratios):.3f} | {max(ratios):.3f} |", end=" ")
         print(f"{rates[0]:.1%} | {rates[1]:.1%} |", flush=True)
-    print("\n| minimum run | error ÷ thermostat's | at its best | shortest run |\n|--:|--:|--:|--:|")
+    print(
+        "\n| minimum run | error ÷ thermostat's | at its best | shortest run |\n|--:|--:|--:|--:|"
+    )
     for min_run in (2, 4, 8):
         ratios, runs = zip(*(on_off_trial(min_run, seed) for seed in seeds), strict=True)
         shortest = min(shortest_run(run.u[:, 0]) for each in runs for run in each)

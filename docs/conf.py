@@ -14,8 +14,8 @@ import ddmpc
 HOW_TO = "How to"
 MENU = {
     "Start": "docs/tutorial docs/upgrading",
-    HOW_TO: "docs/your-log docs/log-check docs/log-formats docs/control docs/review docs/faults "
-    "docs/online docs/saving docs/export",
+    HOW_TO: "docs/your-log docs/log-check docs/log-formats docs/control docs/operating-rules "
+    "docs/review docs/faults docs/online docs/saving docs/export",
     "Method": "docs/method docs/uncertainty docs/control-method docs/causal",
     "Results": "docs/closed-loop-results docs/other-plants docs/comparison docs/performance "
     "docs/reproduction",

@@ -84,6 +84,10 @@ def precision_for(design: Design, dtype: Any) -> Precision:
 def _beyond_float32(design: Design) -> str | None:
     """Each of these would move the inputs by about `agreement` or more."""
     dynamics, hessian, rounding = design.dynamics, design.problem.hessian, np.finfo(np.float32).eps
+    if design.options.on_off:
+        return "rounding would decide between ways of switching. Do without on_off"
+    if len(design.prices) and not np.any(design.options.Q):
+        return "with Q=0 it is close to a linear programme, whose corners rounding confuses. Give Q"
     names = dynamics.input_names + dynamics.output_names
     means = np.concatenate([dynamics.scales.input_mean, dynamics.scales.output_mean])
     sizes = np.concatenate([dynamics.input_scale, dynamics.output_scale])

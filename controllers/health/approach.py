@@ -24,6 +24,8 @@ _REMEDIES = {
     "each sample.",
     "too little excitation": "There is too little excitation to fix the model beside the noise. "
     "Record a longer log, with larger or longer steps.",
+    "ripple": "On/off inputs make the output ripple, by up to that much. Shorten min_run, or the "
+    "sample time.",
     "disturbances": "Disturbances, or effects that the model misses, move the output that far "
     "before an input can answer. If they drift, the loop will cross too often at first, and then "
     "back off further. Log them and name them in disturbances=, or lower the confidence.",
@@ -111,5 +113,6 @@ def _causes(design: Design, k: int) -> list[str]:
         "nonlinearity": nonlinear_variance(dynamics, h, step) > _NONLINEAR_CAUSE * variance,
         "a noisy sensor": h**2 @ dynamics.noise_std**2 > variance,
         "too little excitation": unsure > _CAUSE * variance,
+        "ripple": design.problem.ripple[k] > rows.steady_margins[k],
     }
     return [cause for cause, true in holds.items() if true] or ["disturbances"]

@@ -94,7 +94,8 @@ class Review:
             "limits": _ranges(options.y_bounds),
             "Q": [f"{q:.3g}" for q in np.diag(options.Q)],
             "settles in": [
-                f"{t:.0f} steps" if t < np.inf else "no end in sight" for t in self.settling_time
+                "not tracked" if not q else f"{t:.0f} steps" if t < np.inf else "no end in sight"
+                for t, q in zip(self.settling_time, np.diag(options.Q), strict=True)
             ],
             'error against "stays put"': [
                 f"{ratio:.0%}" if ratio >= 0 else "unknown" for ratio in self.relative_error

@@ -168,7 +168,7 @@ class Tightening:
         The second are the lowest until the next step, less an `allowance`. That is a precaution,
         so it never closes a band: it takes at most `PRECAUTION` of what the margins leave.
         """
-        steps = np.minimum(self.steps, len(table) - 1)
+        steps, table = np.minimum(self.steps, len(table)), np.concatenate([table, table[-1:]])
         levels, kept = table[steps], np.minimum.reduceat(table, steps) - allowance
         for pair in self.bands:
             both, wanted = levels[:, pair], kept[:, pair]

@@ -123,7 +123,7 @@ class Problem:
         levels, kept = rows.levels(outputs.levels[: self.signals.length, rows.used], new.allowance)
         new.levels, new.enforced = (levels / rows.scale).ravel(), (kept / rows.scale).ravel()
         new.enforced[rows.unreachable] = np.inf
-        new.next_levels, new.last_levels = levels[0].tolist(), kept[-1]
+        new.next_levels, new.last_levels = levels[0].tolist(), levels[-1]
         return new
 
     def instance(self, given: Array, now: Leeway) -> Instance:

@@ -21,6 +21,8 @@ CASES = {
     "feedforward": {"disturbances": [1], "R": None},
     "adapting": {"adapt": Adaptation(7, forgetting=0.999)},
     "cvxpy": {"solver": "cvxpy"},
+    "priced": {"price": [0.1, 0.2], "u_polytope": ([[1, 1]], [1.5])},
+    "on/off": {"on_off": [1], "min_run": 7, "R": None},
 }
 
 
@@ -43,6 +45,8 @@ def readings(tank, controller, steps):
 
 def start(controller, y):
     ramp = np.linspace([0.5, 0.9], [0.7, 0.8], 60)
+    if controller.price is not None:
+        return controller.act(y, ramp, price=ramp, y_bounds=(None, ramp))
     return controller.act(y, ramp, disturbance=0.5 if controller.disturbances else None)
 
 
@@ -120,6 +124,27 @@ def test_the_file_of_format_1_opens():
         (u,) = controller.act({"level": y})
         y = 0.5 * y + u + 0.3
         assert 0.93 < y < 1
+
+
+def test_the_file_of_format_2_opens():
+    """y_k+1 = 0.9·y_k + 0.1·(u0 + u1), where u1 had just come on. Never write this file anew."""
+    controller = StochasticMPC.load(SAMPLE.with_name("format_2.ddmpc"))
+    assert (controller.on_off, controller.min_run) == ((1,), (4,))
+    np.testing.assert_array_equal(controller.price, [3, 1])
+    y, rows = 0.1, []
+    for _ in range(60):
+        u = controller.act(y)
+        rows.append((*u, y := 0.9 * y + 0.1 * u.sum()))
+    dear, cheap, y = np.transpose(rows)
+    assert cheap[:3].all() and (dear + cheap).max() < 1.5 + 1e-9
+    assert y[:10].max() < 1 and 1.2 < y[40:].min() < 1.3  # its lower limit was to rise at step 40
+
+
+def test_only_what_format_1_cannot_hold_is_written_as_format_2(make, path):
+    for options, version in ({}, 1), ({"price": 1}, 2), ({"on_off": [0]}, 2):
+        make(**options).save(path)
+        with storage.reading(path) as sections:
+            assert sections.version == version
 
 
 def test_what_is_no_saved_controller_is_refused_by_name(make, tank_predictor, path):

@@ -150,6 +150,8 @@ class Scenario:
         rows = rng.choice([3, 40, 700])
         if "price" in self.has:
             given["price"] = rng.uniform(0, 0.3, (rows, 1)) / plant.u_unit[self.chosen]
+        if "no output limits" in self.has:
+            return given
         steps = rng.uniform(0, 0.5, (rows, 1))[np.arange(rows) // 10] * plant.y_unit
         low, high = (np.atleast_2d(side)[0] for side in self.limits()["y_bounds"])
         return given | {"y_bounds": (low + steps, high + steps)}

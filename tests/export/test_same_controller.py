@@ -52,9 +52,12 @@ def in_float32():
             yield outcome(case, "float32")
 
 
-def test_every_input_status_and_plan_agrees(quick_build):
+@pytest.mark.parametrize(
+    "cases", [range(8), pytest.param([8, 9, 11, 12, 13, 14, 16, 18], marks=pytest.mark.campaign)]
+)
+def test_every_input_status_and_plan_agrees(cases, quick_build):
     events = Counter()
-    for case in range(8):
+    for case in cases:
         (scenario, _, steps, _), exact = outcome(case, "float64"), True
         plant, where = scenario.plant, f"case {case}"
         u_unit = plant.u_unit[scenario.chosen]
@@ -80,6 +83,21 @@ def test_every_input_status_and_plan_agrees(quick_build):
         events += scenario.events
     assert events["exact"] > 8 * 100
     assert [event for event in EVENTS if not events[event]] == []
+
+
+@pytest.mark.campaign
+@pytest.mark.parametrize("case", [10, 15])
+def test_on_off_inputs_agree_but_for_near_ties_where_limits_are_out_of_reach(case, quick_build):
+    scenario, _, steps, _ = outcome(case, "float64")
+    unit = scenario.plant.u_unit[scenario.chosen]
+    assert np.mean([np.abs((u - v) / unit).max() < 1e-6 for *_, u, v in steps]) > 0.85
+    assert all(c.status == python.status for python, c, *_ in steps)
+
+
+@pytest.mark.parametrize("case", [8, 10])
+def test_float32_is_refused_for_a_bill_alone_and_for_on_off_inputs(case):
+    with pytest.raises(SettingError, match="float32 is too coarse"):
+        Scenario(case).controller.compile(dtype="float32")
 
 
 @pytest.mark.parametrize("family", ["lag", "integrator"])
@@ -125,7 +143,7 @@ def test_all_of_that_again_under_the_sanitisers(
 ):
     if not sanitisers:
         pytest.skip(f"{compiler[0]} has no address and undefined-behaviour sanitisers")
-    runs = [*(outcome(case, "float64") for case in range(8)), next(in_float32())]
+    runs = [*(outcome(case, "float64") for case in [*range(10), 11, 14]), next(in_float32())]
     source, program, library = (
         Path(__file__).with_name("calls.c"),
         tmp_path / "calls",

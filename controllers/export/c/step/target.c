@@ -17,7 +17,7 @@ static void aim(ddmpc *c)
     copy(given + GIVEN_PRICES, c->settings.prices, HAS_PRICES * N_X);
     EACH(j, N_SHARED) upper[2 * N_U + j] = c->settings.shared[j] - SHARED_ORIGIN[j];
     EACH(j, N_USED)
-        upper[N_TARGET_HARD + j] = c->settings.kept[N_ROWS - N_USED + j] - LEVEL_ORIGIN[j];
+        upper[N_TARGET_HARD + j] = c->settings.levels[N_ROWS - N_USED + j] - LEVEL_ORIGIN[j];
     multiply(target, N_TARGET + N_TARGET_ROWS + 2 * N_USED, &TARGET_FROM_GIVEN, given);
     EACH(k, N_TARGET_ROWS) {
         upper[k] = MOVABLE[k] ? upper[k] / TARGET_NORMS[k] - target[N_TARGET + k] : INF;
