@@ -233,9 +233,8 @@ class CompiledController(PredictiveController):
         if name == "u_reference":
             code = self._handle.call("set_u_reference", self._bytes(new.u_reference))
         elif name == "price":
-            code = len(new.prices) and self._handle.call(
-                "set_price", self._bytes(new.options.price), 1
-            )
+            price = new.options.price
+            code = 0 if price is None else self._handle.call("set_price", self._bytes(price), 1)
         else:
             code = self._handle.call("set_limits", _KINDS.index(name), *self._sides(new, name))
         if code:
@@ -249,8 +248,8 @@ class CompiledController(PredictiveController):
         if rules.bounds is not None:
             high, low = np.hsplit(rules.bounds[: design.signals.length], 2)
             sides = self._bytes(-low), self._bytes(high), len(low)
-        if len(design.prices):
-            rows = np.atleast_2d(design.options.price if rules.prices is None else rules.prices)
+        if (price := design.options.price) is not None:
+            rows = np.atleast_2d(price if rules.prices is None else rules.prices)
             code = call("set_price", self._bytes(rows[: design.signals.length]), len(rows))
         return not (code or call("set_limits", _KINDS.index("y_bounds"), *sides))
 

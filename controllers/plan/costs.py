@@ -23,7 +23,7 @@ def cost_gradient(options: Options, signals: Signals, dynamics: Dynamics) -> Arr
     usual_move = np.diag(R + R_move) @ signals.input_scale[: len(R)] ** 2
     terms = (
         Tracking(Q, options.Q_terminal),
-        Divergence(np.diag(Q) @ dynamics.output_scale**2 or _DIVERGENCE * usual_move),
+        Divergence(float(np.diag(Q) @ dynamics.output_scale**2 or _DIVERGENCE * usual_move)),
         InputEffort(R),
         MoveSuppression(R_move),
         Bill(),

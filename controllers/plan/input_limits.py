@@ -241,7 +241,7 @@ class InputLimits:
                 raise SettingError(f"du_bounds do not let {self.names[i]!r} switch on and off.")
         start = self._rounded(self.mean.clip(low, high))
         if self.nearest(start, box) is None:
-            trial, rows = copy.copy(self), []
+            trial, rows = copy.copy(self), list[int]()
             for row, room in enumerate(self.room):  # each row is left out if the rest still clash
                 trial.room = np.where(np.arange(len(self.room)) == row, np.inf, trial.room)
                 if trial.nearest(start, box) is not None:

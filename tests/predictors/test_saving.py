@@ -324,7 +324,7 @@ def header(descr, shape):
 @pytest.mark.parametrize(
     ("member", "change", "message"),
     [
-        ("json", lambda old: old.replace(b'"version": 1', b'"version": 2'), "Upgrade"),
+        ("json", lambda old: old.replace(b'"version": 1', b'"version": 9'), "Upgrade"),
         ("json", lambda old: old.replace(b'"past": 2', b'"past": 2000000000'), "gain is not"),
         ("json", lambda old: old.replace(b'"bias"', b'"bios"'), "lacks 'bias'"),
         ("json", lambda old: old.replace(b'"hankel"', b'"square"'), "matrix must be"),

@@ -47,8 +47,9 @@ def test_a_controller_that_knows_no_prices_is_billed_and_compared():
     result = ddmpc.compare(
         follower(), controllers, data=log, reference=5, steps=STEPS, runs=2, **rules
     )
-    assert [run.bill for run in result.rollouts["half"]] == pytest.approx([0.4 * 15] * 2)
-    assert result.rollouts["half"][0].violation_rate == 0 < result.rollouts["on"][0].violation_rate
+    on, half = ([run.rollout for run in result.runs_of(name)] for name in controllers)
+    assert [run.bill for run in half] == pytest.approx([0.4 * 15] * 2)
+    assert half[0].violation_rate == 0 < on[0].violation_rate
 
 
 def test_the_plot_shows_each_step_s_limit_and_price():
