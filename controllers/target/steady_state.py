@@ -2,7 +2,8 @@
 
 import copy
 import math
-from typing import NamedTuple, Self
+from contextlib import suppress
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import block_diag, null_space
@@ -20,6 +21,7 @@ from ddmpc.linalg import psd_root
 # target this much further in leaves the plan's limits idle, or they would undo every second wobble.
 _INSET = 0.25
 _SPARE = 1e-4  # the weight on spare inputs beside tracking: too little to leave an offset
+_PRICE_SHARES = 1, 0.1, 0.01  # DAQP may take a limit that gives way at a high price for a hard one
 _NO_LIMIT = 1e30  # as DAQP has it; unlike infinity, it can be multiplied by zero
 _RIDGE = 1e-6  # likewise, on what no weight settles
 
@@ -82,11 +84,12 @@ class Aim(NamedTuple):
 
     Attributes:
         values: The target's chosen inputs and outputs, then the reference that leads there.
-        warm: The map from the room to the multipliers and the slacks, while the same rows hold.
+        warm: The rows, and the map from the room to the multipliers and the slacks while the same
+            of them hold.
     """
 
     values: Array
-    warm: Array | None
+    warm: tuple[Array, Array] | None
 
 
 class TargetProblem:
@@ -160,18 +163,20 @@ class TargetProblem:
         new.levels = np.where(self.movable, np.minimum(levels / self.norms, _NO_LIMIT), _NO_LIMIT)
         return new
 
-    def solve(self, given: Array, warm: Array | None) -> Aim:
+    def solve(self, given: Array, warm: tuple[Array, Array] | None) -> Aim:
         """The target. With no steady state within the input bounds, it is the best beyond them."""
         values, rows, size = self.from_given.dot(given), len(self.rows), self.size
         room, target = self.levels - values[size : size + rows], values[:size]
         if (least := min(room.tolist())) >= 0:
             return Aim(target, warm)
-        found = [-1.0] if warm is None else warm.dot(room).tolist()
+        found = warm[1].dot(room).tolist() if warm and warm[0] is self.rows else [-1.0]
         relaxed, price = False, PRICE * 2.0 ** min(math.frexp(1 - least)[1], 100)
         if min(found) < 0 or max(found[:rows]) > price:
-            try:
-                found, warm, relaxed = self._solved(room, price)
-            except SolverFailure:
+            for share in _PRICE_SHARES:
+                with suppress(SolverFailure):
+                    found, warm, relaxed = self._solved(room, share * price)
+                    break
+            else:
                 target[: self.count] = target[: self.count].clip(*self._bounds)
                 return Aim(target, None)
         both = values[size + rows :].tolist()
@@ -180,7 +185,7 @@ class TargetProblem:
         pushes = [0.0 if relaxed else max(push - max(own, 0.0), 0.0) for push, own in each]
         return Aim(target + self._effects.dot(found[:rows] + pushes), warm)
 
-    def _solved(self, room: Array, price: float) -> tuple[list[float], Array | None, bool]:
+    def _solved(self, room: Array, price: float) -> tuple[list[float], Any, bool]:
         """The multipliers, an `Aim.warm`, and whether a limit gives way."""
         rows, free = self.rows.shape
         qp, upper = WarmQP(np.eye(free), self.rows, self.weights), np.r_[[np.inf] * free, room]
@@ -191,7 +196,7 @@ class TargetProblem:
         holding, gram = multipliers > 0, self.rows @ self.rows.T
         law = -np.linalg.pinv(gram * np.outer(holding, holding)) * np.outer(holding, holding)
         slacks = (np.eye(rows) + gram @ law)[~holding]
-        return multipliers.tolist(), np.vstack([law, slacks]), False
+        return multipliers.tolist(), (self.rows, np.vstack([law, slacks])), False
 
 
 def _norm(matrix: Array) -> float:
