@@ -6,11 +6,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ddmpc.arguments import Array
+from ddmpc.controllers.estimator.extended import ExtendedEstimator
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.estimator.models import FilterModel, filter_model
+from ddmpc.controllers.linearisation import Linearisation, check_supported
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.costs import cost_gradient
+from ddmpc.controllers.plan.course import Path
 from ddmpc.controllers.plan.feedback import MarginFeedback
 from ddmpc.controllers.plan.input_limits import InputLimits
 from ddmpc.controllers.plan.margins import Tightening, bands, chance_radius, with_filtered_window
@@ -54,6 +57,7 @@ class Design:
         moves_reference: Whether the plan is pointed at the target. With a model that is given and
             no loads, it keeps the reference, and so is the optimum of the cost as stated.
         may_offset: Whether R can hold the target off the reference.
+        linearisation: None, unless the model is nonlinear and all the rest is for its mean.
         radius, near, bands: κ, the count of limits that it allows for, and what that is told by.
         prices: As v has them, which is `averaging` times those at each step.
         settled: The first of the plan's times from which prices and output limits are constant.
@@ -70,9 +74,12 @@ class Design:
         self.source, loads = dynamics, options.disturbance_observer
         self.chosen, self.measured = options.chosen(dynamics), list(options.disturbances)
         self.measured_names = tuple(dynamics.input_names[i] for i in self.measured)
+        if dynamics.curved:
+            check_supported(options)
         with single_thread():
             fit = fit or filter_model(dynamics, loads)
-            estimator = Estimator(dynamics, fit, self.chosen, loads, options.reject_outliers)
+            kind = ExtendedEstimator if dynamics.curved else Estimator
+            estimator = kind(dynamics, fit, self.chosen, loads, options.reject_outliers)
             self.estimator = estimator
             self.signals = signals = Signals(dynamics, options, estimator)
             self.dynamics = dynamics = with_filtered_window(dynamics, estimator, signals.support)
@@ -88,7 +95,9 @@ class Design:
             self.target = TargetProblem(self.steady_states, self.problem)
             self._set_limits()
             self.solver = make_solver(self.problem, options)
-            self.feedback = None
+            self.linearisation, self.feedback = None, None
+            if dynamics.curved:
+                self.linearisation = Linearisation(options, dynamics, estimator, signals, costs)
             if options.confidence is not None and len(rows.scale):
                 self.feedback = MarginFeedback(rows, dynamics, estimator, options)
         applied = np.arange(estimator.size)[-dynamics.n_inputs :]
@@ -158,6 +167,14 @@ class Design:
         new = copy.copy(self)
         new.inputs = self.inputs.holding(free, previous)
         new._set_limits()
+        return new
+
+    def along(self, path: Path) -> Self:
+        """The design for one step, with a nonlinear model linearised along this path."""
+        new, linearisation = copy.copy(self), self.linearisation
+        assert linearisation is not None
+        new.problem = linearisation.problem(self.problem, path)
+        new.signals, new.target = new.problem.signals, linearisation.target(self.problem, path)
         return new
 
     def aim(self, given: Array, held: int, warm: Any) -> Aim:

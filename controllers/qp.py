@@ -79,7 +79,7 @@ class WarmQP:
         """Use another H and A from the next solve on, at the cost of a factorisation."""
         if hessian.shape != self._held[0].shape or rows.shape != self._held[2].shape:
             raise SolverFailure("the matrices changed their size")
-        self._hessian, self._rows = hessian, rows
+        self._hessian, self._rows = hessian, rows if len(rows) else None
         self._held[0], self._held[2] = hessian, rows
 
     def set_price(self, price: float) -> None:

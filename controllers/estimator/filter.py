@@ -68,7 +68,8 @@ def observe(
         logged: The inputs in the same row, if `y` comes from a history.
     """
     size, n = estimator.size, len(last.covariance)
-    predicted, system = estimator.predict.dot(last.mean), estimator.system
+    predict, system = estimator.linearised(last.mean)
+    predicted = predict.dot(last.mean)
     joint = system.dot(last.covariance).dot(system.T) + estimator.calm_noise
     expected = predicted[size:] if last.samples else estimator.output_mean
     error, variances = y - expected, joint.diagonal()[n:].tolist()
@@ -130,12 +131,7 @@ def at_rest(estimator: Estimator, u: Array, y: Array, guessed: bool) -> Estimate
             unless noise explains the rest. If not, it is the start of a history, along which the
             filter has time to find a plant that was in motion.
     """
-    point = np.concatenate([[1.0], u, y])
-    if guessed:
-        drift = estimator.rest_drift @ point
-        if (np.sqrt(np.mean(drift.reshape(-1, len(y)) ** 2, 0)) > estimator.rest_noise).any():
-            point[1 : 1 + len(u)] -= estimator.to_rest @ drift
-    mean = estimator.at_rest @ point
+    mean = estimator.resting(u, y, guessed)
     trusted = guessed and np.abs(estimator.unusual @ mean).max(initial=0) <= 1
     covariance = estimator.first_covariance if trusted else estimator.broad_covariance
     return unstarted(estimator, u)._replace(mean=mean, covariance=covariance)

@@ -83,7 +83,8 @@ class Estimator:
             self.point = nearest @ np.linalg.pinv(dynamics.rest) @ self.state
 
         acting = applied - self.loads[:m]
-        next_x, y = np.split(model.system @ np.vstack([one, x, acting]), [n])
+        self._to_model = np.vstack([one, x, acting])
+        next_x, y = np.split(model.system @ self._to_model, [n])
         window = (dynamics.transition @ np.vstack([self.state, acting, y]))[1 : ends[1]]
         following = np.vstack([one, window, next_x, d, applied])
         # Loads that cancel in a steady state cannot be seen, and would wander without bound.
@@ -92,7 +93,8 @@ class Estimator:
         along = np.vstack([rest @ steady, -to_plant.T @ steady[1:], 0 * steady[1:-p]])
         following += _LEAK * along @ (hidden.T / scale[loaded] @ self.loads[loaded] @ following)
         self.predict = np.vstack([following, y + self.loads[m:]])
-        kept = np.r_[ends[1] : ends[3], self.size : self.size + p]
+        self._from_model = block_diag(x.T, np.eye(p))
+        self._kept = kept = np.r_[ends[1] : ends[3], self.size : self.size + p]
         self.system = np.ascontiguousarray(self.predict[kept, self._filtered])
         self.spread = z[:, self._filtered].copy()
         self.spread[1 : ends[1], :n] = fit.to_window
@@ -121,6 +123,23 @@ class Estimator:
         self.rest_drift -= np.tile(given[-p:], (dynamics.horizon, 1))
         self.rest_noise = _AT_REST * dynamics.noise_std
         self.to_rest = _to_rest(self.rest_drift[:, 1:-p], dynamics, chosen)
+
+    def linearised(self, z: Array) -> tuple[Array, Array]:
+        """`predict` and `system` at this estimate."""
+        return self.predict, self.system
+
+    def novelty(self, z: Array) -> float:
+        """How far outside its log a nonlinear model stands, in standard deviations."""
+        return 0.0
+
+    def resting(self, u: Array, y: Array, guessed: bool) -> Array:
+        """z for a plant at rest. A `guessed` u gives way, unless noise explains the drift."""
+        point = np.concatenate([[1.0], u, y])
+        if guessed:
+            drift = self.rest_drift @ point
+            if (np.sqrt(np.mean(drift.reshape(-1, len(y)) ** 2, 0)) > self.rest_noise).any():
+                point[1 : 1 + len(u)] -= self.to_rest @ drift
+        return self.at_rest @ point
 
     def settled(self, alertness: float) -> Array:
         """The covariance of the next (x, d, y) in the long run, at this alertness beyond calm."""

@@ -27,7 +27,7 @@ def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list
 
 def design_fault(design: Design) -> str | None:
     """What is wrong with the design and what to do about it, or None."""
-    if not _inputs_matter(design):
+    if not design.linearisation and not _inputs_matter(design):
         return (
             f"The model predicts nothing: the log shows no effect of {list(design.inputs.names)} "
             "on any output. Check that these are the right columns, and that `past` spans the dead "

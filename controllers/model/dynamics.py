@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
+from ddmpc.controllers.model.curved import Curved
 from ddmpc.data import Trajectory, Window
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.predictors.base import Scales
@@ -37,6 +38,7 @@ class Dynamics:
         fitted: That model as the predictor holds it, by which an update is noticed.
         data, weights: The log, if there is one, and how much each of its samples counts.
         state_space: The model whose state this is, pairing u_k with y_k+1; None for a window.
+        curved: The nonlinear model, if `state_space` is only its mean.
         first_error: The error of that state at the start, as a share of its usual size.
     """
 
@@ -59,6 +61,7 @@ class Dynamics:
     data: Trajectory | None = None
     weights: Array | None = None
     state_space: StateSpace | None = None
+    curved: Curved | None = None
     first_error: float = 0.03  # a run is trusted to start nearly at rest
 
     @property
@@ -85,8 +88,10 @@ class Dynamics:
 
     @cached_property
     def query(self) -> Array:
-        """The map from w to the query of `model`."""
+        """The map from w to the query of `model`; zero if that only holds a region."""
         assert self.model is not None
+        if self.curved is not None:
+            return np.zeros((self.model.window.query_size, self.tracked.shape[1]))
         return query_matrix(self.model.window)
 
     @cached_property

@@ -63,10 +63,15 @@ class Tracking(Squares):
     Q: Array
     Q_terminal: Array | None = None
 
-    def rows(self, signals: Signals, dynamics: Dynamics) -> Array:
-        roots = np.tile(psd_root(self.Q), (signals.length, 1, 1))
+    def roots(self, length: int) -> Array:
+        """Those of the weight at each step."""
+        roots = np.tile(psd_root(self.Q), (length, 1, 1))
         if self.Q_terminal is not None:
             roots[-1] = psd_root(self.Q_terminal)
+        return roots
+
+    def rows(self, signals: Signals, dynamics: Dynamics) -> Array:
+        roots = self.roots(signals.length)
         rows = [*roots @ (signals.tracked - signals.reference)]
         if dynamics.penalty is not None:
             rows.append(dynamics.penalty @ signals.deviation)

@@ -13,6 +13,7 @@ from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.margins import Tightening
+from ddmpc.uncertainty.error_model import LeverageErrorModel
 
 RATE = 0.1  # η. With the offset, a violation adds half the error's deviation and a tenth of q
 _OFFSET = 5.0
@@ -57,7 +58,8 @@ class MarginFeedback:
 
     **Spread.** The variance behind the calibrated margin gains whatever the estimator's covariance
     has beyond its calm value. It also follows the loop's errors, once they clearly differ from the
-    log's: smaller ones mean that those were nonlinearity, which feedback removes.
+    log's: smaller ones mean that those were nonlinearity, which feedback removes. A nonlinear
+    model's variance grows with the square of its novelty, the distance from the range of its log.
 
     **Violations** add a back-off q ≥ 0, by the law of adaptive conformal inference,
 
@@ -121,6 +123,11 @@ class MarginFeedback:
                 variance @ estimator.calm_covariance.ravel(),
             ]
         ).tolist()
+        self._per_novelty = [0.0] * len(each)
+        if dynamics.curved is not None:
+            assert isinstance(errors, LeverageErrorModel)
+            beyond = np.vecdot(rows @ errors.per_leverage, rows)
+            self._per_novelty = (tightening.radius**2 * beyond).tolist()
         self.start = [Margin(0.0, 0.0, 0.0, usual) for _, _, usual, *_ in self.settings]
         self._directions = directions
 
@@ -131,6 +138,7 @@ class MarginFeedback:
         seen: Innovation,
         estimate: Estimate,
         next_levels: list[float],
+        novelty: float = 0.0,
     ) -> list[Margin]:
         """The margins after the measurement `y`, with the limits on the one after it."""
         levels = [margin.level for margin in last]
@@ -165,6 +173,7 @@ class MarginFeedback:
                 share = max(square - sensor, LEAST_OWN * square) / own
                 share = min(share + max(3 * ratio / ORDINARY - 2, 0.0), 1.0)
             spread = share * calibrated * calibrated + min(share, 1.0) * max(variance - calm, 0.0)
+            spread += novelty * novelty * self._per_novelty[i]
             after.append(
                 Margin(q, asked, pending, square, sqrt(spread) - calibrated, next_levels[i])
             )

@@ -1,6 +1,8 @@
 """Output limits as cone constraints: hᵀ(y − Γδ) + κ·√(hᵀΣh) ≤ b."""
 
+import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -162,6 +164,12 @@ class Tightening:
             and bool(np.isinf(limits.levels[:, ~self.used]).all())
         )
 
+    def on(self, outputs: Array) -> Self:
+        """These limits on another map to the outputs."""
+        new, directions = copy.copy(self), self.directions / self.scale[:, None]
+        new.rows = (directions @ outputs[self.steps]).reshape(self.rows.shape)
+        return new
+
     def levels(self, table: Array, allowance: Array) -> tuple[Array, Array]:
         """The levels of a schedule at the `steps`, and those that a plan keeps to.
 
@@ -192,7 +200,8 @@ class Tightening:
         self.floor = np.maximum(np.vecdot(directions @ errors.fixed, directions), 0)[source]
         if isinstance(errors, LeverageErrorModel):
             growth = np.maximum(np.vecdot(directions @ errors.per_leverage, directions), 0)
-            self.growth, self.cones = growth[source], (errors.norm @ query)[None]
+            self.growth = growth[source] * bool(len(errors.norm))
+            self.cones = (errors.norm @ query)[None]
         else:
             cones = np.stack([errors.weighted_root(h[None]) @ query for h in directions])[source]
             # Any split between cone and growth will do; this one keeps the cones of order one.

@@ -26,6 +26,7 @@ class Instance(NamedTuple):
         given: The known part of v, then the last plan's inputs, then what feedback adds to
             each limit's margin.
         cones, margins: Their values for the last plan's inputs.
+        matrices: The Hessian and the rows, where those change too.
     """
 
     given: Array
@@ -36,6 +37,7 @@ class Instance(NamedTuple):
     cones: Array
     margins: Array
     price: float
+    matrices: tuple[Array, Array] | None = None
 
 
 class Problem:
@@ -81,33 +83,22 @@ class Problem:
         self.signals, self.tightening = signals, tightening
         n, free = signals.n_decisions, signals.n_inputs
         self.cost_scale = float(np.diag(costs)[:free].max()) or 1.0
-        quadratic = costs / self.cost_scale
-        self.hessian = (quadratic[:, :n] + quadratic[:, :n].T) / 2 + RIDGE * np.eye(n)
+        self._matrices: tuple[Array, Array] | None = None
         sparse = dynamics.sparse_penalty
         self.sparse = None if sparse is None else sparse @ signals.deviation / self.cost_scale
         self.n_separable = dynamics.n_separable
 
-        self.rows = np.ascontiguousarray(tightening.rows[:, :n])
         self.cones = np.ascontiguousarray(tightening.cones[..., :n])
         later = np.minimum(signals.times + 1, signals.length - 1)
         self.shift = np.kron(signals.interpolation[later], np.eye(signals.inputs.shape[1]))
         self.early = np.flatnonzero(tightening.early & ~tightening.unreachable)
-        cones, early = tightening.cones.reshape(-1, signals.size), self.rows[self.early]
-        blocks: list[tuple[Array, Any, Any]] = [
-            (quadratic[:, n:], 0, 0),
-            (-tightening.rows[:, n:], 0, -tightening.share[:, None] * tightening.added),
-            (cones[:, n:], cones[:, :free], 0),
-            (np.zeros((len(early), 1)), early[:, :free] @ self.shift, 0),
-        ]
-        widths = signals.size - n, free, len(tightening.scale)
-        self.added = slice(sum(widths[:2]), None)
-        self.from_given = np.block(
-            [
-                [np.broadcast_to(b, (len(row[0]), w)) for b, w in zip(row, widths, strict=True)]
-                for row in blocks
-            ]
-        )
-        self._ends = np.cumsum([len(row[0]) for row in blocks]).tolist()
+        cones, count = tightening.cones.reshape(-1, signals.size), len(tightening.scale)
+        self._ends = _, b, c, d = np.cumsum([n, len(tightening.rows), len(cones), len(self.early)]).tolist()
+        self.added = slice(signals.size - n + free, None)
+        self.from_given = np.zeros((d, self.added.start + count))
+        self.from_given[n:b, self.added] = -tightening.share[:, None] * tightening.added
+        self.from_given[b:c, : self.added.start] = np.hstack([cones[:, n:], cones[:, :free]])
+        self._set_model(costs)
         self._price = PRICE * (BRANCHING_SHARE if inputs.on_off.channels else 1)
         self._set_inputs(inputs)
 
@@ -126,6 +117,16 @@ class Problem:
         new.next_levels, new.last_levels = levels[0].tolist(), levels[-1]
         return new
 
+    def with_model(self, outputs: Array, costs: Array) -> Self:
+        """This problem for one step, with another map to the outputs, and the costs of that."""
+        new = copy.copy(self)
+        new.signals, new.tightening = copy.copy(self.signals), self.tightening.on(outputs)
+        new.signals.tracked = new.signals.limited = outputs
+        new.from_given = self.from_given.copy()
+        new._set_model(costs)
+        new._matrices = new.hessian, np.concatenate([new.inputs.rows, new.rows])
+        return new
+
     def instance(self, given: Array, now: Leeway) -> Instance:
         """The numbers for one step."""
         tightening, (a, b, c, d) = self.tightening, self._ends
@@ -139,7 +140,7 @@ class Problem:
         # Rounded up to a power of two, so that a solver seldom has to be told a new price.
         steepness = math.frexp(1 + abs(gradient[idamax(gradient)]))[1]
         price = self._price * 2.0 ** min(steepness, 100)
-        return Instance(given, gradient, lower, upper, headroom, cones, margins, price)
+        return Instance(given, gradient, lower, upper, headroom, cones, margins, price, self._matrices)
 
     def known(self, instance: Instance) -> Array:
         """The known part of v."""
@@ -161,6 +162,15 @@ class Problem:
         )
         narrowed = tightening.added @ np.minimum(instance.given[self.added], 0)
         return tightening.rows.dot(v) - self.levels, margins + narrowed
+
+    def _set_model(self, costs: Array) -> None:
+        (n, b, c, _), rows = self._ends, self.tightening.rows
+        quadratic, known = costs / self.cost_scale, self.signals.size - n
+        self.hessian = (quadratic[:, :n] + quadratic[:, :n].T) / 2 + RIDGE * np.eye(n)
+        self.rows = np.ascontiguousarray(rows[:, :n])
+        self.from_given[:n, :known], self.from_given[n:b, :known] = quadratic[:, n:], -rows[:, n:]
+        last_plan = self.rows[self.early, : len(self.shift)].dot(self.shift)
+        self.from_given[c:, known : self.added.start] = last_plan
 
     def _set_inputs(self, inputs: InputLimits) -> None:
         rows, on_off = self.tightening, inputs.on_off

@@ -35,6 +35,7 @@ class Signals:
         moves: Their changes, the first from the previous input.
         estimate, last_forecast, u_reference, prices: Those parts of v.
         reference_at, u_reference_at: Where two of them lie in its known part.
+        acting: All inputs and their loads, at every step.
         tracked, limited, reference: At every step.
         divergence: What unstable modes add to the outputs after the horizon, unless held in check.
         deviation: The vector w that `Dynamics` acts on, less its value at the estimator's
@@ -88,8 +89,8 @@ class Signals:
         all_inputs[:, measured] = pick["forecast"].reshape(count, len(measured), self.size)
         self.last_forecast = all_inputs[-1, measured]
         loads, point = estimator.loads @ self.estimate, estimator.point @ self.estimate
-        acting = np.concatenate(self._each_step(all_inputs - loads[:m]))
-        first, later = np.split(acting, [horizon * m])
+        self.acting = self._each_step(all_inputs - loads[:m])
+        first, later = np.split(np.concatenate(self.acting), [horizon * m])
         w = np.vstack([estimator.state @ self.estimate, first, pick["latent"]])
         self.deviation = w - dynamics.holding(dynamics.rest @ point, point[1:-p])
 

@@ -1,9 +1,8 @@
 """The step of a built controller: estimate, find the target, plan."""
 
 import logging
-from math import inf
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +12,10 @@ from ddmpc.controllers.estimator.filter import observe, with_inputs
 from ddmpc.controllers.estimator.outliers import Channel, screen
 from ddmpc.controllers.health.monitor import Evidence, weighed
 from ddmpc.controllers.health.symptoms import BLOCK
-from ddmpc.controllers.plan.input_limits import Leeway
-from ddmpc.controllers.plan.problem import Instance
-from ddmpc.controllers.qp import SolverFailure
+from ddmpc.controllers.runtime.planning import solve
 from ddmpc.controllers.runtime.schedule import Lookahead, following
 from ddmpc.controllers.runtime.state import LoopState
 from ddmpc.controllers.step import Step
-from ddmpc.controllers.target.steady_state import Aim
 from ddmpc.errors import ControlError, SettingError, warn
 
 logger = logging.getLogger(__name__)
@@ -55,8 +51,9 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     if estimate.samples <= 1:
         previous = (before if run.informed else z)[design.applied]
         z[design.applied] = np.clip(previous, *design.inputs.box[:, 0])
+    novelty = design.estimator.novelty(z)
     if design.feedback is not None:
-        margins = design.feedback.update(margins, y, seen, estimate, problem.next_levels)
+        margins = design.feedback.update(margins, y, seen, estimate, problem.next_levels, novelty)
     previous, last, dwells = z[design.applied], run.inputs, run.dwells
     if dwells and run.informed:
         dwells = design.on_off.after(dwells, previous, design.inputs.box[:, 0])
@@ -78,7 +75,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     known = z, ahead, wanted.preview, design.u_reference, design.prices, last, added
     ignored, steady_from = _ignored(run, previous), max(wanted.held, design.settled)
     started, now = perf_counter(), design.inputs.leeway(previous, dwells)
-    solved = _solve(run, design, known, steady_from, now, started)
+    solved = solve(design, known, steady_from, now, started, run.warm, run.target_warm)
     u = design.inputs.first(solved.x, now)
     if (stuck := HELD in ignored) and min(ignored) < HELD:
         # The others plan around the held inputs, which keep their command to show their return.
@@ -86,24 +83,24 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         around = design.holding(free, previous)
         if around.inputs.nearest(previous, around.inputs.box[:, 0]) is not None:
             rest = around.inputs.leeway(previous, dwells)
-            solved = _solve(
-                run._replace(warm=solved.warm), around, known, steady_from, rest, started
-            )
+            solved = solve(around, known, steady_from, rest, started, solved.warm, run.target_warm)
             mixed = np.where(free, around.inputs.first(solved.x, rest), u)
             within = design.inputs.nearest(mixed, np.where(free, mixed, now.box[:, 0]))
             u, now = u if within is None else within, rest
     elapsed = perf_counter() - started
+    if solved.failure and not (run.step and run.step.failed):
+        logger.warning("Carrying on with the last good plan: %s.", solved.failure)
 
     z[design.applied] = u
     if design.measured:
         z[design.forecast] = ahead[: len(sensors)]
     step = Step(
-        design=design,
+        design=solved.design if design.linearisation else design,
         instance=solved.instance,
         x=solved.x,
         u=u,
         leeway=now,
-        failed=solved.failed,
+        failed=solved.failure is not None,
         set_aside=seen.set_aside,
         held=held,
         margins=margins,
@@ -138,35 +135,6 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         advised=run.advised,
         learning=run.learning,
     )
-
-
-class _Solved(NamedTuple):
-    aim: Aim
-    instance: Instance
-    x: Array
-    warm: Any
-    failed: bool
-
-
-def _solve(
-    run: LoopState, design: Design, known: tuple, held: int, now: Leeway, started: float
-) -> _Solved:
-    """The target and the plan. If the solver fails, that is the rest of the last plan."""
-    given = np.concatenate(known)
-    aim = design.aim(given, held, run.target_warm)
-    instance = design.problem.instance(given, now)
-    deadline = started + (design.options.time_limit or inf)
-    try:
-        x, warm = design.solver.solve(instance, run.warm, deadline)
-        if deadline < inf and perf_counter() > deadline:
-            raise SolverFailure("the time limit was reached")
-        return _Solved(aim, instance, x, warm, False)
-    except SolverFailure as failure:
-        if run.step is None or not run.step.failed:
-            logger.warning("Carrying on with the last good plan: %s.", failure)
-    rest = design.signals.unscaled(design.problem.shift @ design.problem.start(instance))
-    x = design.signals.scaled(design.inputs.clip(rest, now.previous))
-    return _Solved(aim, instance, np.pad(x, (0, design.dynamics.n_latent)), None, True)
 
 
 def _ignored(run: LoopState, applied: Array) -> tuple[int, ...]:

@@ -94,6 +94,8 @@ class FastSolver:
         headroom, cones, margins = instance.headroom, instance.cones, instance.margins
         if deadline < np.inf:
             qp.set_time_limit(max(deadline - perf_counter(), 1e-9))
+        if instance.matrices is not None:
+            qp.set_matrices(*instance.matrices)
         if not self._curved:
             x, _ = qp.solve(instance.gradient, lower, np.concatenate((instance.upper, headroom)))
             self._workspace = workspace

@@ -74,8 +74,9 @@ class WithFallback:
         except SolverFailure as failure:
             logger.info("The fast path gave up: %s.", failure)
             cause = failure
-        # Loading cvxpy cannot be interrupted, and it has no branch and bound.
-        if (deadline == np.inf and not self._options.on_off) or self._conic is not None:
+        # Loading cvxpy cannot be interrupted, and it takes neither binaries nor new matrices.
+        fixed = not self._options.on_off and instance.matrices is None
+        if (deadline == np.inf and fixed) or self._conic is not None:
             self._conic = self._conic or _conic(self._problem, self._options)
             try:
                 solution, self.name = self._conic.solve(instance, None, deadline), self._conic.name

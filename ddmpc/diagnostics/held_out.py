@@ -117,7 +117,8 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
         )
     confidence = as_confidence(confidence)
     matrix = _windows(predictor, Trajectory.concatenate(data))
-    radius = predictor.model.error_model.radius
+    query = matrix.columns(slice(1))[0, : matrix.window.query_size]
+    radius = predictor.model_for(query).error_model.radius
     reach = radius(confidence)
     origin = matrix.data.y.mean(axis=0)  # sums about it keep their digits under a large offset
     sums, distances = np.zeros((4, predictor.horizon, predictor.n_outputs)), []

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.linalg import diagonalise
-from ddmpc.predictors import Predictor
+from ddmpc.predictors import NonlinearPredictor, Predictor
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 
 _BLOCK = 4096  # windows in memory at a time
@@ -43,20 +43,28 @@ def score(
 
 
 def _shares_one_factorisation(predictor: Predictor, matrix: SignalMatrix) -> bool:
+    if isinstance(predictor, NonlinearPredictor):
+        return True
     query = matrix.columns(slice(1))[0, : matrix.window.query_size]
     model = predictor.model
     return isinstance(model.error_model, LeverageErrorModel) and predictor.model_for(query) is model
 
 
 def _together(predictor: Predictor, queries: Array, measured: Array) -> tuple[Array, ...]:
-    model, error_model = predictor.model, predictor.model.error_model
+    if isinstance(predictor, NonlinearPredictor) and predictor.forecaster:
+        predicted, novelty = predictor.forecaster.predict(queries)
+        model, center, leverage = predictor.forecaster.region, predicted, novelty[:, None] ** 2
+    else:
+        model = predictor.model
+        predicted, center = queries @ model.gain.T, queries @ model.center.T
+        leverage = np.sum((queries @ model.error_model.norm.T) ** 2, axis=1, keepdims=True)
+    error_model = model.error_model
     assert isinstance(error_model, LeverageErrorModel)
-    center, fixed = queries @ model.center.T, error_model.fixed + error_model.sensor
-    leverage = np.sum((queries @ error_model.norm.T) ** 2, axis=1, keepdims=True)
+    fixed = error_model.fixed + error_model.sensor
     basis, share = diagonalise(fixed, error_model.per_leverage)
     squares = ((measured - center) @ basis) ** 2 / (1 + (leverage - 1) * share)
     variance = np.diag(fixed) + leverage * np.diag(error_model.per_leverage)
-    return queries @ model.gain.T, center, variance, np.sqrt(squares.sum(axis=1))
+    return predicted, center, variance, np.sqrt(squares.sum(axis=1))
 
 
 def _one_by_one(predictor: Predictor, queries: Array, measured: Array) -> tuple[Array, ...]:

@@ -1,6 +1,6 @@
 """The state-space model that every identification method returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,12 @@ class StateSpace:
     def system(self) -> Array:
         """The map from (1, x_k, u_k) to (x_k+1, y_k)."""
         return np.column_stack([self.offset, np.block([[self.A, self.B], [self.C, self.D]])])
+
+    def with_system(self, system: Array) -> "StateSpace":
+        """This model's noises with another `system`."""
+        n = len(self.A)
+        offset, state, drive = np.hsplit(system, [1, 1 + n])
+        return replace(self, A=state[:n], B=drive[:n], C=state[n:], D=drive[n:], offset=offset[:, 0])
 
     def in_units(self, u_zero: Array, u_unit: Array, y_zero: Array, y_unit: Array) -> "StateSpace":
         """This model of (u − u_zero)/u_unit and (y − y_zero)/y_unit, as one of u and y."""

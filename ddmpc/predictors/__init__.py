@@ -5,6 +5,7 @@ from ddmpc.predictors.causal import CausalPredictor
 from ddmpc.predictors.gamma import gamma_from_data, gamma_from_model
 from ddmpc.predictors.min_mse import MinMSEPredictor
 from ddmpc.predictors.minimax import MinimaxPredictor
+from ddmpc.predictors.nonlinear import NonlinearPredictor
 from ddmpc.predictors.smm import SMMPredictor
 from ddmpc.predictors.subspace import SubspacePredictor
 from ddmpc.predictors.wasserstein import WassersteinPredictor
@@ -15,6 +16,7 @@ __all__ = [
     "MinMSEPredictor",
     "MinimaxPredictor",
     "NoiseModel",
+    "NonlinearPredictor",
     "Predictor",
     "SMMPredictor",
     "SubspacePredictor",

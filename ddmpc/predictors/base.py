@@ -42,6 +42,11 @@ class Scales(NamedTuple):
     output_mean: Array
     output_std: Array
 
+    def standardised(self, u: Array, y: Array) -> tuple[Array, Array]:
+        """The deviations from the means, in standard deviations; zero for a constant channel."""
+        sizes = (np.where(std > 0, std, np.inf) for std in (self.input_std, self.output_std))
+        return (u - self.input_mean) / next(sizes), (y - self.output_mean) / next(sizes)
+
 
 class Predictor:
     """Predicts `horizon` outputs from the last `past` samples and the inputs to come.
@@ -394,4 +399,8 @@ class Predictor:
             output_std=storage.array_in(first, "output_std", data.n_outputs),
         )
         kind.__init__(self, data, past, horizon, **saving.arguments_from(section["settings"], kind))
+        self._restore(section)
         return self
+
+    def _restore(self, section: storage.Section) -> None:
+        """Take in what a subclass has added to `to_section`."""

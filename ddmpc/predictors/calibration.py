@@ -8,13 +8,13 @@ import numpy as np
 from scipy.special import chdtr, chdtri
 
 from ddmpc.arguments import Array
-from ddmpc.data import SignalMatrix
+from ddmpc.data import SignalMatrix, Window
 from ddmpc.data.excitation import check_excitation
 from ddmpc.errors import DataError, warn
 from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import diagonalise
 from ddmpc.predictors.model import LinearModel
-from ddmpc.uncertainty.error_model import LeverageErrorModel
+from ddmpc.uncertainty.error_model import ErrorModel, LeverageErrorModel
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
 from ddmpc.uncertainty.sensor_noise import split_sensor_noise
 
@@ -38,7 +38,14 @@ def residual_error_model(matrix: SignalMatrix, center: Array, norm: Array) -> Le
     window = matrix.window
     residuals = matrix.factor[window.query_size :] - center @ matrix.factor[: window.query_size]
     freedom = max(matrix.effective_columns - window.query_size, 1.0)
-    covariance = residuals @ residuals.T / freedom
+    return error_model_of(matrix, residuals @ residuals.T, freedom, norm)
+
+
+def error_model_of(
+    matrix: SignalMatrix, gram: Array, freedom: float, norm: Array
+) -> LeverageErrorModel:
+    """Likewise, from the sum of the residuals' outer products and their degrees of freedom."""
+    window, covariance = matrix.window, gram / freedom
     # Few residuals make C singular, and the region flat in directions that were merely not seen.
     shrinkage = max(1 - freedom / (2 * len(covariance)), 1e-12)
     diagonal = np.diag(covariance) * shrinkage + np.tile(noise_floor(matrix), window.horizon) ** 2
@@ -100,20 +107,27 @@ def _cross_validate(
     matrix: SignalMatrix, fit: Callable[[SignalMatrix], LinearModel]
 ) -> CalibratedRadius:
     """Score every window by a fit that shares no sample with it: blocked folds, with gaps."""
-    window = matrix.window
-    scores: dict[str, list[Array]] = {scope: [] for scope in SCOPES}
-    weights, scored = [], 0.0
+    scores, weights, scored = [], [], 0.0
     folds = []
     for training, held_out in matrix.folds():
         with suppress(DataError):
             folds.append((fit(training), held_out))
     for (model, held_out), discount in zip(folds, _discounts([m for m, _ in folds]), strict=True):
         which = np.unique(np.linspace(0, len(held_out) - 1, _SCORED_PER_FOLD).astype(np.intp))
-        columns = held_out.columns(which)
-        for scope, values in zip(SCOPES, _scores(model, columns, discount), strict=True):
-            scores[scope].append(values)
+        queries, actual = np.hsplit(held_out.columns(which), [matrix.window.query_size])
+        leverage = np.sum((queries @ model.error_model.norm.T) ** 2, axis=1, keepdims=True)
+        errors = (actual - queries @ model.center.T) * discount
+        scores.append(scores_of(errors, leverage, model.error_model, matrix.window))
         weights.append(held_out.weights[which])
         scored += held_out.effective_columns
+    return calibrated_radius(matrix, scores, weights, scored)
+
+
+def calibrated_radius(
+    matrix: SignalMatrix, folds: list[dict[str, Array]], weights: list[Array], scored: float
+) -> CalibratedRadius:
+    """The radius for each fold's `scores_of`, whose windows stand for `scored` of the log's."""
+    window, scores = matrix.window, {scope: [fold[scope] for fold in folds] for scope in SCOPES}
     # Errors k steps ahead are independent once they are k samples apart. The mean of k over the
     # horizon gives the fewest independent scores that the windows can be worth.
     counts = dict.fromkeys(SCOPES, scored * min(2 * matrix.stride / (window.horizon + 1), 1.0))
@@ -150,13 +164,11 @@ def _discounts(models: list[LinearModel]) -> list[Array]:
     return [np.sqrt(np.minimum(_DISCREPANCY * v / np.median(levels, axis=0), 1)) for v in levels]
 
 
-def _scores(model: LinearModel, columns: Array, discount: Array) -> tuple[Array, Array, Array]:
+def scores_of(
+    errors: Array, leverage: Array, error_model: ErrorModel, window: Window
+) -> dict[str, Array]:
     """The radii that would just have covered each window: whole, step by step, entry by entry."""
-    window, error_model = model.window, model.error_model
     assert isinstance(error_model, LeverageErrorModel)
-    queries, actual = np.hsplit(columns, [window.query_size])
-    errors = (actual - queries @ model.center.T) * discount
-    leverage = np.sum((queries @ error_model.norm.T) ** 2, axis=1, keepdims=True)
 
     def distance(part: slice) -> Array:
         basis, share = diagonalise(
@@ -171,7 +183,8 @@ def _scores(model: LinearModel, columns: Array, discount: Array) -> tuple[Array,
     entries = errors / np.sqrt(
         np.diag(error_model.fixed) + leverage * np.diag(error_model.per_leverage)
     )
-    return distance(slice(None))[:, None], np.column_stack(steps), np.abs(entries)
+    whole = distance(slice(None))[:, None]
+    return {"horizon": whole, "step": np.column_stack(steps), "constraint": np.abs(entries)}
 
 
 def _quantiles(scores: list[Array], weights: list[Array]) -> Array:

@@ -1,0 +1,101 @@
+"""Stairs of set points over the range of a log, with no warning of the next."""
+
+import warnings
+from dataclasses import replace
+from time import perf_counter
+
+import numpy as np
+from scipy.optimize import least_squares
+
+import ddmpc
+from benchmarks.other_plants.case import Rig
+from ddmpc.controllers import StochasticMPC
+
+SHARES = 0.5, 0.75, 0.95, 0.65, 0.35, 0.05, 0.25, 0.85, 0.15  # quantiles of the log's first output
+LENGTH = 60  # samples of each stair
+
+
+def set_points(case, log):
+    """Steady outputs. With several inputs, each takes those shares in an order of its own."""
+    if log.n_inputs == 1 and case.feedback is not None:
+        return np.quantile(log.y, SHARES, axis=0)
+    points, calm = [], np.zeros(case.n_disturbances)
+    for k in range(len(SHARES)):
+        u = np.array([np.quantile(u, SHARES[k * (i + 1) % 9]) for i, u in enumerate(log.u.T)])
+        x = case.rest[0]
+        for _ in range(400):
+            x = case.advance(x, u, calm)
+        points.append(case.output(x))
+    low, high = np.quantile(log.y, [0.02, 0.98], axis=0)
+    return np.clip(points, low, high)
+
+
+def run(case, controller, points, seed, length=LENGTH):
+    """The true outputs after each input, the inputs, and the time of each step."""
+    rig = Rig(replace(case, steps=length * len(points)))
+    y, rows = rig.reset(seed=1000 + seed)[0], []
+    for point in points.repeat(length, axis=0):
+        started = perf_counter()
+        u = controller.act(y, point)
+        elapsed = perf_counter() - started
+        y = rig.step(u)[0]
+        rows.append((rig.truth, u, elapsed))
+    return tuple(map(np.array, zip(*rows, strict=True)))
+
+
+def best_run(case, points, Q, R_move):
+    """MPC on the true model and state, with no noise: each stair's optimum, 100 samples long."""
+    (x, u, _), calm, rows = case.rest, np.zeros(case.n_disturbances), []
+    low, high = (np.tile(np.broadcast_to(b, u.shape), 100) for b in case.u_bounds)
+    size = (high - low).astype(float)
+
+    def residuals(plans):
+        inputs, state, outputs = plans.reshape(100, len(u), -1), x[:, None] + 0 * plans[0], []
+        for row in inputs:
+            state = case.advance(state, row, calm)
+            outputs.append(case.output(state) - point[:, None])
+        moves = np.diff(inputs, axis=0, prepend=u[None, :, None] + 0 * inputs[:1])
+        return np.vstack([*np.sqrt(Q) @ np.array(outputs), *np.sqrt(R_move) @ moves])
+
+    def jacobian(plan):
+        columns = residuals(np.c_[plan, plan[:, None] + np.diag(1e-6 * size)])
+        return (columns[:, 1:] - columns[:, :1]) / (1e-6 * size)
+
+    for point in points:  # noqa: B007
+        start = np.tile(u, 100).clip(low + 1e-3 * size, high - 1e-3 * size)
+        plan = least_squares(
+            lambda plan: residuals(plan[:, None])[:, 0], start, jacobian, (low, high), x_scale=size, ftol=1e-5
+        ).x
+        for u in plan.reshape(100, -1)[:LENGTH]:
+            x = case.advance(x, u, calm)
+            rows.append((case.output(x), u))
+    return tuple(map(np.array, zip(*rows, strict=True)))
+
+
+def cost(case, y, u, points, Q, R_move):
+    errors, moves = y - points.repeat(LENGTH, axis=0), np.diff(u, axis=0, prepend=[case.rest[1]])
+    return np.sum(errors @ Q * errors) + np.sum(moves @ R_move * moves)
+
+
+def trial(case, log, seed):
+    """The costs of both predictors over the least, under the nonlinear controller's weights.
+
+    Then the worse violation rate of the nonlinear one, between limits that cut two stairs short.
+    """
+    points = set_points(case, log)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ddmpc.DDMPCWarning)
+        ours = StochasticMPC(ddmpc.NonlinearPredictor(log), u_bounds=case.u_bounds)
+        weights = ours.Q, ours.R_move
+        linear = StochasticMPC(
+            ddmpc.MinMSEPredictor(log), ours.Q, R_move=ours.R_move, u_bounds=case.u_bounds
+        )
+        least = cost(case, *best_run(case, points, *weights), points, *weights)
+        runs = [run(case, controller, points, seed) for controller in (ours, linear)]
+        ratios = [cost(case, y, u, points, *weights) / least for y, u, _ in runs]
+        levels, free = np.sort(points[:, 0]), np.full(log.n_outputs - 1, np.inf)
+        low, high = min(levels[1:3].mean(), case.start[0] - 0.1 * log.y[:, 0].std()), levels[-3:-1].mean()
+        ours.y_bounds = np.r_[low, -free], np.r_[high, free]
+        ours.reset()
+        y = run(case, ours, points, seed)[0][:, 0]
+    return *ratios, np.mean((y < low) | (y > high)), np.median(runs[0][2]) / np.median(runs[1][2])

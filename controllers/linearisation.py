@@ -1,0 +1,67 @@
+"""What a design on a nonlinear model works out anew at each step."""
+
+import copy
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.controllers.options import Options
+from ddmpc.controllers.plan.costs import Tracking
+from ddmpc.controllers.plan.course import Course, Path
+from ddmpc.controllers.plan.problem import Problem
+from ddmpc.controllers.plan.signals import Signals
+from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
+from ddmpc.errors import UnsupportedError
+
+# The target's model is linearised on a grid this fine, in the log's deviations, so that a settled
+# loop finds it built already. What that misses of the curve is of the order of the square.
+_GRID, _KEPT = 0.05, 32
+
+
+class Linearisation:
+    """The plan's problem along a plan, and the target's problem where that plan ends."""
+
+    def __init__(
+        self,
+        options: Options,
+        dynamics: Dynamics,
+        estimator: Estimator,
+        signals: Signals,
+        costs: Array,
+    ) -> None:
+        assert dynamics.curved is not None and options.Q is not None
+        self._curved, self._parts = dynamics.curved, (options, dynamics, estimator, signals)
+        self.course = Course(dynamics.curved, signals, estimator)
+        tracking = Tracking(options.Q, options.Q_terminal)
+        self._roots = tracking.roots(signals.length)
+        self._other_costs = costs - tracking.gradient(signals, dynamics)
+        self._targets: dict[bytes, TargetProblem] = {}
+
+    def problem(self, problem: Problem, path: Path) -> Problem:
+        """`problem`, with the model linearised along this path."""
+        outputs, signals = self.course.linearised(path), problem.signals
+        rows = (self._roots @ (outputs - signals.reference)).reshape(-1, signals.size)
+        costs = self._other_costs + 2 * rows[:, : signals.n_decisions].T.dot(rows)
+        return problem.with_model(outputs, costs)
+
+    def target(self, problem: Problem, path: Path) -> TargetProblem:
+        """The target's problem, with the model linearised at the end of this path."""
+        point = (path.end / _GRID).round() * _GRID
+        if (target := self._targets.get(key := point.tobytes())) is None:
+            options, dynamics, estimator, signals = self._parts
+            local, mean = copy.copy(estimator), estimator.fit.model
+            local.laws = mean.with_system(self._curved.system(point)).steady_laws()
+            target = TargetProblem(SteadyStates(options, dynamics, local, signals), problem)
+            self._targets = dict([*self._targets.items()][-_KEPT:]) | {key: target}
+        return target.within(problem)
+
+
+def check_supported(options: Options) -> None:
+    """Refuse what needs a linear model."""
+    refused = [*options.own_terms, *["on_off"] * bool(options.on_off)]
+    refused += ['solver="cvxpy"'] * (options.solver == "cvxpy")
+    if refused:
+        raise UnsupportedError(
+            f"A controller on a NonlinearPredictor does not support {refused[0]}. Do without it, "
+            "or use MinMSEPredictor."
+        )

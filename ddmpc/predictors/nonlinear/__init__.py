@@ -1,0 +1,5 @@
+"""The nonlinear predictor."""
+
+from ddmpc.predictors.nonlinear.predictor import NonlinearPredictor, recommendation
+
+__all__ = ["NonlinearPredictor", "recommendation"]

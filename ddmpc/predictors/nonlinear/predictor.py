@@ -1,0 +1,147 @@
+"""The nonlinear predictor, and when to recommend it."""
+
+import logging
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ddmpc import storage
+from ddmpc.arguments import Array, as_signal
+from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc.errors import DataError, UnsupportedError, collect_warnings
+from ddmpc.identification.nonlinear.search import WORTH, best_network
+from ddmpc.predictors.base import Data, Past
+from ddmpc.predictors.min_mse import MinMSEPredictor
+from ddmpc.predictors.model import LinearModel
+from ddmpc.predictors.nonlinear.forecaster import Forecaster
+from ddmpc.predictors.nonlinear.saving import forecaster_from, section_of
+
+_log = logging.getLogger(__name__)
+
+MOST_CHANNELS = 10  # the time of a fit grows with the fourth power of their number
+_LEAST_WINDOWS = 100  # ten for each group that is held out
+_FILTERED = 20  # samples of a window, behind the dead time, from which the state is estimated
+_CLEARLY = 0.7  # of the linear error: half its variance
+
+
+class NonlinearPredictor(MinMSEPredictor):
+    """A linear state-space model plus a small smooth residual, with nothing to tune.
+
+    The residual is kept only if it predicts held-out data clearly better than a linear model does.
+    Otherwise this is a `MinMSEPredictor`, as it is for an unstable plant. Beyond the range of the
+    log, the model goes on linearly and its region widens. The same log gives the same result.
+
+    Args:
+        data: One trajectory or several, whose inputs visit many levels over the working range.
+        past: Samples in the initial window, from which the state is estimated; or "auto".
+        horizon: Samples to predict, or "auto".
+
+    Attributes:
+        forecaster: The nonlinear model, or None if the linear one was kept.
+    """
+
+    forecaster: Forecaster | None = None
+
+    def __init__(self, data: Data, past: Past = "auto", horizon: Past = "auto") -> None:
+        data = Trajectory.concatenate(data)
+        if (channels := data.n_inputs + data.n_outputs) > MOST_CHANNELS:
+            raise UnsupportedError(
+                f"NonlinearPredictor takes at most {MOST_CHANNELS} inputs and outputs together, but "
+                f"the log has {channels}. Split the plant, or use MinMSEPredictor."
+            )
+        self._may_lengthen = isinstance(past, str)
+        super().__init__(data, past, horizon)
+        self._may_lengthen = False
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the residual was kept."""
+        return self.forecaster is not None
+
+    @property
+    def error_ratio(self) -> float:
+        """The held-out error over the horizon, as a share of the linear predictor's."""
+        if self.forecaster is None:
+            return 1.0
+        ours, linear = (
+            np.diag(model.error_model.fixed + model.error_model.sensor).reshape(self.horizon, -1)
+            for model in (self.forecaster.region, self.model)
+        )
+        return float(np.exp(np.log(ours.mean(axis=0) / linear.mean(axis=0)).mean() / 2))
+
+    @property
+    def noise_std(self) -> Array:
+        """The estimated standard deviation of the white noise on each output."""
+        return (self.forecaster.region if self.forecaster else self.model).noise_std.copy()
+
+    def model_for(self, query: Array) -> LinearModel:
+        if self.forecaster is None:
+            return self.model
+        (y,), (novelty,) = self.forecaster.predict(query[None])
+        region, one = self.forecaster.region, np.eye(1, len(query))
+        errors = replace(region.error_model, norm=novelty * one)
+        return replace(region, gain=y[:, None] * one, bias=0 * region.bias, error_model=errors)
+
+    def simulate(self, u_past: ArrayLike, y_past: ArrayLike, u: ArrayLike) -> Array:
+        """The outputs for any number of input rows, from the state that the past rows show."""
+        if self.forecaster is None:
+            return super().simulate(u_past, y_past, u)
+        u_past = as_signal(u_past, "u_past", (self.past, self.n_inputs))
+        y_past = as_signal(y_past, "y_past", (self.past, self.n_outputs))
+        u = as_signal(u, "u", (len(as_signal(u, "u")), self.n_inputs))
+        with np.errstate(all="ignore"):
+            y = self.forecaster.simulate(np.vstack([u_past, u]), y_past)
+        if not np.isfinite(y).all():
+            raise DataError("The outputs overflow, as the model is unstable. Simulate fewer rows.")
+        return y
+
+    def retention(self, window: int | None, forgetting: float | None) -> tuple[int, float]:
+        """Updates are refused."""
+        raise UnsupportedError(
+            "NonlinearPredictor supports neither update nor adapt=: a loop's samples cover too "
+            "little of the range. Call refit on the old log and the new one together."
+        )
+
+    def to_section(self) -> storage.Section:
+        return super().to_section() | {"nonlinear": self.forecaster and section_of(self.forecaster)}
+
+    def _restore(self, section: storage.Section) -> None:
+        if section["nonlinear"] is not None:
+            self.forecaster = forecaster_from(section["nonlinear"], self._window, self.scales)
+
+    def _start(self, data: Trajectory, past: int, horizon: int) -> None:
+        super()._start(data, past, horizon)
+        self.forecaster = None
+        linear = vars(self).copy()
+        windows = len(SignalMatrix(data, max(past, _FILTERED), max(horizon, _FILTERED)))
+        if windows < _LEAST_WINDOWS or not np.ptp(data.y, axis=0).all():
+            return
+        _log.info("Fitting the nonlinear model")
+        if (best := best_network(data.standardised(), past - 1)) is None:
+            return
+        if self._may_lengthen and past < (least := int(best.fit.problem.delays.max()) + _FILTERED):
+            try:
+                with collect_warnings():  # the first fit has spoken of this log
+                    super()._start(data, least, horizon)
+            except DataError:
+                vars(self).update(linear)
+        matrix = SignalMatrix(data, self.past, horizon)
+        self.forecaster = Forecaster.of(best, matrix, self.scales, self.model)
+        if not self.error_ratio < WORTH:
+            vars(self).update(linear)
+
+
+def recommendation(data: Trajectory, past: int, horizon: int) -> str | None:
+    """A word on `NonlinearPredictor`, if it predicts this log clearly better. It costs one fit."""
+    if data.n_inputs + data.n_outputs > MOST_CHANNELS:
+        return None
+    with suppress(DataError), collect_warnings():
+        if (ratio := NonlinearPredictor(data, "auto", horizon).error_ratio) < _CLEARLY:
+            return (
+                f"The plant is nonlinear: on held-out data, the error of ddmpc.NonlinearPredictor "
+                f"is {1 - ratio:.0%} less than a linear predictor's. Use it to work over the log's "
+                "whole range."
+            )
+    return None
