@@ -133,6 +133,12 @@ class StochasticMPC(PredictiveController):
             if not isinstance(adapt, Adaptation):
                 raise UnsupportedError(f"adapt must be None or an Adaptation(), not {adapt!r}.")
             predictor.retention(adapt.window, adapt.forgetting)  # refuse now, not in mid-run
+        if type(predictor).predict is not Predictor.predict:
+            warn(
+                f"{type(predictor).__name__} overrides predict, which the controller never calls: "
+                "it plans with the linear gain from estimate. For a nonlinear plant, use "
+                "ddmpc.NonlinearPredictor."
+            )
         self._predictor, self._adapt = predictor, adapt
         super().__init__(dynamics_of(predictor), options)
         self._check(self._run)
@@ -252,7 +258,7 @@ class StochasticMPC(PredictiveController):
                 `ddmpc_tank_step`, and so for every other name.
 
         Raises:
-            UnsupportedError: The controller has cvxpy terms or `adapt`.
+            UnsupportedError: The controller has cvxpy terms, `adapt` or a nonlinear model.
         """
         return export(self._fixed_design(), folder, dtype, daqp, name)
 
@@ -286,6 +292,11 @@ class StochasticMPC(PredictiveController):
             raise UnsupportedError(
                 "Cannot export a controller with adapt=: the C step does not refit. Export "
                 "StochasticMPC(controller.predictor, ...) without it, which keeps what was learnt."
+            )
+        if self._run.design.linearisation:
+            raise UnsupportedError(
+                "Cannot export a controller on a NonlinearPredictor to C, whose step is linear. "
+                "Run it in Python, or export one on a MinMSEPredictor."
             )
         return self._refreshed(self._run).design
 

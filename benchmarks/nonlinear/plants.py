@@ -17,7 +17,13 @@ def plant(advance, guess, start, u_bounds, hold, output=lambda x: x[:1], **more)
     step = {"reference": 1.1 * np.array(start), "limit": 1.1 * start[0], "noise_std": 0}
     more = {"amplitude": (high - low) / 2} | step | more
     return Case(
-        advance=advance, output=output, guess=guess, start=start, u_bounds=u_bounds, hold=hold, **more
+        advance=advance,
+        output=output,
+        guess=guess,
+        start=start,
+        u_bounds=u_bounds,
+        hold=hold,
+        **more,
     )
 
 
@@ -45,7 +51,7 @@ def quadruple_tank():
 
 def conical_silo():
     """An integrator: the net feed fills a cone, whose level rises ever more slowly."""
-    advance = sampled(lambda x, u, w: [0.03 * u[0] / (0.3 + x[0]) ** 2], 1)
+    advance = sampled(lambda x, u, w: [0.03 * u[0] / (0.3 + np.maximum(x[0], 0)) ** 2], 1)
     return plant(advance, ([1], [0]), (1,), (-2, 2), 30, feedback=(2.5,), amplitude=1.5)
 
 
@@ -88,8 +94,12 @@ def chemostat():
     return plant(sampled(derivative, 0.5), ([1, 2], [0.25]), (1,), (0.08, 0.36), 20)
 
 
-SEEN = {f.__name__: f for f in (ph, van_de_vusse, equal_percentage_valve, quadruple_tank, conical_silo)}
-UNSEEN = {f.__name__: f for f in (exothermic_reactor, gas_blender, pendulum, radiant_heater, chemostat)}
+SEEN = {
+    f.__name__: f for f in (ph, van_de_vusse, equal_percentage_valve, quadruple_tank, conical_silo)
+}
+UNSEEN = {
+    f.__name__: f for f in (exothermic_reactor, gas_blender, pendulum, radiant_heater, chemostat)
+}
 PLANTS = SEEN | UNSEEN
 
 

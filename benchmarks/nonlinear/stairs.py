@@ -11,17 +11,17 @@ import ddmpc
 from benchmarks.other_plants.case import Rig
 from ddmpc.controllers import StochasticMPC
 
-SHARES = 0.5, 0.75, 0.95, 0.65, 0.35, 0.05, 0.25, 0.85, 0.15  # quantiles of the log's first output
+SHARES = 0.55, 0.65, 0.75, 0.85, 0.95, 0.8, 0.6, 0.45, 0.35, 0.25, 0.15, 0.05, 0.2, 0.4  # quantiles
 LENGTH = 60  # samples of each stair
 
 
 def set_points(case, log):
-    """Steady outputs. With several inputs, each takes those shares in an order of its own."""
+    """Steady outputs. With several inputs, each is two stairs behind the one before."""
     if log.n_inputs == 1 and case.feedback is not None:
         return np.quantile(log.y, SHARES, axis=0)
     points, calm = [], np.zeros(case.n_disturbances)
     for k in range(len(SHARES)):
-        u = np.array([np.quantile(u, SHARES[k * (i + 1) % 9]) for i, u in enumerate(log.u.T)])
+        u = np.array([np.quantile(u, SHARES[k - 2 * i]) for i, u in enumerate(log.u.T)])
         x = case.rest[0]
         for _ in range(400):
             x = case.advance(x, u, calm)
@@ -47,10 +47,10 @@ def best_run(case, points, Q, R_move):
     """MPC on the true model and state, with no noise: each stair's optimum, 100 samples long."""
     (x, u, _), calm, rows = case.rest, np.zeros(case.n_disturbances), []
     low, high = (np.tile(np.broadcast_to(b, u.shape), 100) for b in case.u_bounds)
-    size = (high - low).astype(float)
 
     def residuals(plans):
-        inputs, state, outputs = plans.reshape(100, len(u), -1), x[:, None] + 0 * plans[0], []
+        inputs = (low[:, None] + (high - low)[:, None] * plans).reshape(100, len(u), -1)
+        state, outputs = x[:, None] + 0 * plans[0], []
         for row in inputs:
             state = case.advance(state, row, calm)
             outputs.append(case.output(state) - point[:, None])
@@ -58,15 +58,15 @@ def best_run(case, points, Q, R_move):
         return np.vstack([*np.sqrt(Q) @ np.array(outputs), *np.sqrt(R_move) @ moves])
 
     def jacobian(plan):
-        columns = residuals(np.c_[plan, plan[:, None] + np.diag(1e-6 * size)])
-        return (columns[:, 1:] - columns[:, :1]) / (1e-6 * size)
+        columns = residuals(np.c_[plan, plan[:, None] + 1e-6 * np.eye(len(plan))])
+        return (columns[:, 1:] - columns[:, :1]) / 1e-6
 
     for point in points:  # noqa: B007
-        start = np.tile(u, 100).clip(low + 1e-3 * size, high - 1e-3 * size)
+        start = ((np.tile(u, 100) - low) / (high - low)).clip(0.01, 0.99)
         plan = least_squares(
-            lambda plan: residuals(plan[:, None])[:, 0], start, jacobian, (low, high), x_scale=size, ftol=1e-5
+            lambda p: residuals(p[:, None])[:, 0], start, jacobian, (0, 1), ftol=1e-5
         ).x
-        for u in plan.reshape(100, -1)[:LENGTH]:
+        for u in (low + (high - low) * plan).reshape(100, -1)[:LENGTH]:
             x = case.advance(x, u, calm)
             rows.append((case.output(x), u))
     return tuple(map(np.array, zip(*rows, strict=True)))
@@ -94,7 +94,10 @@ def trial(case, log, seed):
         runs = [run(case, controller, points, seed) for controller in (ours, linear)]
         ratios = [cost(case, y, u, points, *weights) / least for y, u, _ in runs]
         levels, free = np.sort(points[:, 0]), np.full(log.n_outputs - 1, np.inf)
-        low, high = min(levels[1:3].mean(), case.start[0] - 0.1 * log.y[:, 0].std()), levels[-3:-1].mean()
+        low, high = (
+            min(levels[1:3].mean(), case.start[0] - 0.1 * log.y[:, 0].std()),
+            levels[-3:-1].mean(),
+        )
         ours.y_bounds = np.r_[low, -free], np.r_[high, free]
         ours.reset()
         y = run(case, ours, points, seed)[0][:, 0]

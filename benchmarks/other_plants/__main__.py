@@ -3,7 +3,7 @@
 Each run has a log of its own, and then a step toward a reference that lies beyond an output limit.
 Errors are medians over the runs, as shares of the step. docs/other-plants.md gives the method.
 
-Usage: python -m benchmarks.other_plants [--runs 10] [--seed 0] [--workers N] [plant ...]
+Usage: python -m benchmarks.other_plants [--runs 10] [--seed 0] [--nonlinear] [plant ...]
 """
 
 import argparse
@@ -11,6 +11,7 @@ import argparse
 import numpy as np
 from joblib import Parallel, delayed
 
+import ddmpc
 from benchmarks.other_plants import AWKWARD, FIRST, PLANTS
 from benchmarks.other_plants.packages import Missing
 from benchmarks.other_plants.rivals import tuned
@@ -23,13 +24,13 @@ COLUMNS = (
 )
 
 
-def row(name, seeds):
+def row(name, seeds, kind):
     """The plant's line of the table, and for each run whether it passed, warned, had a finding."""
     try:
         case = PLANTS[name]()
     except Missing as command:
         return f"| {name} | skipped: `{command}` |", np.zeros((0, 3), bool)
-    trials, rivals = [default_trial(case, seed) for seed in seeds], tuned(case)
+    trials, rivals = [default_trial(case, seed, kind=kind) for seed in seeds], tuned(case)
     settled, whole = ([rival_trial(case, rival, seed) for seed in seeds] for rival in rivals)
     ours = [trial.scores for trial in trials]
     verdicts = np.array(
@@ -70,13 +71,17 @@ def main():
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
     parser.add_argument("--workers", type=int, default=-1, help="by default one per core")
+    parser.add_argument("--nonlinear", action="store_true", help="with NonlinearPredictor")
     arguments = parser.parse_args()
     if unknown := set(arguments.plants) - set(PLANTS):
         parser.error(f"no plant {sorted(unknown)}; choose from {', '.join(PLANTS)}")
     seeds = range(arguments.seed, arguments.seed + arguments.runs)
     print(f"| {COLUMNS.replace(',', ' |')} |\n|" + "---|" * len(COLUMNS.split(",")))
     names, verdicts = arguments.plants or PLANTS, {}
-    rows = Parallel(arguments.workers, return_as="generator")(delayed(row)(n, seeds) for n in names)
+    kind = ddmpc.NonlinearPredictor if arguments.nonlinear else ddmpc.MinMSEPredictor
+    rows = Parallel(arguments.workers, return_as="generator")(
+        delayed(row)(n, seeds, kind) for n in names
+    )
     for name, (line, runs) in zip(names, rows, strict=True):
         verdicts[name] = runs
         print(line, flush=True)

@@ -33,7 +33,7 @@ class Trial(NamedTuple):
     overshoot: float
 
 
-def default_trial(case, seed, log=None, ramp=1):
+def default_trial(case, seed, log=None, ramp=1, kind=ddmpc.MinMSEPredictor):
     """The run of a controller that is given a log and the limits.
 
     Args:
@@ -42,7 +42,7 @@ def default_trial(case, seed, log=None, ramp=1):
     references = np.linspace(case.rest[2], case.steady(case.reference)[2], ramp + 1)[1:]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ddmpc.DDMPCWarning)
-        predictor = ddmpc.MinMSEPredictor(case.log(seed) if log is None else log)
+        predictor = kind(case.log(seed) if log is None else log)
         controller = StochasticMPC(predictor, u_bounds=case.u_bounds, y_bounds=case.y_bounds)
         each = chain(references, repeat(references[-1]))
         try:

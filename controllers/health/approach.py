@@ -8,9 +8,10 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.models import filter_model
-from ddmpc.controllers.health.curvature import curved_model, nonlinear_variance
+from ddmpc.controllers.health.curvature import curved_model
 from ddmpc.controllers.health.rehearsal import Rehearsal
 from ddmpc.data import SignalMatrix
+from ddmpc.predictors.nonlinear.advice import nonlinear_variance
 
 _MUCH = 0.05  # of a step: the band within which a loop is said to have settled
 # Shares of the variance behind a margin. The polynomial finds about half of a nonlinearity.
@@ -83,6 +84,8 @@ def approaches(design: Design, gain: Array, rehearsal: Rehearsal | None) -> list
     dynamics, rows, found = design.dynamics, design.problem.tightening, []
     assert dynamics.data is not None
     levels, scale = design.outputs.levels[-1, rows.used], dynamics.output_scale
+    if dynamics.curved:  # there is no better model of the plant to rehearse on
+        rehearsal = None
     if rehearsal is not None and len(levels):
         partners = np.abs(gain / scale[:, None]).argmax(axis=0).tolist()
         each = dict(zip(design.chosen, partners, strict=True))
@@ -109,8 +112,9 @@ def _causes(design: Design, k: int) -> list[str]:
     # A regression's own error is that of its residuals, times its parameters per window.
     windows = len(SignalMatrix(dynamics.data, dynamics.past, dynamics.horizon))
     unsure = dynamics.model.window.query_size / windows * h**2 @ dynamics.error_std[step] ** 2
+    curved = 0 if dynamics.curved else nonlinear_variance(dynamics.model, dynamics.data, h, step)
     holds = {
-        "nonlinearity": nonlinear_variance(dynamics, h, step) > _NONLINEAR_CAUSE * variance,
+        "nonlinearity": curved > _NONLINEAR_CAUSE * variance,
         "a noisy sensor": h**2 @ dynamics.noise_std**2 > variance,
         "too little excitation": unsure > _CAUSE * variance,
         "ripple": design.problem.ripple[k] > rows.steady_margins[k],

@@ -1,4 +1,4 @@
-"""The nonlinearity that a log shows: how much of the error it is, and a model that has it."""
+"""A model with the nonlinearity that a log shows, for a linear controller to rehearse on."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,9 +8,8 @@ from scipy.special import chdtri
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.models import FilterModel
-from ddmpc.controllers.health.refits import FOLDS
 from ddmpc.controllers.model.dynamics import Dynamics
-from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc.data import Trajectory
 from ddmpc.data.excitation import busiest_stretch
 from ddmpc.identification.kalman import steady_gain
 from ddmpc.identification.lags import regress
@@ -21,7 +20,6 @@ _ROWS = 5000  # show any curve that matters; more only take longer
 _SIGNIFICANCE = 1e-3  # of each term, over all candidates
 _MOST_TERMS = 3  # further ones fit the log, and extrapolate badly
 _DISTINCT = 0.05  # a term must be this far from all others: two levels square to a constant
-_SIGNALS = 6  # whose 21 products a few hundred windows can still fix
 
 
 class Term(NamedTuple):
@@ -84,31 +82,6 @@ def curved_model(fit: FilterModel, dynamics: Dynamics, partners: dict[int, int])
     weights = np.linalg.lstsq(both[:, picked], both[:, -1])[0] / size[picked]
     each = zip(picked, weights.tolist(), strict=True)
     return CurvedModel(model, [terms[k]._replace(weight=weight) for k, weight in each])
-
-
-def nonlinear_variance(dynamics: Dynamics, direction: Array, step: int) -> float:
-    """The variance of the predictor's error in hᵀy that a polynomial explains on held-out rows.
-
-    Its variables are the prediction, each input's part in that, and the newest outputs.
-    """
-    assert dynamics.model is not None and dynamics.data is not None
-    window, p = dynamics.model.window, dynamics.n_outputs
-    matrix = SignalMatrix(dynamics.data, window.past, window.horizon)
-    columns = matrix.columns(slice(None, None, 1 + len(matrix) // _ROWS))
-    queries, outputs = np.hsplit(columns, [window.query_size])
-    rows = slice(step * p, (step + 1) * p)
-    parts = queries * (direction @ dynamics.model.center[rows])
-    by_input = parts[:, window.inputs].reshape(len(parts), window.length, -1).sum(axis=1)
-    signals = np.column_stack([parts.sum(axis=1), by_input, queries[:, -p:]])
-    errors = outputs[:, rows] @ direction - signals[:, 0]
-    signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 1e-300)
-    s = np.linalg.svd(signals, full_matrices=False)[0][:, :_SIGNALS] * np.sqrt(len(signals))
-    i, j = np.triu_indices(s.shape[1])
-    terms, left = np.column_stack([np.ones(len(s)), s, s[:, i] * s[:, j], s**3]), errors.copy()
-    for fold in np.array_split(np.arange(len(s)), FOLDS):
-        weights = np.linalg.lstsq(np.delete(terms, fold, 0), np.delete(errors, fold))[0]
-        left[fold] -= terms[fold] @ weights
-    return max(float(errors.var() - left.var()), 0.0)
 
 
 def has_two_levels(u: Array) -> np.ndarray:

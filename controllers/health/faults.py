@@ -3,7 +3,8 @@
 from typing import NamedTuple
 
 _MISMATCH = "The plant no longer matches the data: "
-# In the order of their bits in the exported C. One that holds explains those after it.
+# In the order of their bits in the exported C. One that holds explains those after it, but
+# for the last, which only a nonlinear model has.
 MESSAGES = {
     "frozen_sensor": _MISMATCH + "the reading of {} is frozen. Check the sensor and its link, and "
     "pass NaN while it is out.",
@@ -18,6 +19,8 @@ MESSAGES = {
     "not correct it. Look for a failed or miswired actuator, or a load too large for the inputs.",
     "plant_changed": _MISMATCH + "many measurements left their 95% region for {}, so limits may "
     "not hold. If the sensor has not grown noisier, record a new log or use adapt=Adaptation().",
+    "outside_log": "The plant has left the range of its log, so the model of {} goes on linearly "
+    "and its margins are wide. Return to that range, or log this one too and refit.",
 }
 
 
@@ -25,7 +28,8 @@ class Fault(NamedTuple):
     """Something that is wrong now.
 
     Attributes:
-        name: "frozen_sensor", "dead_input", "runaway", "oscillation", "offset" or "plant_changed".
+        name: "frozen_sensor", "dead_input", "runaway", "oscillation", "offset", "plant_changed" or
+            "outside_log".
         output: The name of the output at which it shows.
     """
 

@@ -100,6 +100,7 @@ def weighed(evidence: Evidence, step: Step, z: Array, scheduled: bool, held: boo
         load=float(np.linalg.norm(design.estimator.scaled_loads @ z)),
         steady=not scheduled and not design.options.own_terms and reference == evidence.reference,
         absorbs=design.estimator.has_loads,
+        novelty=design.estimator.novelty(z),
     )
     samples: list[list[tuple[float, float]]] = [[] for _ in range(p)]
     misses = 0

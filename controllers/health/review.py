@@ -20,6 +20,7 @@ from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.identification.record import observability
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.predictors import Predictor
+from ddmpc.predictors.nonlinear.advice import recommendation
 from ddmpc.screening.findings import quoted
 from ddmpc.screening.fit_warnings import fit_warnings
 
@@ -179,6 +180,8 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
         findings += fragility(design, stable_refits, relative_error, roused)
         findings += unknown_gains(design, usual)
         findings += [finding for limit in limits for finding in limit.findings()]
+    if advice := recommendation(predictor, predictor.data):
+        findings.append(advice)
     if rehearsal and (resting := rehearsal.resting_inputs()) is not None:
         findings += fighting_inputs(design, usual[0, -1], resting)
     return Review(

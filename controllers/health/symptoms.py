@@ -18,6 +18,7 @@ SWINGS, SWINGING = 3, 40  # an oscillation is this many like periods, and lasts 
 LOADED = 0.5  # of the log's deviations: a load that the model's own error does not explain
 PROGRESS = 0.9  # a gap below this share of its running mean is closing; that mean spans 8 blocks
 _MATTERS = 0.05  # of the log's deviation: a smaller error is nobody's fault
+_OUTSIDE = 0.25  # of the log's deviations: the slopes there are still nearly those at the edge
 _INTEGRATING = 0.995  # a slower mode does not come to rest in the time that an alarm may take
 
 
@@ -54,7 +55,7 @@ class Thresholds(NamedTuple):
             float(ndtri((1 + 0.95 ** (1 / dynamics.n_outputs)) / 2)),
             np.where(tracked, tolerances, np.inf).tolist(),
             (np.mean(np.diff(dynamics.data.y, axis=0) == 0, axis=0) < 0.01).tolist(),
-            [2, slow, runaway, 2, slow + 2, 5],
+            [2, slow, runaway, 2, slow + 2, 5, 3 * bool(dynamics.curved)],
             int(min(len(design.chosen), tracked.sum())),
         )
 
@@ -69,6 +70,7 @@ class Scene(NamedTuple):
         load: The size of the estimated loads, in the log's deviations.
         steady: Whether the reference has been constant, and will be.
         absorbs: Whether loads are estimated, so that a steady innovation is no fault.
+        novelty: How far a nonlinear model is outside its log.
     """
 
     stopped: bool
@@ -77,6 +79,7 @@ class Scene(NamedTuple):
     load: float
     steady: bool
     absorbs: bool
+    novelty: float
 
 
 class Watch(NamedTuple):
@@ -115,7 +118,7 @@ class Watch(NamedTuple):
     trial: int = 0
     failing: bool = False
     failed: int = 0
-    counts: tuple[int, ...] = (0,) * 6
+    counts: tuple[int, ...] = (0,) * 7
     raised: int = 0
 
 
@@ -168,11 +171,13 @@ def watched(
         w.swings >= SWINGS and w.swings * w.period >= SWINGING and w.height > 2 * tolerance,
         offset,
         changed or w.failed == TRIALS,
+        scene.novelty > _OUTSIDE,
     )
     counts, raised, explained = [], w.raised, False
     for k, (shows, count, patience) in enumerate(
         zip(shown, w.counts, limits.patience, strict=True)
     ):
+        explained &= k < len(shown) - 1
         counts.append(min(count + 1, patience) if shows and not explained else max(count - 1, 0))
         if counts[-1] in (0, patience):
             raised = raised & ~(1 << k) | bool(counts[-1]) << k

@@ -54,7 +54,9 @@ class Curved:
             state: (1, state).
             inputs: Shaped (steps, inputs, .).
         """
-        given = np.concatenate([np.broadcast_to(state, (len(inputs), *state.shape)), inputs], axis=1)
+        given = np.concatenate(
+            [np.broadcast_to(state, (len(inputs), *state.shape)), inputs], axis=1
+        )
         lines = (np.vstack([each[:-1] @ given[0], each[-1] @ given]) for each in self._parts[1])
         return np.stack([line[: len(inputs)] for line in lines], axis=1)
 

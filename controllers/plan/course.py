@@ -68,7 +68,9 @@ class Course:
         """The outputs as a map of v, for the known values that `path` had."""
         count = self._on_x.shape[-1]
         states = _through(path.band, (path.drives @ self._on_x).reshape(-1, count))
-        slopes = self._scales.output_std[:, None] * path.seen @ states.reshape(self._length, -1, count)
+        slopes = (
+            self._scales.output_std[:, None] * path.seen @ states.reshape(self._length, -1, count)
+        )
         outputs = np.zeros((*path.outputs.shape, len(path.v)))
         outputs[..., :count] = slopes
         outputs[..., count] = path.outputs - slopes.dot(path.v[:count])  # that entry of v is 1

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.blas import idamax
@@ -93,7 +93,9 @@ class Problem:
         self.shift = np.kron(signals.interpolation[later], np.eye(signals.inputs.shape[1]))
         self.early = np.flatnonzero(tightening.early & ~tightening.unreachable)
         cones, count = tightening.cones.reshape(-1, signals.size), len(tightening.scale)
-        self._ends = _, b, c, d = np.cumsum([n, len(tightening.rows), len(cones), len(self.early)]).tolist()
+        self._ends = _, b, c, d = np.cumsum(
+            [n, len(tightening.rows), len(cones), len(self.early)]
+        ).tolist()
         self.added = slice(signals.size - n + free, None)
         self.from_given = np.zeros((d, self.added.start + count))
         self.from_given[n:b, self.added] = -tightening.share[:, None] * tightening.added
@@ -140,7 +142,9 @@ class Problem:
         # Rounded up to a power of two, so that a solver seldom has to be told a new price.
         steepness = math.frexp(1 + abs(gradient[idamax(gradient)]))[1]
         price = self._price * 2.0 ** min(steepness, 100)
-        return Instance(given, gradient, lower, upper, headroom, cones, margins, price, self._matrices)
+        return Instance(
+            given, gradient, lower, upper, headroom, cones, margins, price, self._matrices
+        )
 
     def known(self, instance: Instance) -> Array:
         """The known part of v."""

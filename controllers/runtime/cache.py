@@ -16,7 +16,7 @@ from ddmpc.controllers.solvers.fast import Linearisation
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.storage import Section, array_in
 
-_VERSION = 4  # raise this when anything in the cache changes its meaning
+_VERSION = 5  # raise this when anything in the cache changes its meaning
 
 
 def section(run: LoopState) -> Section:

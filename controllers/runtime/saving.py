@@ -8,6 +8,7 @@ import numpy as np
 
 from ddmpc.arguments import Array, as_count, as_finite
 from ddmpc.controllers.design import Design
+from ddmpc.controllers.estimator.filter import Estimate
 from ddmpc.controllers.estimator.outliers import Channel
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
@@ -124,7 +125,7 @@ def _with_rules(design: Design, section: Section) -> LoopState:
 
 
 def _state(run: LoopState) -> Section:
-    design, now, learning = run.design, situation(run), run.learning
+    design, learning = run.design, run.learning
     m, p, plan = design.dynamics.n_inputs, design.dynamics.n_outputs, None
     if run.inputs is not None:
         plan = {"steps": design.signals.times, "inputs": design.signals.unscaled(run.inputs)}
@@ -132,12 +133,8 @@ def _state(run: LoopState) -> Section:
     margins = run.margins or [Margin(0, 0, 0, 0)] * len(directions)
     return {
         "samples": run.estimate.samples,
-        "u_past": now.u_past,
-        "y_past": now.y_past,
-        "last_input": now.last_input,
+        **_estimate(run),
         "last_input_known": run.informed,
-        "operating_point": now.point,
-        "loads": now.loads,
         "plan": plan,
         "reference": run.reference.rows,
         "forecast": run.forecast.rows,
@@ -161,16 +158,37 @@ def _state(run: LoopState) -> Section:
     }
 
 
+def _estimate(run: LoopState) -> Section:
+    """A linear model's is a window, which holds for any release's estimator."""
+    estimator, z, m = run.design.estimator, run.estimate.mean, run.design.dynamics.n_inputs
+    known = {"last_input": z[-m:], "loads": estimator.loads @ z}
+    if run.design.dynamics.curved:
+        return known | {"model_state": (estimator.model_state @ z)[1:]}
+    now = situation(run)
+    return known | {"u_past": now.u_past, "y_past": now.y_past, "operating_point": now.point}
+
+
+def _estimate_from(state: Section, design: Design, memory: Estimate) -> Estimate:
+    dynamics, estimator = design.dynamics, design.estimator
+    m, p, last = (
+        dynamics.n_inputs,
+        dynamics.n_outputs,
+        array_in(state, "last_input", dynamics.n_inputs),
+    )
+    loads = array_in(state, "loads", m + p) if "loads" in state else np.zeros(m + p)
+    if dynamics.curved:
+        x = np.r_[1, array_in(state, "model_state", dynamics.n_state - 1)]
+        mean = x @ estimator.model_state + loads @ estimator.loads
+        mean[-m:] = last
+        return memory._replace(mean=mean, covariance=estimator.calm_covariance)
+    u, y = array_in(state, "u_past", dynamics.past, m), array_in(state, "y_past", dynamics.past, p)
+    point = array_in(state, "operating_point", m + p) if estimator.has_loads else None
+    return resumed(design, memory, Situation(u, y, point, loads, last))
+
+
 def _with_state(run: LoopState, state: Section) -> LoopState:
     design, dynamics = run.design, run.design.dynamics
-    m, p, times = dynamics.n_inputs, dynamics.n_outputs, design.signals.times
-    now = Situation(
-        array_in(state, "u_past", dynamics.past, m),
-        array_in(state, "y_past", dynamics.past, p),
-        array_in(state, "operating_point", m + p) if design.estimator.has_loads else None,
-        array_in(state, "loads", m + p) if "loads" in state else np.zeros(m + p),
-        array_in(state, "last_input", m),
-    )
+    p, times = dynamics.n_outputs, design.signals.times
     sensors = np.array([state["sensors"][key] for key in _SENSORS], dtype=float)
     sensors = sensors.reshape(len(_SENSORS), p + len(design.measured)).T.tolist()
     channels = [Channel(as_count(int(k), "missed", 0), e, y, int(n)) for k, e, y, n in sensors]
@@ -186,7 +204,7 @@ def _with_state(run: LoopState, state: Section) -> LoopState:
     counts = {key: as_count(state["monitor"][key], key, 0) for key in ("samples", "misses")}
     return run._replace(
         inputs=plan,
-        estimate=resumed(design, memory, now),
+        estimate=_estimate_from(state, design, memory),
         informed=bool(state["last_input_known"]),
         reference=schedule(array_in(state, "reference", None, p), times),
         forecast=schedule(forecast.reshape(len(forecast), len(design.measured)), times),

@@ -33,6 +33,7 @@ from ddmpc.identification.feedback import Feedback, detect_feedback
 from ddmpc.identification.lags import Lags, order_beyond_dead_time
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
+from ddmpc.predictors.nonlinear.advice import recommendation
 from ddmpc.predictors.window_choice import Length
 from ddmpc.screening.excitation import hidden_by_noise
 from ddmpc.screening.findings import Finding, Ranges, as_ranges, quoted
@@ -242,6 +243,9 @@ def _try_predictor(
         return
     result.predictor, result.validation = predictor, validation
     result.findings += trial_findings(predictor, validation, data)
+    _log.info("Testing for a nonlinear model")
+    if advice := recommendation(predictor, data):
+        result.findings.append(Finding("linearity", "warning", advice))
     if drifting(validation).any():  # The step response is then the drift's, and not the plant's.
         result.time_constant = None
         result.findings = [f for f in result.findings if (f.topic, f.status) != ("response", "ok")]

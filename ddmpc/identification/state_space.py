@@ -38,7 +38,9 @@ class StateSpace:
         """This model's noises with another `system`."""
         n = len(self.A)
         offset, state, drive = np.hsplit(system, [1, 1 + n])
-        return replace(self, A=state[:n], B=drive[:n], C=state[n:], D=drive[n:], offset=offset[:, 0])
+        return replace(
+            self, A=state[:n], B=drive[:n], C=state[n:], D=drive[n:], offset=offset[:, 0]
+        )
 
     def in_units(self, u_zero: Array, u_unit: Array, y_zero: Array, y_unit: Array) -> "StateSpace":
         """This model of (u − u_zero)/u_unit and (y − y_zero)/y_unit, as one of u and y."""

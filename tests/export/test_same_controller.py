@@ -122,7 +122,7 @@ def test_both_raise_and_clear_the_same_faults(family, quick_build):
     with collect_warnings():
         for run in faults.FAULTS.values():
             named |= set(faults.simulate(plant, both, run, 620, rng)[1])
-    assert named >= (set(MESSAGES) - {"runaway"} if family == "lag" else {"runaway"})
+    assert named >= (set(MESSAGES) - {"runaway", "outside_log"} if family == "lag" else {"runaway"})
 
 
 @pytest.mark.campaign
@@ -131,7 +131,9 @@ def test_float32_stays_close(quick_build):
     assert len(runs) >= 3
     for scenario, _, steps, _ in runs:
         unit = scenario.plant.u_unit[scenario.chosen]
-        apart = False  # a plan starts from the last, so two that a relaxed one parted stay so a while
+        apart = (
+            False  # a plan starts from the last, so two that a relaxed one parted stay so a while
+        )
         for python, c, u, v in steps:
             parted = np.abs((python.inputs - c.inputs) / unit).max() > 0.05
             apart = parted and (apart or python.status != "optimal")

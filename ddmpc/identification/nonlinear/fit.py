@@ -69,6 +69,30 @@ class Fit:
         log = self.problem.log
         return np.sqrt(np.sum(self.errors**2 * log.mask, axis=(0, 1)) / log.count)
 
+    @cached_property
+    def z(self) -> Array:
+        """The states and the delayed inputs of the log, one row a sample."""
+        z = np.concatenate([self.states[:-1], self.problem.u], axis=-1)
+        return z[self.problem.log.mask[..., 0] > 0]
+
+    @cached_property
+    def poles(self) -> Array:
+        """The moduli of those of the mean slopes."""
+        slopes = self.network.advance(self.z)[1].mean(axis=0)
+        return np.abs(np.linalg.eigvals(slopes[:, : self.network.order]))
+
+    def free_error(self) -> float:
+        """The weighed error if each segment starts where the one before has led."""
+        log, network, total = self.problem.log, self.network, 0.0
+        x, following = self.firsts[0], -1
+        for i, length in enumerate(log.mask.sum(axis=0)[:, 0].astype(int)):
+            start = x if log.rows[0, i] == following else self.firsts[i]
+            states = network.run(start, self.problem.u[:length, i])[1:]
+            errors = log.y[:length, i] - network.curve(network.reading(states))[0]
+            total += np.sum((errors * self.problem.weights[:length, i]) ** 2)
+            x, following = states[-1], log.rows[0, i] + length
+        return float(np.sqrt(total))
+
     def refined(self, ridge: float, iterations: int) -> Fit:
         """The nearest minimum, or the way toward it."""
         fit, damping = self, 0.0
@@ -118,7 +142,9 @@ class Fit:
         The last result turns (−step, 1) into the change of those that goes with a step of θ.
         """
         problem, n = self.problem, self.network.order
-        columns = self._jacobian().swapaxes(0, 1).reshape(len(self.firsts), -1, n + len(self.theta) + 1)
+        columns = (
+            self._jacobian().swapaxes(0, 1).reshape(len(self.firsts), -1, n + len(self.theta) + 1)
+        )
         on_firsts, rest, prior = columns[..., :n], columns[..., n:], problem.level**2
         cross = on_firsts.mT @ rest
         cross[..., -1] -= prior * self.firsts
@@ -139,7 +165,9 @@ class Fit:
     def _jacobian(self) -> Array:
         """The weighed derivatives of ŷ by the first state and by the parameters, then the errors."""
         network, problem, n = self.network, self.problem, self.network.order
-        linear, inner, outer, sensor, curves = (slice(n + s.start, n + s.stop) for s in problem.places)
+        linear, inner, outer, sensor, curves = (
+            slice(n + s.start, n + s.stop) for s in problem.places
+        )
         z = np.concatenate([self.states[:-1], problem.u], axis=-1)
         h, transitions = network.hidden(z), network.advance(z)[1][..., :n].copy()
         z, shape = np.concatenate([z, np.ones_like(z[..., :1])], axis=-1), z.shape[:2]

@@ -19,8 +19,7 @@ def model_of(fit: Fit) -> NonlinearModel:
     """
     network, problem, n = fit.network, fit.problem, fit.network.order
     used = problem.log.mask[..., 0] > 0
-    z = np.concatenate([fit.states[:-1], problem.u], axis=-1)[used]
-    v = network.reading(fit.states[1:][used])
+    z, v = fit.z, network.reading(fit.states[1:][used])
     z_slopes, v_slopes = network.advance(z)[1].mean(axis=0), network.curve(v)[1].mean(axis=0)
 
     rough = np.sum(np.diff(fit.errors, axis=0) ** 2 * problem.log.mask[1:], axis=(0, 1))

@@ -18,6 +18,9 @@ from ddmpc.identification.record import Record
 
 WORTH = 0.9  # of the held-out error: the tanh units must win by more than chance does
 _BETTER = 0.95  # likewise, for another state or dead time
+_BLURRED = 1.5  # a linear fit this much behind the best may have the right order
+# Over a segment, the first pole still leaves a quarter, and the second grows by a quarter.
+_SLOW, _UNSTABLE = 0.99, 1.002
 _RIDGES = (3 * 10.0 ** -np.arange(7)).tolist()
 _LINEAR_RIDGE = 1e-2  # only fixes the coordinates of the state
 _ITERATIONS = 8  # for each ridge, since the next goes on from there
@@ -39,41 +42,44 @@ def best_network(data: Trajectory, longest_delay: int) -> Scored | None:
     """The best network for this standardised log, unless a linear model does about as well.
 
     Linear fits are cheap, and say where to start. Nonlinearity blurs what they can tell, so the
-    network is then tried with other orders and dead times, for as long as that helps.
+    network is then tried with more states and other dead times, for as long as that helps.
     """
     apparent = np.nan_to_num(np.fmin.reduce(estimate_dead_time(data), axis=0)).astype(int)
-    apparent = apparent.clip(max=longest_delay)
-    log, p = Segments(data, int(apparent.max()) + 1), data.n_outputs
-
-    def delays(shorter: int) -> Delays:
-        return tuple((apparent - shorter).clip(0, longest_delay).tolist())
-
-    reduction = cache(lambda delays: _reduction(data, delays))
-    linear = cache(lambda order, delays: _linear(log, reduction(delays), order, delays))
-    curved = cache(lambda order, delays, seed: _curved(linear(order, delays).fit, seed))
-    orders = range(1, min(p + _MOST_STATES, reduction(delays(0)).max_order) + 1)
-    shifts = range(-1, _LATE + 1)
-    if not orders:
+    log, p = Segments(data, min(int(apparent.max()) + 1, longest_delay)), data.n_outputs
+    shifted = (np.clip(apparent + k, 0, longest_delay).tolist() for k in range(-_LATE, 2))
+    tried = sorted(set(map(tuple, shifted)))
+    reduction = cache(lambda k: _reduction(data, tried[k]))
+    linear = cache(lambda order, k: _linear(log, reduction(k), order, tried[k]))
+    curved = cache(lambda order, k, seed=0: _curved(linear(order, k).fit, seed))
+    k = tried.index(tuple(apparent.clip(max=longest_delay).tolist()))
+    if not (most := min(p + _MOST_STATES, reduction(k).max_order)):
         return None
-    first = [linear(order, delays(0)).error for order in orders[: p + 3]]
-    order = 1 + int(np.argmax(_BETTER * np.array(first) <= min(first)))
-    shift = _descend(lambda k: linear(order, delays(k)).error, 0, shifts)
-    to_beat = WORTH * min(*first, linear(order, delays(shift)).error)
-    if WORTH * curved(order, delays(shift), 0).error > to_beat * _BETTER:
-        order += order + 1 in orders  # one more try, before the plant is taken to be linear
-        if WORTH * curved(order, delays(shift), 0).error > to_beat * _BETTER:
-            return None
-    order = _descend(lambda n: curved(n, delays(shift), 0).error, order, orders)
-    shift = _descend(lambda k: curved(order, delays(k), 0).error, shift, shifts)
-    best = min((curved(order, delays(shift), seed) for seed in (0, 1)), key=lambda s: s.error)
-    return best if best.error < min(to_beat, WORTH * linear(order, delays(shift)).error) else None
+    errors = np.array([linear(order, k).error for order in range(1, min(p + 3, most) + 1)])
+    order = 1 + int(np.argmax(errors <= _BLURRED * errors.min()))
+    k = _descend(lambda k: linear(order, k).error, k, len(tried))
+    while order < most and _earns_a_state(curved(order + 1, k), curved(order, k)):
+        order += 1
+    if not curved(order, k).error < _BETTER * linear(order, k).error:
+        return None
+    k = _descend(lambda k: curved(order, k).error, k, len(tried))
+    best = min(curved(order, k), curved(order, k, 1), key=lambda each: each.error)
+    return best if best.error < WORTH * min(*errors, linear(order, k).error) else None
 
 
-def _descend(error: Callable[[int], float], start: int, allowed: range) -> int:
+def _earns_a_state(larger: Scored, smaller: Scored) -> bool:
+    """A slow state may only soak up drift, by way of the segments' first states. So it must also
+    help on the log in one piece."""
+    if not larger.error < _BETTER * smaller.error:
+        return smaller.error == np.inf
+    slow = [np.sum(each.fit.poles > _SLOW) for each in (larger, smaller)]
+    return slow[0] <= slow[1] or larger.fit.free_error() < _BETTER * smaller.fit.free_error()
+
+
+def _descend(error: Callable[[int], float], start: int, count: int) -> int:
     """Go up from `start` for as long as that is clearly better, or else down."""
     for way in (1, -1):
         here = start
-        while here + way in allowed and error(here + way) < _BETTER * error(here):
+        while 0 <= here + way < count and error(here + way) < _BETTER * error(here):
             here += way
         if here != start:
             break
@@ -105,6 +111,7 @@ def _curved(linear: Fit, seed: int) -> Scored:
         fit = Fit(problem, theta, firsts).refined(ridge, _ITERATIONS)
         theta, firsts, errors = fit.theta, fit.firsts, fit.error_std
         found.append(Scored(fit.held_out_error(ridge), ridge, fit))
-        if len(found) > 2 and found[-1].error > _BETTER * found[-2].error:
+        if len(found) > 2 and not found[-1].error < _BETTER * found[-2].error:
             break
-    return min(found, key=lambda each: each.error)
+    sound = [each for each in found if each.error < np.inf and each.fit.poles.max() < _UNSTABLE]
+    return min(sound, key=lambda each: each.error, default=found[0]._replace(error=np.inf))

@@ -1,5 +1,5 @@
 """The nonlinear predictor."""
 
-from ddmpc.predictors.nonlinear.predictor import NonlinearPredictor, recommendation
+from ddmpc.predictors.nonlinear.predictor import NonlinearPredictor
 
-__all__ = ["NonlinearPredictor", "recommendation"]
+__all__ = ["NonlinearPredictor"]

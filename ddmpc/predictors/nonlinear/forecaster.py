@@ -55,7 +55,9 @@ class Forecaster:
         errors = []
         for group, segments in enumerate(log.groups):
             if len(columns := matrix.columns(which[groups == group])):
-                other = replace(whole, model=replace(model, network=fit.without(segments, best.ridge)))
+                other = replace(
+                    whole, model=replace(model, network=fit.without(segments, best.ridge))
+                )
                 errors.append(columns[:, window.query_size :] - other.predict(columns)[0])
         return replace(whole, region=_region(errors, matrix, linear))
 
@@ -72,7 +74,9 @@ class Forecaster:
     def _run(self, u: Array, y: Array) -> tuple[Array, Array]:
         """Signals are standardised, and shaped (time, window, channel)."""
         model, past, lead = self.model, len(y), self.model.delays.max()
-        delayed = np.stack([u[lead - d : len(u) - 1 - d, :, i] for i, d in enumerate(model.delays)], -1)
+        delayed = np.stack(
+            [u[lead - d : len(u) - 1 - d, :, i] for i, d in enumerate(model.delays)], -1
+        )
         before, ahead = np.split(delayed, [past - 1 - lead])
         x = _flat(u[:past], y) @ self.to_state.T
         x = model.filtered(x, self.first_covariance, before, y[lead + 1 :])[0]
@@ -106,5 +110,9 @@ def _region(errors: list[Array], matrix: SignalMatrix, linear: LinearModel) -> L
     # The sensors' share is as the linear fit found it, since the log's windows are the same.
     found = split_sensor_noise(found, matrix)
     beyond = _BEYOND * linear.error_model.fixed
-    noise_std = np.minimum(linear.noise_std, np.sqrt(np.diag(found.fixed + found.sensor))[: len(linear.noise_std)])
-    return replace(linear, error_model=replace(found, radius=radius, per_leverage=beyond), noise_std=noise_std)
+    noise_std = np.minimum(
+        linear.noise_std, np.sqrt(np.diag(found.fixed + found.sensor))[: len(linear.noise_std)]
+    )
+    return replace(
+        linear, error_model=replace(found, radius=radius, per_leverage=beyond), noise_std=noise_std
+    )

@@ -1,7 +1,6 @@
-"""The nonlinear predictor, and when to recommend it."""
+"""The nonlinear predictor."""
 
 import logging
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +22,6 @@ _log = logging.getLogger(__name__)
 MOST_CHANNELS = 10  # the time of a fit grows with the fourth power of their number
 _LEAST_WINDOWS = 100  # ten for each group that is held out
 _FILTERED = 20  # samples of a window, behind the dead time, from which the state is estimated
-_CLEARLY = 0.7  # of the linear error: half its variance
 
 
 class NonlinearPredictor(MinMSEPredictor):
@@ -131,17 +129,3 @@ class NonlinearPredictor(MinMSEPredictor):
         self.forecaster = Forecaster.of(best, matrix, self.scales, self.model)
         if not self.error_ratio < WORTH:
             vars(self).update(linear)
-
-
-def recommendation(data: Trajectory, past: int, horizon: int) -> str | None:
-    """A word on `NonlinearPredictor`, if it predicts this log clearly better. It costs one fit."""
-    if data.n_inputs + data.n_outputs > MOST_CHANNELS:
-        return None
-    with suppress(DataError), collect_warnings():
-        if (ratio := NonlinearPredictor(data, "auto", horizon).error_ratio) < _CLEARLY:
-            return (
-                f"The plant is nonlinear: on held-out data, the error of ddmpc.NonlinearPredictor "
-                f"is {1 - ratio:.0%} less than a linear predictor's. Use it to work over the log's "
-                "whole range."
-            )
-    return None
