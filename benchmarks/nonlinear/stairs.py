@@ -1,8 +1,8 @@
 """Stairs of set points over the range of a log, with no warning of the next."""
 
-import warnings
 from dataclasses import replace
 from time import perf_counter
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -10,6 +10,7 @@ from scipy.optimize import least_squares
 import ddmpc
 from benchmarks.other_plants.case import Rig
 from ddmpc.controllers import StochasticMPC
+from ddmpc.errors import collect_warnings
 
 SHARES = 0.55, 0.65, 0.75, 0.85, 0.95, 0.8, 0.6, 0.45, 0.35, 0.25, 0.15, 0.05, 0.2, 0.4  # quantiles
 LENGTH = 60  # samples of each stair
@@ -77,28 +78,45 @@ def cost(case, y, u, points, Q, R_move):
     return np.sum(errors @ Q * errors) + np.sum(moves @ R_move * moves)
 
 
-def trial(case, log, seed):
-    """The costs of both predictors over the least, under the nonlinear controller's weights.
+class Trial(NamedTuple):
+    """Costs over the least, under the nonlinear controller's weights, and its other results.
 
-    Then the worse violation rate of the nonlinear one, between limits that cut two stairs short.
+    Attributes:
+        violations: Its rate between two limits that cut the highest and the lowest stairs short.
+        step_time: Its median over the linear controller's.
+        outputs: Its own, and the linear controller's.
     """
+
+    cost: float
+    linear_cost: float
+    violations: float
+    step_time: float
+    alarms: int
+    outputs: tuple
+
+
+def trial(case, predictor, seed):
+    log, bounds = predictor.data, {"u_bounds": case.u_bounds}
     points = set_points(case, log)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ddmpc.DDMPCWarning)
-        ours = StochasticMPC(ddmpc.NonlinearPredictor(log), u_bounds=case.u_bounds)
-        weights = ours.Q, ours.R_move
-        linear = StochasticMPC(
-            ddmpc.MinMSEPredictor(log), ours.Q, R_move=ours.R_move, u_bounds=case.u_bounds
-        )
-        least = cost(case, *best_run(case, points, *weights), points, *weights)
-        runs = [run(case, controller, points, seed) for controller in (ours, linear)]
-        ratios = [cost(case, y, u, points, *weights) / least for y, u, _ in runs]
+    with collect_warnings() as said:
+        ours = StochasticMPC(predictor, **bounds)
+        runs = [run(case, ours, points, seed)]
+    with collect_warnings():
+        linear = StochasticMPC(ddmpc.MinMSEPredictor(log), ours.Q, R_move=ours.R_move, **bounds)
+        runs.append(run(case, linear, points, seed))
         levels, free = np.sort(points[:, 0]), np.full(log.n_outputs - 1, np.inf)
-        low, high = (
-            min(levels[1:3].mean(), case.start[0] - 0.1 * log.y[:, 0].std()),
-            levels[-3:-1].mean(),
-        )
+        room = 0.1 * log.y[:, 0].std()  # the plant starts within the limits
+        low = min(levels[1:3].mean(), case.start[0] - room)
+        high = max(levels[-3:-1].mean(), case.start[0] + room)
         ours.y_bounds = np.r_[low, -free], np.r_[high, free]
         ours.reset()
-        y = run(case, ours, points, seed)[0][:, 0]
-    return *ratios, np.mean((y < low) | (y > high)), np.median(runs[0][2]) / np.median(runs[1][2])
+        limited = run(case, ours, points, seed)[0][:, 0]
+    weights = ours.Q, ours.R_move
+    least = cost(case, *best_run(case, points, *weights), points, *weights)
+    return Trial(
+        *(cost(case, y, u, points, *weights) / least for y, u, _ in runs),
+        np.mean((limited < low) | (limited > high)),
+        np.median(runs[0][2]) / np.median(runs[1][2]),
+        len(said),
+        (runs[0][0], runs[1][0]),
+    )

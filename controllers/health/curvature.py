@@ -19,7 +19,7 @@ from ddmpc.identification.state_space import StateSpace
 _ROWS = 5000  # show any curve that matters; more only take longer
 _SIGNIFICANCE = 1e-3  # of each term, over all candidates
 _MOST_TERMS = 3  # further ones fit the log, and extrapolate badly
-_DISTINCT = 0.05  # a term must be this far from all others: two levels square to a constant
+_DISTINCT = 0.05  # a term must be this far from all others
 
 
 class Term(NamedTuple):
@@ -82,12 +82,6 @@ def curved_model(fit: FilterModel, dynamics: Dynamics, partners: dict[int, int])
     weights = np.linalg.lstsq(both[:, picked], both[:, -1])[0] / size[picked]
     each = zip(picked, weights.tolist(), strict=True)
     return CurvedModel(model, [terms[k]._replace(weight=weight) for k, weight in each])
-
-
-def has_two_levels(u: Array) -> np.ndarray:
-    """For each column, whether its square is nearly a straight line in it, and shows no curve."""
-    s = (u - u.mean(axis=0)) / (u.std(axis=0) + 1e-300)
-    return np.std(s**2 - np.mean(s**3, axis=0) * s, axis=0) < _DISTINCT
 
 
 class _FilteredLog:

@@ -11,12 +11,12 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.matrices import BLIND
 from ddmpc.controllers.health.approach import Approach, approaches
-from ddmpc.controllers.health.curvature import has_two_levels
 from ddmpc.controllers.health.findings import fighting_inputs, fragility, unknown_gains
 from ddmpc.controllers.health.refits import cross_validate, jackknife_band
 from ddmpc.controllers.health.rehearsal import Rehearsal
 from ddmpc.controllers.health.soundness import design_fault, linear_loops
 from ddmpc.controllers.linear_loop import UNSTABLE
+from ddmpc.data.excitation import has_two_levels
 from ddmpc.identification.record import observability
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.predictors import Predictor

@@ -24,8 +24,10 @@ def dynamics_of(predictor: Predictor) -> Dynamics:
     with single_thread():
         if isinstance(predictor, NonlinearPredictor) and (forecaster := predictor.forecaster):
             curved = Curved(forecaster.model, predictor.scales)
-            state = model_state(curved.mean, predictor.horizon) | {"past": predictor.past}
-            return Dynamics(**common, **state, model=forecaster.region, curved=curved)
+            state = model_state(curved.mean, predictor.horizon)
+            return Dynamics(
+                **common, **state, past=predictor.past, model=forecaster.region, curved=curved
+            )
         model = causal(predictor.model)
         window, query = model.window, query_matrix(model.window)
         dynamics = Dynamics(

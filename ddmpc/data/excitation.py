@@ -64,3 +64,9 @@ def busiest_stretch(data: Trajectory, rows: int) -> Trajectory:
     shares = (moves + 1e-300) / (moves.max(axis=0) + 1e-300)
     start = starts[np.argmax(shares.min(axis=1) >= 0.9 * shares.min(axis=1).max())]
     return data[start : start + rows]
+
+
+def has_two_levels(u: Array) -> np.ndarray:
+    """For each column, whether its square is nearly a straight line in it, and shows no curve."""
+    s = (u - u.mean(axis=0)) / (u.std(axis=0) + 1e-300)
+    return np.std(s**2 - np.mean(s**3, axis=0) * s, axis=0) < 0.05

@@ -37,7 +37,8 @@ class Problem:
         self.weights = log.mask * self.level / errors
         parts = astuple(start)
         self._origin = np.concatenate(parts, axis=None)
-        units = steps[:, None], 1.0, steps[:, None], 1.0, 1.0
+        step, one = steps[:, None], np.ones(1)
+        units = step, one, step, one, one
         each = zip(units, parts, strict=True)
         self.units = np.concatenate([np.broadcast_to(a, b.shape) for a, b in each], axis=None)
         ends = np.cumsum([part.size for part in parts]).tolist()
@@ -127,7 +128,8 @@ class Fit:
         grams, slopes, squares, _ = self._linearised
         gram, slope = grams.sum(axis=0), slopes.sum(axis=0) - ridge * self.theta
         here = _solve(gram, slope, ridge)  # the fit may not have converged
-        steps = np.array([_solve(gram - g, slope - s, ridge) - here for g, s in zip(grams, slopes)])
+        others = zip(gram - grams, slope - slopes, strict=True)
+        steps = np.array([_solve(*each, ridge) for each in others]) - here
         total = np.sum(squares + np.vecdot(steps, np.matvec(grams, steps) - 2 * slopes))
         own = np.maximum(self.error_std, _EXACT)
         return float(np.exp(np.log(own).mean()) * np.sqrt(total / squares.sum()))
@@ -163,7 +165,7 @@ class Fit:
         )
 
     def _jacobian(self) -> Array:
-        """The weighed derivatives of ŷ by the first state and by the parameters, then the errors."""
+        """The weighed derivatives of ŷ by the first state and the parameters, then the errors."""
         network, problem, n = self.network, self.problem, self.network.order
         linear, inner, outer, sensor, curves = (
             slice(n + s.start, n + s.stop) for s in problem.places

@@ -71,7 +71,7 @@ def _earns_a_state(larger: Scored, smaller: Scored) -> bool:
     help on the log in one piece."""
     if not larger.error < _BETTER * smaller.error:
         return smaller.error == np.inf
-    slow = [np.sum(each.fit.poles > _SLOW) for each in (larger, smaller)]
+    slow = [int(np.sum(each.fit.poles > _SLOW)) for each in (larger, smaller)]
     return slow[0] <= slow[1] or larger.fit.free_error() < _BETTER * smaller.fit.free_error()
 
 

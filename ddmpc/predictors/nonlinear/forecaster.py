@@ -106,13 +106,10 @@ def _region(errors: list[Array], matrix: SignalMatrix, linear: LinearModel) -> L
         others = error_model_of(matrix, gram, max(count, 1), norm)
         scores.append(scores_of(own, np.zeros((len(own), 1)), others, matrix.window))
     radius = calibrated_radius(matrix, scores, [np.ones(n) for n in counts], len(matrix))
-    found = error_model_of(matrix, grams.sum(axis=0), counts.sum(), norm)
-    # The sensors' share is as the linear fit found it, since the log's windows are the same.
-    found = split_sensor_noise(found, matrix)
-    beyond = _BEYOND * linear.error_model.fixed
+    measured = error_model_of(matrix, grams.sum(axis=0), counts.sum(), norm)
+    beyond = replace(measured, radius=radius, per_leverage=_BEYOND * linear.error_model.fixed)
+    # The linear fit takes some nonlinearity for noise, and no error is below the noise.
     noise_std = np.minimum(
-        linear.noise_std, np.sqrt(np.diag(found.fixed + found.sensor))[: len(linear.noise_std)]
+        linear.noise_std, np.sqrt(np.diag(measured.fixed))[: len(linear.noise_std)]
     )
-    return replace(
-        linear, error_model=replace(found, radius=radius, per_leverage=beyond), noise_std=noise_std
-    )
+    return replace(linear, error_model=split_sensor_noise(beyond, matrix), noise_std=noise_std)

@@ -9,13 +9,15 @@ from numpy.typing import ArrayLike
 from ddmpc import storage
 from ddmpc.arguments import Array, as_signal
 from ddmpc.data import SignalMatrix, Trajectory
-from ddmpc.errors import DataError, UnsupportedError, collect_warnings
+from ddmpc.data.excitation import has_two_levels
+from ddmpc.errors import DataError, UnsupportedError, collect_warnings, warn
 from ddmpc.identification.nonlinear.search import WORTH, best_network
 from ddmpc.predictors.base import Data, Past
 from ddmpc.predictors.min_mse import MinMSEPredictor
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.nonlinear.forecaster import Forecaster
 from ddmpc.predictors.nonlinear.saving import forecaster_from, section_of
+from ddmpc.screening.findings import quoted
 
 _log = logging.getLogger(__name__)
 
@@ -46,8 +48,8 @@ class NonlinearPredictor(MinMSEPredictor):
         data = Trajectory.concatenate(data)
         if (channels := data.n_inputs + data.n_outputs) > MOST_CHANNELS:
             raise UnsupportedError(
-                f"NonlinearPredictor takes at most {MOST_CHANNELS} inputs and outputs together, but "
-                f"the log has {channels}. Split the plant, or use MinMSEPredictor."
+                f"NonlinearPredictor takes at most {MOST_CHANNELS} inputs and outputs together, "
+                f"but the log has {channels}. Split the plant, or use MinMSEPredictor."
             )
         self._may_lengthen = isinstance(past, str)
         super().__init__(data, past, horizon)
@@ -129,3 +131,9 @@ class NonlinearPredictor(MinMSEPredictor):
         self.forecaster = Forecaster.of(best, matrix, self.scales, self.model)
         if not self.error_ratio < WORTH:
             vars(self).update(linear)
+        elif (two := has_two_levels(data.u) & (self.scales.input_std > 0)).any():
+            warn(
+                f"The log has only two levels of {quoted(np.array(data.input_names)[two])}, so the "
+                "nonlinear model guesses between them, and its region may not hold there. Log with "
+                'many levels, as collect(..., excitation="multilevel") does.'
+            )
