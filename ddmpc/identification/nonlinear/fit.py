@@ -15,6 +15,7 @@ from ddmpc.identification.nonlinear.segments import Segments
 
 _ATTEMPTS, _REFITTING = 6, 3
 _CONVERGED = 0.01  # of the cost: a smaller fall is not worth another iteration
+_LEAST_SLOPE, _LEVELS = 0.05, 25  # of an output's curve, which starts at 1; where that is checked
 _EXACT = 1e-4  # of an output's deviation: the least error that is told from none
 
 
@@ -60,9 +61,12 @@ class Fit:
         self.network = network = problem.network(self.theta)
         with np.errstate(all="ignore"):
             self.states = network.run(firsts, problem.u)
-            self.errors = problem.log.y - network.curve(network.reading(self.states[1:]))[0]
+            v = network.reading(self.states[1:])
+            self.errors = problem.log.y - network.curve(v)[0]
+            self._dips = _dips(network, v, problem.log.count)
             self._weighed = self.errors * problem.weights
             self._misfit = np.sum(self._weighed**2) + problem.level**2 * np.sum(firsts**2)
+            self._misfit += np.sum(self._dips[:, -1] ** 2)
 
     @property
     def error_std(self) -> Array:
@@ -82,8 +86,9 @@ class Fit:
         slopes = self.network.advance(self.z)[1].mean(axis=0)
         return np.abs(np.linalg.eigvals(slopes[:, : self.network.order]))
 
+    @cached_property
     def free_error(self) -> float:
-        """The weighed error if each segment starts where the one before has led."""
+        """The root mean square of the weighed error, if each segment starts where the one before has led."""
         log, network, total = self.problem.log, self.network, 0.0
         x, following = self.firsts[0], -1
         for i, length in enumerate(log.mask.sum(axis=0)[:, 0].astype(int)):
@@ -92,7 +97,7 @@ class Fit:
             errors = log.y[:length, i] - network.curve(network.reading(states))[0]
             total += np.sum((errors * self.problem.weights[:length, i]) ** 2)
             x, following = states[-1], log.rows[0, i] + length
-        return float(np.sqrt(total))
+        return float(np.sqrt(total / log.count / log.y.shape[-1]))
 
     def refined(self, ridge: float, iterations: int) -> Fit:
         """The nearest minimum, or the way toward it."""
@@ -156,7 +161,8 @@ class Fit:
         rest = np.concatenate([rest, own], axis=1)
         rows = (rest[group].reshape(-1, rest.shape[-1]) for group in problem.log.groups)
         grams = np.array([each.T @ each for each in rows])
-        units = problem.units
+        units, last = problem.units, slice(-self._dips.shape[1], None)
+        grams[:, last, last] += self._dips.T @ self._dips / len(grams)
         return (
             grams[:, :-1, :-1] * np.outer(units, units),
             grams[:, :-1, -1] * units,
@@ -194,6 +200,21 @@ class Fit:
             _own_rows(block, weights * term)
         columns[..., -1] = self._weighed
         return columns
+
+
+def _dips(network: Network, v: Array, count: float) -> Array:
+    """Rows of (derivatives by the curves, error) where an output's curve is flat or turns back.
+
+    Such a curve fits a saturation well, but a filter cannot tell on which side of the turn it is.
+    """
+    (a, b, c), levels = network.curves, np.linspace(v.min(axis=(0, 1)), v.max(axis=(0, 1)), _LEVELS)
+    h = np.tanh(levels[..., None] * b + c)
+    bell, short = 1 - h * h, np.maximum(_LEAST_SLOPE - network.curve(levels)[1], 0)
+    on_c = -2 * a * b * h * bell
+    terms = np.stack([b * bell, a * bell + on_c * levels[..., None], on_c], axis=2)
+    own = terms[:, :, :, None] * np.eye(len(a))[:, None, :, None]
+    rows = np.column_stack([own.reshape(short.size, network.curves.size), short.ravel()])
+    return np.sqrt(count / _LEVELS) * rows[~(short.ravel() <= 0)]
 
 
 def _own_rows(block: Array, values: Array) -> None:

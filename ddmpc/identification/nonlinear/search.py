@@ -37,6 +37,12 @@ class Scored(NamedTuple):
     ridge: float
     fit: Fit
 
+    def score(self, whole: bool) -> float:
+        """That error, or its mean with that on the `whole` log, which no first states can help."""
+        if not whole or self.error == np.inf:
+            return self.error
+        return float(np.sqrt(self.error * max(self.error, self.fit.free_error)))
+
 
 def best_network(data: Trajectory, longest_delay: int) -> Scored | None:
     """The best network for this standardised log, unless a linear model does about as well.
@@ -50,29 +56,30 @@ def best_network(data: Trajectory, longest_delay: int) -> Scored | None:
     tried = sorted(set(map(tuple, shifted)))
     reduction = cache(lambda k: _reduction(data, tried[k]))
     linear = cache(lambda order, k: _linear(log, reduction(k), order, tried[k]))
-    curved = cache(lambda order, k, seed=0: _curved(linear(order, k).fit, seed))
     k = tried.index(tuple(apparent.clip(max=longest_delay).tolist()))
     if not (most := min(p + _MOST_STATES, reduction(k).max_order)):
         return None
     errors = np.array([linear(order, k).error for order in range(1, min(p + 3, most) + 1)])
     order = 1 + int(np.argmax(errors <= _BLURRED * errors.min()))
     k = _descend(lambda k: linear(order, k).error, k, len(tried))
-    while order < most and _earns_a_state(curved(order + 1, k), curved(order, k)):
+    whole = linear(order, k).fit.poles.max() < _SLOW  # along an integrator any error adds up
+    curved = cache(lambda order, k, seed=0: _curved(linear(order, k).fit, seed, whole))
+    while order < most and _earns_a_state(curved(order + 1, k), curved(order, k), whole):
         order += 1
     if not curved(order, k).error < _BETTER * linear(order, k).error:
         return None
-    k = _descend(lambda k: curved(order, k).error, k, len(tried))
-    best = min(curved(order, k), curved(order, k, 1), key=lambda each: each.error)
+    k = _descend(lambda k: curved(order, k).score(whole), k, len(tried))
+    best = min(curved(order, k), curved(order, k, 1), key=lambda each: each.score(whole))
     return best if best.error < WORTH * min(*errors, linear(order, k).error) else None
 
 
-def _earns_a_state(larger: Scored, smaller: Scored) -> bool:
+def _earns_a_state(larger: Scored, smaller: Scored, whole: bool) -> bool:
     """A slow state may only soak up drift, by way of the segments' first states. So it must also
     help on the log in one piece."""
-    if not larger.error < _BETTER * smaller.error:
+    if not larger.score(whole) < _BETTER * smaller.score(whole):
         return smaller.error == np.inf
     slow = [int(np.sum(each.fit.poles > _SLOW)) for each in (larger, smaller)]
-    return slow[0] <= slow[1] or larger.fit.free_error() < _BETTER * smaller.fit.free_error()
+    return slow[0] <= slow[1] or larger.fit.free_error < _BETTER * smaller.fit.free_error
 
 
 def _descend(error: Callable[[int], float], start: int, count: int) -> int:
@@ -102,7 +109,7 @@ def _linear(log: Segments, reduction: PBSID, order: int, delays: Delays) -> Scor
     return Scored(fit.held_out_error(_LINEAR_RIDGE), _LINEAR_RIDGE, fit)
 
 
-def _curved(linear: Fit, seed: int) -> Scored:
+def _curved(linear: Fit, seed: int, whole: bool) -> Scored:
     """Let the ridge toward the linear model fall by decades, until that no longer helps."""
     start, steps, firsts = with_units(linear, seed)
     theta, errors, found = None, linear.error_std, list[Scored]()
@@ -114,4 +121,4 @@ def _curved(linear: Fit, seed: int) -> Scored:
         if len(found) > 2 and not found[-1].error < _BETTER * found[-2].error:
             break
     sound = [each for each in found if each.error < np.inf and each.fit.poles.max() < _UNSTABLE]
-    return min(sound, key=lambda each: each.error, default=found[0]._replace(error=np.inf))
+    return min(sound, key=lambda each: each.score(whole), default=found[0]._replace(error=np.inf))

@@ -16,7 +16,9 @@ from ddmpc.predictors.model import LinearModel
 from ddmpc.uncertainty.sensor_noise import split_sensor_noise
 
 _WINDOWS = 4000  # held out; more only take longer
-_BEYOND = 4.0  # times the linear predictor's variance, one standard deviation outside the log
+# Times the linear predictor's variance, one standard deviation outside the log. It takes that to
+# cover nine windows in ten on the plants of benchmarks/nonlinear.
+_BEYOND = 16.0
 
 
 @dataclass(frozen=True, eq=False)

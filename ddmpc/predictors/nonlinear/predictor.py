@@ -1,23 +1,26 @@
 """The nonlinear predictor."""
 
 import logging
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ddmpc import storage
-from ddmpc.arguments import Array, as_signal
+from ddmpc.arguments import Array, as_positive, as_signal
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import has_two_levels
 from ddmpc.errors import DataError, UnsupportedError, collect_warnings, warn
 from ddmpc.identification.nonlinear.search import WORTH, best_network
 from ddmpc.predictors.base import Data, Past
+from ddmpc.predictors.calibration import check_enough_data
 from ddmpc.predictors.min_mse import MinMSEPredictor
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.nonlinear.forecaster import Forecaster
 from ddmpc.predictors.nonlinear.saving import forecaster_from, section_of
 from ddmpc.screening.findings import quoted
+from ddmpc.uncertainty.noise.window import WindowNoise
 
 _log = logging.getLogger(__name__)
 
@@ -40,9 +43,11 @@ class NonlinearPredictor(MinMSEPredictor):
 
     Attributes:
         forecaster: The nonlinear model, or None if the linear one was kept.
+        error_ratio: The held-out error over the horizon, as a share of the linear predictor's.
     """
 
     forecaster: Forecaster | None = None
+    error_ratio: float = 1.0
 
     def __init__(self, data: Data, past: Past = "auto", horizon: Past = "auto") -> None:
         data = Trajectory.concatenate(data)
@@ -59,17 +64,6 @@ class NonlinearPredictor(MinMSEPredictor):
     def is_nonlinear(self) -> bool:
         """Whether the residual was kept."""
         return self.forecaster is not None
-
-    @property
-    def error_ratio(self) -> float:
-        """The held-out error over the horizon, as a share of the linear predictor's."""
-        if self.forecaster is None:
-            return 1.0
-        ours, linear = (
-            np.diag(model.error_model.fixed + model.error_model.sensor).reshape(self.horizon, -1)
-            for model in (self.forecaster.region, self.model)
-        )
-        return float(np.exp(np.log(ours.mean(axis=0) / linear.mean(axis=0)).mean() / 2))
 
     @property
     def noise_std(self) -> Array:
@@ -105,15 +99,17 @@ class NonlinearPredictor(MinMSEPredictor):
         )
 
     def to_section(self) -> storage.Section:
-        return super().to_section() | {"nonlinear": self.forecaster and section_of(self.forecaster)}
+        nonlinear = self.forecaster and section_of(self.forecaster)
+        return super().to_section() | {"nonlinear": nonlinear, "error_ratio": self.error_ratio}
 
     def _restore(self, section: storage.Section) -> None:
         if section["nonlinear"] is not None:
             self.forecaster = forecaster_from(section["nonlinear"], self._window, self.scales)
+            self.error_ratio = as_positive(section["error_ratio"], "error_ratio")
 
     def _start(self, data: Trajectory, past: int, horizon: int) -> None:
         super()._start(data, past, horizon)
-        self.forecaster = None
+        self.forecaster, self.error_ratio = None, 1.0
         linear = vars(self).copy()
         windows = len(SignalMatrix(data, max(past, _FILTERED), max(horizon, _FILTERED)))
         if windows < _LEAST_WINDOWS or not np.ptp(data.y, axis=0).all():
@@ -129,6 +125,9 @@ class NonlinearPredictor(MinMSEPredictor):
                 vars(self).update(linear)
         matrix = SignalMatrix(data, self.past, horizon)
         self.forecaster = Forecaster.of(best, matrix, self.scales, self.model)
+        errors = self.forecaster.region.error_model
+        ours = np.diag(errors.fixed + errors.sensor).reshape(horizon, -1).mean(axis=0)
+        self.error_ratio = float(np.exp(np.log(ours / self._linear_error(matrix)).mean() / 2))
         if not self.error_ratio < WORTH:
             vars(self).update(linear)
         elif (two := has_two_levels(data.u) & (self.scales.input_std > 0)).any():
@@ -137,3 +136,19 @@ class NonlinearPredictor(MinMSEPredictor):
                 "nonlinear model guesses between them, and its region may not hold there. Log with "
                 'many levels, as collect(..., excitation="multilevel") does.'
             )
+
+    def _linear_error(self, matrix: SignalMatrix) -> Array:
+        """The linear predictor's mean squared error in each output, on held-out windows."""
+        noise, size = (
+            WindowNoise.white(matrix.window, self.model.noise_std),
+            matrix.window.query_size,
+        )
+        squares, count = np.zeros(self.horizon * self.n_outputs), 0
+        for training, held_out in matrix.folds():
+            with suppress(DataError):
+                check_enough_data(training)
+                queries, outputs = np.hsplit(held_out.root, [size])
+                gain = self._fit_once(training, noise)[0].gain
+                squares += np.sum((outputs - queries @ gain.T) ** 2, axis=0)
+                count += len(held_out)
+        return squares.reshape(self.horizon, -1).mean(axis=0) / (count or np.nan)
