@@ -31,6 +31,7 @@ NOISY = (
 )
 LEAST_OWN = 0.2  # of a mean square: the least that is not put down to the sensor
 EXPLAINED = 2.0  # of the ceiling, over five deviations: a larger excess is no prediction error
+_LASTING = 0.125  # of the margin for novelty; the rest is for errors that the loads then take up
 CREDIT = 30.0  # the law may run this far above the ceiling, which is the count of 34 violations
 
 
@@ -43,6 +44,7 @@ class Margin(NamedTuple):
         mean_square: Of that plus the innovation: the error that feedback cannot prevent.
         widening: The change of the calibrated margin; negative if it is narrowed.
         level: What the last plan was to keep the next measurement below.
+        familiar: The novelty over the samples that the mean square spans.
     """
 
     back_off: float
@@ -51,6 +53,7 @@ class Margin(NamedTuple):
     mean_square: float
     widening: float = 0.0
     level: float = inf
+    familiar: float = 0.0
 
 
 class MarginFeedback:
@@ -59,7 +62,8 @@ class MarginFeedback:
     **Spread.** The variance behind the calibrated margin gains whatever the estimator's covariance
     has beyond its calm value. It also follows the loop's errors, once they clearly differ from the
     log's: smaller ones mean that those were nonlinearity, which feedback removes. A nonlinear
-    model's variance grows with the square of its novelty, the distance from the range of its log.
+    model's variance grows with the square of its novelty, the distance from the range of its log,
+    until the loop's own errors there can stand in for that.
 
     **Violations** add a back-off q ≥ 0, by the law of adaptive conformal inference,
 
@@ -152,7 +156,7 @@ class MarginFeedback:
         if self.shared and count > 1:
             level /= sum([margin[0] > 0 for margin in last]) or 1
         after = []
-        for i, (q, asked, pending, square, _, _) in enumerate(last):
+        for i, (q, asked, pending, square, _, _, familiar) in enumerate(last):
             c, memory, usual, sensor, calibrated, calm = self.settings[i]
             value, error, moved, variance = values[i::count]
             if self.active and not isnan(excess := value - levels[i]):
@@ -173,8 +177,12 @@ class MarginFeedback:
                 share = max(square - sensor, LEAST_OWN * square) / own
                 share = min(share + max(3 * ratio / ORDINARY - 2, 0.0), 1.0)
             spread = share * calibrated * calibrated + min(share, 1.0) * max(variance - calm, 0.0)
-            spread += novelty * novelty * self._per_novelty[i]
+            if novelty or familiar:
+                familiar += self.active * AVERAGING * (novelty - familiar)
+                spread += max(novelty - familiar, _LASTING * novelty) ** 2 * self._per_novelty[i]
             after.append(
-                Margin(q, asked, pending, square, sqrt(spread) - calibrated, next_levels[i])
+                Margin(
+                    q, asked, pending, square, sqrt(spread) - calibrated, next_levels[i], familiar
+                )
             )
         return after

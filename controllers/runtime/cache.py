@@ -35,6 +35,7 @@ def section(run: LoopState) -> Section:
         "warm_start": run.warm and {"multipliers": run.warm[0], **run.warm[1]._asdict()},
         "advised": run.advised,
         "levels": np.array([margin.level for margin in run.margins]),
+        "familiar": np.array([margin.familiar for margin in run.margins]),
         "command": None if run.command is None else np.array(run.command),
         "ignored": run.ignored,
         "monitor": {
@@ -103,8 +104,10 @@ def restored(run: LoopState, cache: Section) -> LoopState:
         ),
         inputs=None if cache["inputs"] is None else array_in(cache, "inputs", len(problem.shift)),
         margins=[
-            margin._replace(level=float(level))
-            for margin, level in zip(run.margins, cache["levels"], strict=True)
+            margin._replace(level=float(level), familiar=float(seen))
+            for margin, level, seen in zip(
+                run.margins, cache["levels"], cache["familiar"], strict=True
+            )
         ],
         warm=warm,
         target_warm=None,

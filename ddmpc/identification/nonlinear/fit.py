@@ -88,7 +88,7 @@ class Fit:
 
     @cached_property
     def free_error(self) -> float:
-        """The root mean square of the weighed error, if each segment starts where the one before has led."""
+        """The weighed error's root mean square, if each segment starts where the last has led."""
         log, network, total = self.problem.log, self.network, 0.0
         x, following = self.firsts[0], -1
         for i, length in enumerate(log.mask.sum(axis=0)[:, 0].astype(int)):
