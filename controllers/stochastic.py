@@ -23,6 +23,7 @@ from ddmpc.controllers.runtime.cache import restored
 from ddmpc.controllers.runtime.loop import advance
 from ddmpc.controllers.runtime.saving import run_from, run_section, version_for
 from ddmpc.controllers.runtime.state import LoopState, with_design, with_options
+from ddmpc.data import Trajectory
 from ddmpc.errors import ControlError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
@@ -176,6 +177,21 @@ class StochasticMPC(PredictiveController):
 
     act.__doc__ = PredictiveController.act.__doc__
 
+    def resume(self, history: Trajectory) -> None:
+        """Go on after a pause. Unlike `reset`, this keeps the margins, the monitor and schedules.
+
+        Args:
+            history: As in `reset`. The state is estimated afresh from it.
+        """
+        run, fresh = self._run, self._begun(history)
+        learning = run.learning._replace(reading=None, follows_on=False)
+        kept = "margins", "reference", "rules", "evidence", "advised"
+        if run.informed:
+            fresh = fresh._replace(dwells=run.dwells)
+        self._commit(
+            fresh._replace(learning=learning, **{name: getattr(run, name) for name in kept})
+        )
+
     @property
     def predictor(self) -> Predictor:
         """The predictor that the controller plans with."""
@@ -218,7 +234,7 @@ class StochasticMPC(PredictiveController):
     def load(cls, path: storage.FilePath) -> Self:
         """The controller that `save` wrote, without a refit. It goes on where that one stood.
 
-        `plan` is None until the next `act`. After a pause, `reset` it with the samples since.
+        `plan` is None until the next `act`. After a pause, `resume` with the samples since.
 
         Raises:
             DataError: The file is damaged, oversized, or from a newer release.

@@ -6,10 +6,10 @@ import warnings
 from collections.abc import Sequence
 
 import ddmpc
-from ddmpc.cli import check, compare, demo, reproduce
+from ddmpc.cli import check, compare, demo, reproduce, run
 from ddmpc.cli.console import any_encoding
 
-_COMMANDS = {"demo": demo, "check": check, "reproduce": reproduce, "compare": compare}
+_COMMANDS = {"demo": demo, "check": check, "run": run, "reproduce": reproduce, "compare": compare}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -87,18 +87,19 @@ def collect(
     for i, run in zip(switched, as_min_runs(min_run, len(switched)), strict=True):
         signal[:, i] = switching(signal_rng, steps, plant.low[i], plant.high[i], max(run, hold))
     feedback.reset()
-    for value in signal:
-        if reading.ended:
-            terminations += reading.terminated
-            reading, episode = plant.reset(as_seed(env_rng), options), episode + 1
-            feedback.reset()
-        u = feedback.act(reading, value)
-        inputs.append(np.concatenate([u, reading.disturbance]))
-        measurements.append(reading.y)
-        episodes.append(episode)
-        reading = plant.step(u)
+    with plant:
+        for value in signal:
+            if reading.ended:
+                terminations += reading.terminated
+                reading, episode = plant.reset(as_seed(env_rng), options), episode + 1
+                feedback.reset()
+            u = feedback.act(reading, value)
+            inputs.append(np.concatenate([u, reading.disturbance]))
+            measurements.append(reading.y)
+            episodes.append(episode)
+            reading = plant.step(u)
 
-    data = _assemble(np.array(inputs), np.array(measurements), np.array(episodes), labels)
+    data = assemble(np.array(inputs), np.array(measurements), np.array(episodes), labels)
     _check_episodes(np.bincount(episodes), terminations, dither)
     _check_growth(data)
     return data
@@ -133,9 +134,11 @@ class _Feedback:
         return self._plant.admissible(action + excitation)
 
 
-def _assemble(u: Array, y: Array, episodes: np.ndarray, labels: dict[str, Any]) -> Trajectory:
+def assemble(u: Array, y: Array, episodes: np.ndarray, labels: dict[str, Any]) -> Trajectory:
     """The finite rows, with a break at each new episode and each missing row."""
     kept = np.flatnonzero(np.isfinite(y).all(axis=1) & np.isfinite(u).all(axis=1))
+    if not len(y):
+        raise DataError("No sample has been taken yet.")
     if not len(kept):
         raise DataError(f"All {len(y)} observations contain NaN or infinity. Check outputs=.")
     if len(kept) < len(y):

@@ -1,7 +1,7 @@
 """A gymnasium environment seen as a plant: float64 vectors in and out."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
@@ -44,6 +44,17 @@ class Interface:
         low, high = (side.astype(np.float64).ravel() for side in (space.low, space.high))
         self.low = np.where(low < -_UNBOUNDED, -np.inf, low)
         self.high = np.where(high > _UNBOUNDED, np.inf, high)
+        core: Any = getattr(env, "unwrapped", env)
+        self._live = core if hasattr(core, "make_safe") else None
+        self._representable = core.representable if self._live is env else None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """A live plant is left with its safe input, however a run ends."""
+        if self._live is not None:
+            self._live.make_safe()
 
     def reset(self, seed: int | None, options: dict[str, Any] | None = None) -> Reading:
         """Start an episode. `options` is passed only if given, as some environments refuse it."""
@@ -117,7 +128,9 @@ class Interface:
         return self.rounded(self.clip(u))
 
     def rounded(self, u: Array) -> Array:
-        """`u` at the precision of the action space."""
+        """`u` at the precision of the action space, or of a live plant's actuators."""
+        if self._representable:
+            return self._representable(u)
         return u if self._dtype == FLOAT else u.astype(self._dtype).astype(np.float64)
 
     def clip(self, u: Array) -> Array:

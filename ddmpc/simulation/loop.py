@@ -71,14 +71,15 @@ def simulate(
     first, rows, plans = reading, [], PlanRecord(steps, n_y)
     u_limits = follow_bounds(controller, "u_bounds", n_u)
     y_limits = follow_bounds(controller if own_limits else None, "y_bounds", n_y)
-    for k in range(steps):
-        u = driver.act(reading)
-        sample = reading.y, reading.y_true, reading.disturbance, u, driver.step_time
-        status, boxes = plans.add(k, controller), (next(u_limits), next(y_limits))
-        reading = plant.step(u)
-        rows.append((*sample, status, *boxes, reading.reward))
-        if reading.ended:
-            break
+    with plant:
+        for k in range(steps):
+            u = driver.act(reading)
+            sample = reading.y, reading.y_true, reading.disturbance, u, driver.step_time
+            status, boxes = plans.add(k, controller), (next(u_limits), next(y_limits))
+            reading = plant.step(u)
+            rows.append((*sample, status, *boxes, reading.reward))
+            if reading.ended:
+                break
 
     done = len(rows)
     ys, reported, disturbances, us, times, statuses, u_boxes, y_boxes, rewards = zip(

@@ -1,0 +1,162 @@
+"""`LivePlant`, on a clock that the tests move."""
+
+import subprocess
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import ddmpc
+from ddmpc.controllers import StochasticMPC
+from ddmpc.envs import LivePlant
+from tests.support import lag_predictor
+
+
+class Board:
+    """A lag in continuous time. Each call takes 0.07 s, and `trouble` can strike any."""
+
+    def __init__(self):
+        self.now, self.y, self.writes, self.reads, self.trouble = 0.0, 0.0, [0.0], [], {}
+
+    def sleep(self, seconds):
+        self.y += (self.writes[-1] - self.y) * (1 - 0.8**seconds)
+        self.now += seconds
+
+    def read(self):
+        self.reads.append(self.now)
+        y = self.y
+        self._call("read", len(self.reads))
+        return y
+
+    def write(self, u):
+        self._call("write", len(self.reads))
+        self.writes.append(u[0])
+
+    def _call(self, *key):
+        trouble = self.trouble.pop(key, 0.07)
+        if isinstance(trouble, BaseException):
+            raise trouble
+        self.sleep(trouble)
+
+    def plant(self, **options):
+        return LivePlant(self.read, self.write, 1, **{"u_bounds": (-2, 2), "safe": -1} | options)
+
+
+@pytest.fixture
+def board(monkeypatch):
+    board = Board()
+    clock = SimpleNamespace(
+        monotonic=lambda: board.now, time=lambda: 1.7e9 + board.now, sleep=board.sleep
+    )
+    monkeypatch.setattr("ddmpc.envs.live.time", clock)
+    return board
+
+
+def test_collect_and_simulate_work_without_drift_and_end_safe(board, tmp_path):
+    plant = board.plant(log=tmp_path / "log.csv", inputs="heater", outputs="level")
+    data = ddmpc.collect(plant, 300, 0, hold=3)
+    np.testing.assert_allclose(np.diff(board.reads[1:]), 1)
+    assert board.writes[1:] == [*data.u[:, 0], -1] and plant.late == plant.missing == 0
+    read = ddmpc.read_log(tmp_path / "log.csv", "heater", "level")
+    assert read.sample_time == data.sample_time == 1
+    np.testing.assert_allclose(np.c_[read.u, read.y], np.c_[data.u, data.y])
+    run = ddmpc.simulate(
+        plant, StochasticMPC(ddmpc.CausalPredictor(data, 4, 8), u_bounds=(-5, 5)), 1, 60
+    )
+    assert run.y[-1] == pytest.approx(1, abs=0.02)
+    assert board.writes[-1] == -1 and np.abs(board.writes).max() <= 2
+
+
+@pytest.mark.parametrize(
+    ("trouble", "missing", "late"),
+    [
+        ({("read", 4): OSError("unplugged")}, [3], 0),
+        ({("write", 3): OSError("unplugged")}, [3], 0),
+        ({("read", 4): 0.6}, [3], 1),
+        ({("read", 4): 3.7}, [3, 4, 5, 6], 4),
+    ],
+)
+def test_trouble_makes_samples_missing_and_keeps_the_grid(board, trouble, missing, late, caplog):
+    plant, board.trouble = board.plant(), dict(trouble)
+    y = [plant.reset()[0], *(plant.step(0.1 * k)[0] for k in range(10))]
+    assert np.flatnonzero(np.isnan(y)).tolist() == missing
+    assert (plant.late, plant.missing, len(caplog.records)) == (late, len(missing), 1)
+    assert board.reads[-1] == pytest.approx(10.07) and board.writes[-1] == pytest.approx(0.9)
+    plant.close()
+
+
+def test_an_interrupted_experiment_is_safe_and_keeps_its_log(board):
+    plant, board.trouble = board.plant(), {("read", 31): KeyboardInterrupt()}
+    with pytest.raises(KeyboardInterrupt):
+        ddmpc.collect(plant, 100, 0)
+    assert [*plant.data.u[:, 0], -1] == board.writes[1:] and len(plant.data) == 30
+
+
+def test_an_error_in_the_controller_or_the_action_leaves_the_plant_safe(board):
+    plant = board.plant()
+    board.trouble = {("read", k): OSError() for k in range(5, 99)}
+    with pytest.raises(ddmpc.ControlError, match="max_dropped"):
+        ddmpc.simulate(plant, StochasticMPC(lag_predictor(1)), 1, 50)
+    assert board.writes[-1] == -1 != board.writes[-2]
+    plant.step(1)
+    with pytest.raises(ddmpc.SettingError):
+        plant.step(np.nan)
+    assert board.writes[-2:] == [1, -1]
+
+
+def test_the_safe_input_is_tried_again_and_its_failure_is_loud(board):
+    with board.plant() as plant:
+        plant.reset()
+    assert board.writes == [0]
+    plant.reset(), plant.step(1)
+    board.trouble = {("write", 3): OSError("busy")}
+    plant.close()
+    assert board.writes[-1] == -1
+    broken = LivePlant(board.read, lambda u: 1 / 0, 1, u_bounds=(0, 1), safe=0)
+    broken.reset(), broken.step(1)
+    with pytest.raises(ddmpc.ControlError, match="safe input could not be written"):
+        broken.close()
+
+
+def test_a_script_that_fails_without_closing_leaves_the_plant_safe():
+    program = (
+        "from ddmpc.envs import LivePlant\n"
+        "plant = LivePlant(lambda: 0, print, 0.2, u_bounds=(0, 9), safe=3)\n"
+        "plant.reset(), plant.step(7), 1 / 0"
+    )
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True).stdout.split() == [
+        b"[7.]",
+        b"[3.]",
+    ]
+
+
+def test_channels_go_by_name_and_a_disturbance_is_logged_as_an_input(board):
+    names = {"inputs": ["a", "b"], "outputs": "y", "disturbances": "d"}
+    plant = LivePlant(
+        lambda: {"d": 5, "y": 7}, board.write, 1, u_bounds=(0, 2), safe={"b": 0, "a": 2}, **names
+    )
+    data = ddmpc.collect(plant, 5, 0)
+    assert data.input_names == ("a", "b", "d") and board.writes[-1] == 2
+    assert set(data.u[:, 2]) == {5} and set(data.y[:, 0]) == {7}
+
+
+def test_a_log_is_appended_to_but_never_mixed_with_another(board, tmp_path):
+    path = tmp_path / "log.csv"
+    ddmpc.collect(board.plant(log=path), 50, 0)
+    path.write_bytes(path.read_bytes()[:-25])  # as if the power had gone
+    board.sleep(100)
+    ddmpc.collect(board.plant(log=path), 50, 1)
+    with ddmpc.errors.collect_warnings():
+        assert list(map(len, ddmpc.read_log(path, "u", "y").spans)) == [49, 50]
+    with pytest.raises(ddmpc.SettingError, match="Log to another file"):
+        board.plant(log=path, outputs="level")
+
+
+def test_bad_settings_are_refused(board):
+    with pytest.raises(ddmpc.SettingError, match="outside u_bounds"):
+        board.plant(safe=3)
+    with pytest.raises(ddmpc.DataError, match=r"1 value\(s\) for \['a', 'b'\]"):
+        board.plant(outputs=["a", "b"]).reset()
+    with pytest.raises(ddmpc.ControlError, match="reset before step"):
+        board.plant().step(0)
