@@ -102,6 +102,27 @@ def test_the_documented_state_is_enough_without_the_cache(path):
     np.testing.assert_allclose(loaded.plan.target.y, controller.plan.target.y, atol=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:The plant no longer matches")
+def test_resuming_keeps_the_margins_and_the_schedules_and_finds_the_plant_anew():
+    controller = StochasticMPC(lag_predictor(1), y_bounds=(None, 1))
+    loads = np.random.default_rng(0).normal(0, 0.3, (300, 1))
+    lag_loop(controller, 1, 1.2, 300, loads)
+    controller.act(1, 0.4)
+    margins, samples = (
+        controller.plan.margins[0] + controller.plan.back_off[1],
+        controller.monitor.samples,
+    )
+    controller.resume(ddmpc.Trajectory(np.full(60, 0.9), np.full(60, 0.4)))
+    assert (
+        controller.act(0.4) == pytest.approx(0.9, abs=0.02)
+        and controller.monitor.samples >= samples
+    )
+    resumed = controller.plan.margins[0] + controller.plan.back_off[1]
+    controller.reset()
+    controller.act(0.4, 0.4)
+    assert resumed == pytest.approx(margins, rel=0.3) and resumed > 1.5 * controller.plan.margins[0]
+
+
 def test_a_controller_that_has_not_run_loads_without_a_fit(make, path, monkeypatch):
     controller = make()
     controller.save(path)

@@ -1,5 +1,6 @@
 """`OpcUaPlant` and `ddmpc run`, against a real server on loopback."""
 
+import argparse
 import logging
 import os
 import signal
@@ -14,6 +15,8 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 import ddmpc
 from ddmpc.cli import main
+from ddmpc.cli.run import configure
+from ddmpc.cli.run.session import Session
 from tests.live.rig import BOUNDS, SAFE, SAMPLE_TIME, Rig, wait_for
 
 CONTROL = "--write", "--safe", f"heater={SAFE}", "--heartbeat", "ns=2;s=Heartbeat"
@@ -78,6 +81,18 @@ def test_watching_writes_nothing(shared_rig, tmp_path, capsys):
     assert (tmp_path / "a.csv").read_text().count("\n") == 7
 
 
+def test_it_waits_for_good_readings_and_takes_over_without_a_bump(shared_rig):
+    """By the model, this input would hold the oven at 68."""
+    configure(parser := argparse.ArgumentParser())
+    session = Session(parser.parse_args(shared_rig.arguments("--reference", 61)[1:]))
+    try:
+        assert session._decide(np.array([60.0, 20]), np.array([np.nan]))[0] == "waiting"
+        status, command = session._decide(np.array([60.0, 20]), np.array([61.0]))
+    finally:
+        session.end()
+    assert status == "optimal" and command == pytest.approx(60, abs=0.5)
+
+
 @pytest.mark.campaign
 def test_a_login_with_a_certificate_leaves_the_password_in_no_log(tmp_path, monkeypatch, caplog):
     for name in ("server", "client", "other"):
@@ -120,12 +135,6 @@ def test_control_resumes_after_every_fault_and_the_log_has_every_sample(rig):
     until = time.monotonic() + float(os.environ.get("DDMPC_SOAK_SECONDS", 0))
     run, memory = rig.run("--reference", "ns=2;s=Setpoint", *CONTROL), []
     rig.wait_until_at(50)
-    first = rig.rows()
-    assert (
-        np.abs(first["heater command"][:3] - first["heater"][0]).max()
-        < 5
-        > abs(first.heater[0] - 37.5) / 2
-    )
     while not memory or time.monotonic() < until:
         rig.put("SensorBroken", 1)
         rig.wait_for_status("lost")
