@@ -20,7 +20,7 @@ from ddmpc.predictors.causal import CausalPredictor
 from ddmpc.simulation import Comparison, Controller, Policy, Rollout, collect, compare, simulate
 from ddmpc.uncertainty import Ellipsoid, Prediction
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CausalPredictor",

@@ -13,9 +13,10 @@ import ddmpc
 # Patterns for the pages of each part of the menu, in order. Any other page is a how-to.
 HOW_TO = "How to"
 MENU = {
-    "Start": "docs/tutorial docs/upgrading",
+    "Start": "docs/tutorial docs/glossary docs/upgrading",
     HOW_TO: "docs/your-log docs/log-check docs/log-formats docs/control docs/operating-rules "
-    "docs/review docs/faults docs/online docs/saving docs/export",
+    "docs/nonlinear docs/review docs/faults docs/online docs/saving docs/live "
+    "docs/commissioning docs/export",
     "Method": "docs/method docs/uncertainty docs/control-method docs/causal",
     "Results": "docs/closed-loop-results docs/other-plants docs/comparison docs/performance "
     "docs/reproduction",

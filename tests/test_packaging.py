@@ -52,6 +52,7 @@ def site(checkout, tmp_path_factory):
     return folder / "site"
 
 
+@pytest.mark.campaign
 def test_a_wheel_holds_every_source_file_once(site):
     expected = {
         site / inside / Path(place, name).relative_to(ROOT / folder)
@@ -64,6 +65,7 @@ def test_a_wheel_holds_every_source_file_once(site):
     assert {path.name.partition("-")[0] for path in site.iterdir()} == {"ddmpc", "bin"}
 
 
+@pytest.mark.campaign
 def test_a_wheel_works_beside_a_users_envs_and_in_the_checkout(site, checkout, tmp_path):
     project = tmp_path / "project"
     for name in ("envs", "controllers"):
@@ -75,6 +77,7 @@ def test_a_wheel_works_beside_a_users_envs_and_in_the_checkout(site, checkout, t
         assert len(files) == 3 and all(Path(file).is_relative_to(home) for file in files)
 
 
+@pytest.mark.campaign
 def test_a_wheel_exports_its_c_files(site, tmp_path):
     daqp = tmp_path / "daqp"  # a stand-in, so that nothing is downloaded
     for name in ("src/api.c", "include/api.h"):
@@ -89,17 +92,20 @@ def test_a_wheel_exports_its_c_files(site, tmp_path):
             assert all(part.read_bytes() in (tmp_path / "c" / name).read_bytes() for part in parts)
 
 
+@pytest.mark.campaign
 def test_the_demo_runs_from_a_wheel(site, tmp_path):
     assert run(site / "bin" / "ddmpc", "demo", cwd=tmp_path, path=site)[-1] == "Saved demo.png"
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.campaign
 def test_the_dryer_example_runs_from_a_wheel(site, measured_logs, tmp_path):
     script = shutil.copy(ROOT / "examples" / "dryer.py", tmp_path)
     lines = run(sys.executable, script, measured_logs / "dryer.dat", cwd=tmp_path, path=site)
     assert sum(line.startswith("target") for line in lines) == 3
 
 
+@pytest.mark.campaign
 def test_an_editable_install_is_plain_folders_that_an_editor_can_follow(checkout, tmp_path):
     run(*PIP, "install", *OFFLINE, "--target", tmp_path, "--editable", checkout, cwd=tmp_path)
     (paths,) = tmp_path.glob("*.pth")
@@ -120,6 +126,7 @@ def test_the_citation_names_this_version():
 
 
 @pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
+@pytest.mark.campaign
 def test_it_installs_from_a_git_url(checkout, tmp_path):
     identity = ("-c", "user.name=test", "-c", "user.email=test@example.com")
     run("git", "init", cwd=checkout)

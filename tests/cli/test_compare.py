@@ -51,6 +51,7 @@ def test_all_plants_refresh_a_page_in_place(tmp_path):
     assert "failed" not in text
 
 
+@pytest.mark.campaign
 def test_every_controller_runs_and_is_searched_on_other_logs(monkeypatch):
     logs = {"search": set(), "comparison": set()}
     entry = lineup.LINEUP["DeePC l1"]

@@ -14,6 +14,7 @@ def run(*arguments):
 
 
 @pytest.mark.fixed_seeds
+@pytest.mark.campaign
 def test_prints_and_saves_everything_whatever_the_number_of_workers(tmp_path, capsys):
     folder = tmp_path / "new" / "[folder]"
     assert run("--plants", 3, "--jobs", 2, "--seed", 5, "--output", folder) == 0

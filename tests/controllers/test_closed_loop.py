@@ -35,6 +35,7 @@ def test_tightening_keeps_the_limit_that_is_otherwise_broken(name):
     assert tight <= 0.05 and loose > 0.15
 
 
+@pytest.mark.campaign
 def test_the_four_tank_settles_close_to_its_limit():
     for run in task_runs("FourTank-v0", 10):
         assert 0.65 < run.y_true[-20:, 1].mean() < 0.7
@@ -49,6 +50,7 @@ def test_any_predictor_fits(kind, tank, make):
 
 @pytest.mark.filterwarnings("ignore:The plant no longer matches")  # one log in 12 may be that poor
 @pytest.mark.parametrize("scope", ["horizon", "step", "constraint"])
+@pytest.mark.campaign
 def test_limits_hold_under_process_noise(scope):
     rng, rates = np.random.default_rng(0), []
     for seed in range(12):

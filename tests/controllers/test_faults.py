@@ -70,6 +70,7 @@ def test_a_held_input_is_planned_around_and_taken_back_without_a_bump():
 
 @pytest.mark.parametrize("outage", [30, 150])
 @pytest.mark.parametrize("family", ["lag", "slow", "integrator"])
+@pytest.mark.campaign
 def test_an_unreported_outage_overshoots_less_than_a_pi_loop_with_anti_windup(family, outage):
     rng = np.random.default_rng(0)
     plant = draw_plant(family, rng)

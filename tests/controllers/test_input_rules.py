@@ -42,6 +42,7 @@ def test_the_target_shares_out_a_supply_that_is_too_small():
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.filterwarnings("ignore::ddmpc.DDMPCWarning")
+@pytest.mark.campaign
 def test_bounds_and_polytope_hold_whatever_happens_and_the_rest_gives_way_openly(seed):
     rng, on_off = np.random.default_rng(seed), [1][: seed % 2]
     controller = StochasticMPC(

@@ -28,6 +28,7 @@ def test_the_rate_follows_the_level(confidence):
 
 
 @pytest.mark.parametrize("family", ["lag", "dead time", "inverse response"])
+@pytest.mark.campaign
 def test_a_healthy_loop_on_its_limit_raises_no_alarm(family):
     _, _, not_optimal, warnings = limits.trial(family, "none", 0)
     assert not_optimal <= 0.1 and not warnings

@@ -84,6 +84,7 @@ def test_its_region_holds_within_the_log_and_widens_beyond():
     assert widths[1] > 10 * widths[0]
 
 
+@pytest.mark.campaign
 def test_a_refit_repeats_it_and_units_change_nothing():
     predictor, data = fitted(), fitted().data
     scaled = data.with_samples(1000 * data.u + 5, 273 + data.y / 50, data.breaks)
@@ -236,6 +237,7 @@ def test_two_levels_are_warned_of():
         NonlinearPredictor(equations.van_de_vusse().log(0))
 
 
+@pytest.mark.campaign
 def test_the_review_and_the_check_lead_to_it_on_a_nonlinear_plant_alone():
     data = fitted().data
     assert "NonlinearPredictor is" in str(StochasticMPC(MinMSEPredictor(data)).review())

@@ -75,6 +75,7 @@ def shaken_chain():
         "heated_rod",
     ],
 )
+@pytest.mark.campaign
 def test_it_settles_at_the_limit_with_no_settings(name):
     (settled, _, violations), said, *_ = default_trial(case_of(name), seed=1)
     assert settled <= CLOSE and violations <= ALLOWED and not said
@@ -163,6 +164,7 @@ def test_an_unstable_plant_that_its_bounds_cannot_hold_draws_a_warning():
 
 
 @pytest.mark.parametrize("seed", range(9))
+@pytest.mark.campaign
 def test_a_wandering_output_is_not_taken_for_a_response(seed):
     case = Case(
         advance=lambda x, u, w: 0.95 * x + 0.05 * w,

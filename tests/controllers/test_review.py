@@ -14,6 +14,7 @@ def fitted(family, seed, **log):
 
 
 @pytest.mark.parametrize("family", ["lag", "inverse response", "coupled"])
+@pytest.mark.campaign
 def test_it_foretells_the_loop_on_the_true_plant(family):
     plant, predictor, rng = fitted(family, 0)
     controller = StochasticMPC(predictor)

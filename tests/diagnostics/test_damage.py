@@ -18,6 +18,7 @@ ROWS = np.arange(1500)
 
 
 @pytest.mark.parametrize("kind", bench.DAMAGED)
+@pytest.mark.campaign
 def test_a_fault_is_found_in_nearly_every_family(kind):
     found = [found for _, _, found in bench.trials(kind, 4)]
     assert np.mean(found) >= 0.95 - binomial_slack(0.95, len(found))
@@ -30,6 +31,7 @@ def test_healthy_logs_are_seldom_given_a_cause():
 
 
 @pytest.mark.parametrize("kind", ["clean", "no noise", "quantised", "with a load"])
+@pytest.mark.campaign
 def test_clean_logs_fit_in_silence(kind):
     assert not any(bench.fit_warns(bench.draw(kind, k).log) for k in range(len(FAMILIES)))
 
@@ -107,6 +109,7 @@ def settled_output(data, every):
 
 
 @pytest.mark.parametrize("kind", [*DAMAGE, "saturated"])
+@pytest.mark.campaign
 def test_after_the_remedy_the_loop_behaves_as_on_a_clean_log(kind):
     result = ddmpc.diagnose(damaged(kind))
     assert result.verdict != "good" and result.verdict_after_remedy != "unusable"

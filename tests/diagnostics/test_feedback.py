@@ -13,6 +13,7 @@ from tests.support import binomial_slack
 
 
 @pytest.mark.parametrize("feedthrough", [False, True])
+@pytest.mark.campaign
 def test_coloured_inputs_seldom_pass_for_feedback(feedthrough):
     signals = ["PRBS held for 5", "first-order, pole 0.95", "fourth-order low-pass"]
     rates = [

@@ -38,6 +38,7 @@ def test_a_file_written_as_measure_then_act_gives_the_same_loop_as_collect(tmp_p
     np.testing.assert_allclose(runs[0].u, runs[1].u, atol=1e-6)
 
 
+@pytest.mark.campaign
 def test_fitting_and_validating_never_hold_the_signal_matrix():
     def peak(samples):
         data = ddmpc.Trajectory(*np.random.default_rng(0).normal(size=(2, samples)))

@@ -37,6 +37,7 @@ def test_a_smooth_curve_is_no_saturation_and_its_departure_is_measured():
     assert clipped.actuator_ranges["u0"] == pytest.approx((-0.5, 0.5), abs=0.03)
 
 
+@pytest.mark.campaign
 def test_a_swept_curve_is_neither_saturation_nor_feedback():
     ramp = np.abs(ROWS % 400 - 200) / 250
     result = ddmpc.diagnose(Trajectory(np.sqrt(ramp).round(3), ramp + signals()[1] / 30))

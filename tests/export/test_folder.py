@@ -110,6 +110,7 @@ def built(controller, folder, **options):
     return folder / "build" / "libddmpc.a"
 
 
+@pytest.mark.campaign
 def test_named_exports_run_side_by_side_in_either_precision(make, compiler, tmp_path):
     a, b = make(u_bounds=(-0.5, 0.5)), make(u_bounds=(-0.3, 0.3))
     libraries = [
@@ -130,6 +131,7 @@ def test_named_exports_run_side_by_side_in_either_precision(make, compiler, tmp_
     assert "PASSED" in output("make", "CFLAGS=-O0", "test", cwd=tmp_path / "b")
 
 
+@pytest.mark.campaign
 def test_exports_that_would_clash_never_run_as_one(make, compiler, tmp_path):
     libraries = [built(make(), tmp_path / "a")]
     shutil.copytree(tmp_path / "a", tmp_path / "b")  # so that DAQP is compiled once

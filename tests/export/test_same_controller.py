@@ -52,9 +52,8 @@ def in_float32():
             yield outcome(case, "float32")
 
 
-@pytest.mark.parametrize(
-    "cases", [range(8), pytest.param([8, 9, 11, 12, 13, 14, 16, 18], marks=pytest.mark.campaign)]
-)
+@pytest.mark.parametrize("cases", [range(8), [8, 9, 11, 12, 13, 14, 16, 18]])
+@pytest.mark.campaign
 def test_every_input_status_and_plan_agrees(cases, quick_build):
     events = Counter()
     for case in cases:

@@ -111,6 +111,7 @@ def test_beats_minimum_mse_on_random_plants_and_covers(channels, plants, target)
 
 
 @pytest.mark.parametrize("samples", [300, 10_500])  # state-space models; the regression alone
+@pytest.mark.campaign
 def test_the_covariance_matches_the_scatter_between_logs(samples):
     """For a large input, whose error is nearly all due to the parameters."""
     rng, errors, reported = np.random.default_rng(4), [], []
@@ -286,6 +287,7 @@ def test_predicts_and_covers_the_rest_of_a_measured_log(
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.campaign
 def test_a_start_up_transient_does_not_blow_up_the_region(seed):
     """A decaying mode that no input reaches leaves parameters that the log says nothing about."""
     task = TASKS["G1-v0"]

@@ -42,6 +42,7 @@ def impulse_response(predictor):
 @pytest.mark.parametrize(
     ("pole", "gains"), [(0.8, (0.6, 0, 0)), (1.2, (0.8, 0, 0)), (0.8, (0.5, 0, 0.1))]
 )
+@pytest.mark.campaign
 def test_consistent_under_feedback_where_minimum_mse_is_not(pole, gains, samples):
     log = regulated(pole, gains, samples, np.random.default_rng(0))
     truth = np.r_[0, pole ** np.arange(4)]
@@ -105,6 +106,7 @@ def controller_for(task, predictor):
 
 
 @pytest.mark.parametrize("seed", range(20))
+@pytest.mark.campaign
 def test_the_unstable_reactor_is_regulated_within_its_limits(seed):
     predictor = CausalPredictor(REACTOR.collect(seed), REACTOR.past, REACTOR.horizon)
     controller = controller_for(REACTOR, predictor)

@@ -91,6 +91,7 @@ def test_agrees_with_the_papers_program_solved_by_cvxpy(predictor, matrix, affin
 
 
 @pytest.mark.parametrize("channels", [1, 2])
+@pytest.mark.campaign
 def test_the_region_covers_on_page_data(channels):
     rng, hits = np.random.default_rng(2), []
     for _ in range(100):

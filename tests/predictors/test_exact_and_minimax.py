@@ -71,6 +71,7 @@ def minimise(cost, data, query):
 
 @pytest.mark.parametrize("noise", NOISES)
 @pytest.mark.parametrize(("seed", "size"), [(0, 1), (1, 0.3), (2, 5)])
+@pytest.mark.campaign
 def test_exact_smm_maximises_the_likelihood(noise, seed, size):
     options, log, online = NOISES[noise]
     _, data, query, _ = setting(seed, size)

@@ -57,6 +57,7 @@ def rng():
         LeastSquares,
     ],
 )
+@pytest.mark.campaign
 def test_conforms(make):
     assert len(check_predictor(make)) == 9
 

@@ -100,7 +100,7 @@ def test_every_variant_holds_the_plant_just_inside_its_limit(method, noise):
     env = LTIEnv(*STRONG_PLANT, noise_std=0.02)
     predictor = method(ddmpc.collect(env, steps=400, seed=0), PAST, HORIZON, **noise)
     controller = StochasticMPC(predictor, 1, 1e-3, y_bounds=(None, LIMIT))
-    rollout = ddmpc.simulate(env, controller, reference=[1, 1], steps=40, seed=1)
-    assert controller.plan.status == "optimal"
-    assert rollout.violation_rate <= 0.05 + binomial_slack(0.05, 40)
+    rollout = ddmpc.simulate(env, controller, reference=[1, 1], steps=1000, seed=1)
+    assert rollout.relaxed_steps < 100 and not rollout.failed_steps
+    assert rollout.violation_rate <= 0.05 + binomial_slack(0.05, 1000)
     assert np.all(rollout.y[10:].mean(axis=0) > LIMIT - 0.1)

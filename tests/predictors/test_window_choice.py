@@ -47,6 +47,7 @@ def chained_step(predictor, steps):
 
 @pytest.mark.parametrize("noise_std", [0, 0.02])
 @pytest.mark.parametrize("name", PLANTS)
+@pytest.mark.campaign
 def test_the_chained_step_response_is_the_plants(name, noise_std):
     plant = PLANTS[name]
     predictor = MinMSEPredictor(

@@ -211,6 +211,7 @@ def crash(data):
 
 @pytest.mark.fixed_seeds
 @pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing", "dask"], indirect=True)
+@pytest.mark.campaign
 def test_every_back_end_gives_the_same_runs_and_each_its_own_warnings(backend, capsys):
     controllers = {name: partial(Grumbling, name) for name in "abc"} | {"quiet": fitted}
     filters, show = list(warnings.filters), warnings.showwarning
@@ -226,6 +227,7 @@ def test_every_back_end_gives_the_same_runs_and_each_its_own_warnings(backend, c
 
 
 @pytest.mark.parametrize("backend", ["loky", "multiprocessing", "dask"], indirect=True)
+@pytest.mark.campaign
 def test_a_dying_worker_loses_only_its_own_runs(backend):
     result = study({"before": fitted, "crash": crash, "after": fitted}, datasets=1)
     assert [row.failures for row in result.summary.values()] == [0, 2, 0]

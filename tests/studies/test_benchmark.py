@@ -78,6 +78,7 @@ def test_the_yardstick_is_the_optimum(name):
 
 
 @pytest.mark.parametrize("limit", [None, 0.7])
+@pytest.mark.campaign
 def test_the_four_tank_at_horizon_10_is_near_its_optimum_and_never_drains(limit):
     task = replace(TANK, noise_std=0.002, y_bounds=(None, limit))
     best = optimum(task)

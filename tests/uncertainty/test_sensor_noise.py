@@ -41,6 +41,7 @@ def test_a_disturbance_is_not_taken_for_sensor_noise():
 
 
 @pytest.mark.parametrize(("sensor", "process"), [(0.1, 0.0), (0.1, 0.1), (0.0, 0.1)])
+@pytest.mark.campaign
 def test_the_noise_free_region_and_margin_hold_the_true_outputs(sensor, process):
     rng, results = np.random.default_rng(2), []
     for trial in range(16):
