@@ -101,10 +101,10 @@ def test_a_refit_repeats_it_and_units_change_nothing():
     np.testing.assert_allclose(50 * (other - 273), first, atol=1e-3)
 
 
-@pytest.mark.parametrize("family", ["lag", "integrator"])
-def test_on_a_linear_plant_it_is_the_default(family):
-    rng = np.random.default_rng(0)
-    log = linear_plants.open_loop_log(linear_plants.draw_plant(family, rng), rng)
+@pytest.mark.parametrize(("family", "rough"), [("lag", 0), ("integrator", 0.2)])
+def test_on_a_linear_plant_it_is_the_default(family, rough):
+    rng = np.random.default_rng(47)
+    log = linear_plants.open_loop_log(linear_plants.draw_plant(family, rng), rng, process_std=rough)
     ours, default = (StochasticMPC(kind(log)) for kind in (NonlinearPredictor, MinMSEPredictor))
     assert not ours.predictor.is_nonlinear and ours.predictor.error_ratio == 1
     np.testing.assert_allclose(ours.act(0, 0.5), default.act(0, 0.5))

@@ -99,6 +99,10 @@ class Fit:
             x, following = states[-1], log.rows[0, i] + length
         return float(np.sqrt(total / log.count / log.y.shape[-1]))
 
+    def with_best_firsts(self) -> Fit:
+        """These parameters, with the first states that suit a linear model."""
+        return Fit(self.problem, self.theta, self.firsts + self._linearised[3][..., -1])
+
     def refined(self, ridge: float, iterations: int) -> Fit:
         """The nearest minimum, or the way toward it."""
         fit, damping = self, 0.0

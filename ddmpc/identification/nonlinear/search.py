@@ -6,13 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.identification.arx import ARX
 from ddmpc.identification.frame import Frame
 from ddmpc.identification.nonlinear.fit import Fit, Problem
+from ddmpc.identification.nonlinear.network import Network
 from ddmpc.identification.nonlinear.segments import Segments
-from ddmpc.identification.nonlinear.start import straight, with_units
+from ddmpc.identification.nonlinear.start import (
+    straight,
+    straightened,
+    with_another_state,
+    with_units,
+)
 from ddmpc.identification.pbsid import PBSID
 from ddmpc.identification.record import Record
 
@@ -44,8 +51,8 @@ class Scored(NamedTuple):
         return float(np.sqrt(self.error * max(self.error, self.fit.free_error)))
 
 
-def best_network(data: Trajectory, longest_delay: int) -> Scored | None:
-    """The best network for this standardised log, unless a linear model does about as well.
+def best_network(data: Trajectory, longest_delay: int) -> tuple[Scored, Scored] | None:
+    """The best network for this standardised log and its linear rival, unless that is as good.
 
     Linear fits are cheap, and say where to start. Nonlinearity blurs what they can tell, so the
     network is then tried with more states and other dead times, for as long as that helps.
@@ -55,7 +62,15 @@ def best_network(data: Trajectory, longest_delay: int) -> Scored | None:
     shifted = (np.clip(apparent + k, 0, longest_delay).tolist() for k in range(-_LATE, 2))
     tried = sorted(set(map(tuple, shifted)))
     reduction = cache(lambda k: _reduction(data, tried[k]))
-    linear = cache(lambda order, k: _linear(log, reduction(k), order, tried[k]))
+
+    @cache
+    def linear(order: int, k: int) -> Scored:
+        model = reduction(k).model(min(order, reduction(k).max_order), False)
+        found = _linear(log, straight(model.to_state_space()), tried[k])
+        if order == 1 or found.error < (smaller := linear(order - 1, k)).error / _BETTER:
+            return found
+        return _linear(log, with_another_state(smaller.fit.network), tried[k])
+
     k = tried.index(tuple(apparent.clip(max=longest_delay).tolist()))
     if not (most := min(p + _MOST_STATES, reduction(k).max_order)):
         return None
@@ -70,7 +85,9 @@ def best_network(data: Trajectory, longest_delay: int) -> Scored | None:
         return None
     k = _descend(lambda k: curved(order, k).score(whole), k, len(tried))
     best = min(curved(order, k), curved(order, k, 1), key=lambda each: each.score(whole))
-    return best if best.error < WORTH * min(*errors, linear(order, k).error) else None
+    flat = _linear(log, straightened(best.fit), tried[k], best.fit.firsts)
+    to_beat = WORTH * min(*errors, linear(order, k).error, flat.error)
+    return (best, flat) if best.error < to_beat else None
 
 
 def _earns_a_state(larger: Scored, smaller: Scored, whole: bool) -> bool:
@@ -100,12 +117,11 @@ def _reduction(data: Trajectory, delays: Delays) -> PBSID:
     return PBSID(Record(frame), ARX(frame, False), False)
 
 
-def _linear(log: Segments, reduction: PBSID, order: int, delays: Delays) -> Scored:
-    start = straight(reduction.model(min(order, reduction.max_order), False).to_state_space())
-    firsts = np.zeros((log.y.shape[1], start.order))
+def _linear(log: Segments, start: Network, delays: Delays, firsts: Array | None = None) -> Scored:
+    firsts = np.zeros((log.y.shape[1], start.order)) if firsts is None else firsts
     errors = np.full(len(start.sensor), 0.1)
     fit = Fit(Problem(log, np.array(delays), start, np.ones(start.order), errors), None, firsts)
-    fit = fit.refined(_LINEAR_RIDGE, 2 * _ITERATIONS)
+    fit = fit.with_best_firsts().refined(_LINEAR_RIDGE, 2 * _ITERATIONS)
     return Scored(fit.held_out_error(_LINEAR_RIDGE), _LINEAR_RIDGE, fit)
 
 

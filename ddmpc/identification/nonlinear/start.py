@@ -10,18 +10,39 @@ from ddmpc.identification.state_space import StateSpace
 
 _UNITS = 4  # for each input or output, whichever are more, and as many again
 _REACH = 0.7  # of a unit's slope: it then bends over the whole of a standardised log
+_POLE = 0.8  # of a new state; the fit moves it
 _CURVE = np.array([[0.0, 0, 0], [1, 1, 1], [-1, 0, 1]])
 
 
 def straight(model: StateSpace) -> Network:
     """This model, as a network with no units."""
-    (n, m), p = model.B.shape, len(model.C)
+    n = len(model.A)
+    return _linear(np.c_[model.A, model.B, model.offset[:n]], np.c_[model.C, model.offset[n:]])
+
+
+def with_another_state(network: Network) -> Network:
+    """This linear network with one more state, a lag of the inputs that reaches no output yet."""
+    linear = np.pad(network.linear, ((1, 0), (1, 0)))
+    linear[0, 0], linear[0, 1 + network.order : -1] = _POLE, 1 - _POLE
+    return _linear(linear, np.pad(network.sensor, ((0, 0), (1, 0))))
+
+
+def straightened(fit: Fit) -> Network:
+    """The linear model with this fit's mean slopes."""
+    network, z = fit.network, fit.z
+    (x, slopes), (y, gains) = (
+        network.advance(z),
+        network.curve(network.reading(z[:, : network.order])),
+    )
+    slopes, seen = slopes.mean(axis=0), gains.mean(axis=0)[:, None] * network.sensor[:, :-1]
+    offsets = (x - z @ slopes.T).mean(axis=0), (y - z[:, : network.order] @ seen.T).mean(axis=0)
+    return _linear(np.c_[slopes, offsets[0]], np.c_[seen, offsets[1]])
+
+
+def _linear(linear: Array, sensor: Array) -> Network:
+    n, width = linear.shape
     return Network(
-        np.column_stack([model.A, model.B, model.offset[:n]]),
-        np.zeros((0, n + m + 1)),
-        np.zeros((n, 0)),
-        np.column_stack([model.C, model.offset[n:]]),
-        np.zeros((3, p, 0)),
+        linear, np.zeros((0, width)), np.zeros((n, 0)), sensor, np.zeros((3, len(sensor), 0))
     )
 
 

@@ -63,6 +63,12 @@ class Forecaster:
                 errors.append(columns[:, window.query_size :] - other.predict(columns)[0])
         return replace(whole, region=_region(errors, matrix, linear))
 
+    @property
+    def mean_squares(self) -> Array:
+        """That of each output's held-out error, over the horizon."""
+        errors = self.region.error_model
+        return np.diag(errors.fixed + errors.sensor).reshape(-1, len(self.model.noise)).mean(axis=0)
+
     def predict(self, queries: Array) -> tuple[Array, Array]:
         """For each row, the outputs, and how far outside the log the way to them leads."""
         u, y = _signals(queries, self.region.window, self.scales)

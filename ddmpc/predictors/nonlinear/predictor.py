@@ -26,6 +26,9 @@ _log = logging.getLogger(__name__)
 
 MOST_CHANNELS = 10  # the time of a fit grows with the fourth power of their number
 _LEAST_WINDOWS = 100  # ten for each group that is held out
+# A residual that only learns a log's drift by heart seems to cut the error by up to 1.2/√n, on n
+# windows that do not overlap.
+_CHANCE = 1.7
 _FILTERED = 20  # samples of a window, behind the dead time, from which the state is estimated
 
 
@@ -115,20 +118,23 @@ class NonlinearPredictor(MinMSEPredictor):
         if windows < _LEAST_WINDOWS or not np.ptp(data.y, axis=0).all():
             return
         _log.info("Fitting the nonlinear model")
-        if (best := best_network(data.standardised(), past - 1)) is None:
+        if (fits := best_network(data.standardised(), past - 1)) is None:
             return
-        if self._may_lengthen and past < (least := int(best.fit.problem.delays.max()) + _FILTERED):
+        least = int(fits[0].fit.problem.delays.max()) + _FILTERED
+        if self._may_lengthen and past < least:
             try:
                 with collect_warnings():  # the first fit has spoken of this log
                     super()._start(data, least, horizon)
             except DataError:
                 vars(self).update(linear)
         matrix = SignalMatrix(data, self.past, horizon)
-        self.forecaster = Forecaster.of(best, matrix, self.scales, self.model)
-        errors = self.forecaster.region.error_model
-        ours = np.diag(errors.fixed + errors.sensor).reshape(horizon, -1).mean(axis=0)
-        self.error_ratio = float(np.exp(np.log(ours / self._linear_error(matrix)).mean() / 2))
-        if not self.error_ratio < WORTH:
+        self.forecaster, flat = (
+            Forecaster.of(fit, matrix, self.scales, self.model) for fit in fits
+        )
+        rivals = self.forecaster.mean_squares / [self._linear_error(matrix), flat.mean_squares]
+        to_linear, to_flat = np.log(rivals).mean(axis=1) / 2
+        self.error_ratio = float(np.exp(to_linear))
+        if not (self.error_ratio < WORTH and to_flat < -_CHANCE * np.sqrt(horizon / len(data))):
             vars(self).update(linear)
         elif (two := has_two_levels(data.u) & (self.scales.input_std > 0)).any():
             warn(
