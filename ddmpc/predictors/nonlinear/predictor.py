@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 MOST_CHANNELS = 10  # the time of a fit grows with the fourth power of their number
 _LEAST_WINDOWS = 100  # ten for each group that is held out
-# A residual that only learns a log's drift by heart seems to cut the error by up to 1.2/√n, on n
+# A residual that only learns a drift by heart seldom seems to cut the error by this over √n, on n
 # windows that do not overlap.
 _CHANCE = 1.7
 _FILTERED = 20  # samples of a window, behind the dead time, from which the state is estimated
