@@ -18,6 +18,7 @@ from asyncua.common.callback import CallbackType
 _TICK, _WATCHDOG = 0.02, 3.0  # seconds
 _LAGS, _GAIN = (4.0, 0.6), 0.8  # of the air and the element, in seconds; kelvin per per cent
 _P, _I = 3.0, 0.8
+_WEATHER = 1.5, 5.0  # the ambient's deviation from 20, and the seconds for which it lasts
 # Each node's type and first value, and whether a client may write it.
 NODES = {
     "Heater": ("Float", 37.5, True),
@@ -54,14 +55,15 @@ async def serve(server: Server, port: int) -> None:
     async with server:
         ids = ", ".join(node.nodeid.to_string() for node in nodes.values())
         print(f"Serving {url} with {ids}", flush=True)  # noqa: T201
-        last = time.monotonic()
+        last, ambient = time.monotonic(), 20.0
         while True:
             await asyncio.sleep(_TICK)
             elapsed, last = -last + (now := time.monotonic()), now
             heater, goal, broken = [
                 await nodes[n].read_value() for n in ("Heater", "Setpoint", "SensorBroken")
             ]
-            ambient = 20 + 2 * np.sin(now / 5) + np.sin(now / 1.3) + 0.05 * rng.normal()
+            kept = np.exp(-elapsed / _WEATHER[1])
+            ambient = 20 + kept * (ambient - 20) + rng.normal(0, _WEATHER[0] * np.sqrt(1 - kept**2))
             element += (np.clip(heater, 0, 100) - element) * -np.expm1(-elapsed / _LAGS[1])
             air += (ambient + _GAIN * element - air) * -np.expm1(-elapsed / _LAGS[0])
             reading, status = air + 0.05 * rng.normal(), "BadSensorFailure" if broken else "Good"

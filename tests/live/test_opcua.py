@@ -156,7 +156,7 @@ def test_control_resumes_after_every_fault_and_the_log_has_every_sample(rig):
     assert writes[-1] == SAFE and BOUNDS[0] <= min(writes) and max(writes) <= BOUNDS[1]
     assert set(rig.writes("Heartbeat")) == {0, 1} and memory[-1] < memory[0] + 5e6
     np.testing.assert_allclose(rows.time.diff()[1:].dt.total_seconds(), SAMPLE_TIME, atol=0.002)
-    assert f"{len(rows)} samples" in said
+    assert f"{len(rows)} samples" in said and "The safe input was written" in said
     with ddmpc.errors.collect_warnings():
         log = ddmpc.read_log(rig.csv, ["heater", "ambient"], "oven")
     assert log.sample_time == pytest.approx(SAMPLE_TIME) and len(log) > len(rows) / 2
@@ -175,4 +175,5 @@ def test_a_safe_input_that_cannot_be_written_is_an_error(rig):
     rig.wait_for_status("optimal")
     rig.server.kill()
     run.send_signal(signal.SIGTERM)
-    assert run.wait(30) == 2 and "safe input could not be written" in run.stdout.read()
+    assert run.wait(30) == 2 and "safe input could not be written" in (said := run.stdout.read())
+    assert "The safe input was written" not in said

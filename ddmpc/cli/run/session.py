@@ -48,6 +48,7 @@ class Session:
         self._tagged = np.flatnonzero(np.isnan(self._reference))
         self._line, self._started = StatusLine(chosen, self._outputs, args.write), False
         self._unlogged: tuple[float, Array, list] | None = None
+        self._has_written = False
 
     def run(self, steps: int | None) -> None:
         """Take this many samples, or go on until interrupted."""
@@ -74,6 +75,7 @@ class Session:
             # What acted is what the plant shows, which an interlock may have overruled.
             applied = readings[chosen] if writes else u[chosen]
             if plant.written:
+                self._has_written = True
                 applied = np.where(applied == applied, applied, plant.representable(command))
             self._log(applied)
             if self._started and (applied == applied).all():
@@ -84,12 +86,14 @@ class Session:
 
     def end(self) -> None:
         """Make the plant safe first. Then finish the log, the state and the status line."""
+        left_safe = False
         try:
             self._plant.close()
+            left_safe = self._has_written
         finally:
             self._log(np.full(len(self._chosen), np.nan))
             self._save()
-            self._line.end(self._plant.missing, self._plant.late, self._started)
+            self._line.end(self._plant.missing, self._plant.late, self._started, left_safe)
 
     def _decide(self, u: Array, y: Array) -> tuple[str, Array]:
         controller, none = self._controller, np.full(len(self._chosen), np.nan)

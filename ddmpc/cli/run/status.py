@@ -49,19 +49,18 @@ class StatusLine:
             for n, a, b in each
         ]
         line = " | ".join(parts + [f"{late} late"] * bool(late))
+        changed = (status, faults) != (self._status, self._faults)
         if self._live:
             self._print(line[: shutil.get_terminal_size().columns - 1], "")
-        elif (status, faults) != (
-            self._status,
-            self._faults,
-        ) or time.monotonic() > self._shown + _QUIET:
+        elif changed or time.monotonic() > self._shown + _QUIET:
             self._print(line, "\n")
             self._shown = time.monotonic()
         self._status, self._faults = status, faults
 
-    def end(self, missing: int, late: int, started: bool) -> None:
+    def end(self, missing: int, late: int, started: bool, left_safe: bool) -> None:
         """Sum the run up."""
         written = "" if self._writes and started else " Nothing was written."
+        written += " The safe input was written." * left_safe
         self._print(
             f"{self._count} samples, {missing} with a missing value, {late} late.{written}", "\n"
         )
