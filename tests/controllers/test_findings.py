@@ -181,7 +181,8 @@ def test_a_bare_collect_on_a_nonlinear_plant_is_told_to_use_less_amplitude():
     bare, fitting = (
         reviewed(log, **limits) for log in (ddmpc.collect(Rig(case), 1000, 0), case.log(1))
     )
-    assert said(bare, "less amplitude") and not fitting.findings
+    assert said(bare, "less amplitude")
+    assert list(fitting.findings) == said(fitting, "The plant is nonlinear")
     assert bare.margins[UPPER] > 3 * fitting.margins[UPPER]
 
 
