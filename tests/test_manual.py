@@ -79,6 +79,7 @@ def test_the_own_loop_script(capsys):
     assert "upper limit on temperature gave way" in printed
 
 
+@pytest.mark.campaign
 def test_the_changing_plant_script():
     with pytest.warns(ddmpc.DDMPCWarning, match="no longer matches"):
         outputs = run_example("changing_plant.py")["outputs"]

@@ -42,6 +42,7 @@ def run(task, controller, **settings):
 
 
 @pytest.mark.parametrize("plant", TASKS)
+@pytest.mark.campaign
 def test_without_noise_every_rival_matches_the_yardstick(plant):
     task = replace(TASKS[plant], noise_std=0.0, steps=25)
     data, env = task.collect(0), task.make_env()

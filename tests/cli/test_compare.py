@@ -41,6 +41,7 @@ def test_the_table_and_the_csv_hold_what_simulate_gives(tmp_path, capsys):
     assert matplotlib.image.imread(files["--plot"], "png").std() > 0
 
 
+@pytest.mark.campaign
 def test_all_plants_refresh_a_page_in_place(tmp_path):
     page = tmp_path / "page.md"
     page.write_text("Top\n<!-- begin ddmpc compare -->\nstale\n<!-- end ddmpc compare -->\nEnd\n")

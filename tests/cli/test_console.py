@@ -42,6 +42,7 @@ def test_any_console_gets_readable_text(encoding, arguments, expected, monkeypat
 @pytest.mark.parametrize(
     ("arguments", "file"), [(COMPARE, "a.csv"), (REPRODUCE, "tables.csv"), (["demo"], "demo.png")]
 )
+@pytest.mark.campaign
 def test_files_are_saved_before_anything_is_printed(arguments, file, tmp_path, monkeypatch):
     class Full(io.StringIO):
         def write(self, text):

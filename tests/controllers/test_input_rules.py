@@ -122,6 +122,7 @@ def test_a_run_that_began_in_the_history_is_finished(on_for, waits):
 
 @pytest.mark.filterwarnings("ignore:The plant no longer matches")
 @pytest.mark.parametrize("gain", [0.7, 1, 1.4])
+@pytest.mark.campaign
 def test_the_ripple_stays_inside_a_limit_with_a_wrong_model_too(gain):
     env = operating_rules.room((30, 4))
     log = ddmpc.collect(env, 1200, 0, on_off=[0], min_run=4)

@@ -22,6 +22,7 @@ def test_every_family_works_at_the_first_try(setting):
 
 @pytest.mark.parametrize("kind", [MinMSEPredictor, CausalPredictor, ddmpc.SubspacePredictor])
 @pytest.mark.parametrize("solver", ["daqp", "cvxpy"])
+@pytest.mark.campaign
 def test_a_dead_time_beyond_the_horizon_is_no_obstacle(kind, solver):
     plant, rng = [[(np.r_[np.zeros(13), 0.12], [1, -0.88])]], np.random.default_rng(0)
     predictor = kind(open_loop_log(plant, rng), 16, 10)

@@ -102,6 +102,7 @@ def test_a_fit_that_diverges_on_its_own_log_says_so():
     assert fit_warnings(ddmpc.MinMSEPredictor(log, 2, 10)) == []
 
 
+@pytest.mark.campaign
 def test_a_quiet_servo_is_under_feedback():
     rng = np.random.default_rng(0)
     cases = [logs.servo(None, rng) for _ in range(3)]

@@ -12,6 +12,8 @@ import ddmpc
 from ddmpc.controllers import Adaptation, StochasticMPC
 from ddmpc.errors import AssignmentError, MissingExtraError, SettingError, UnsupportedError
 
+pytestmark = pytest.mark.campaign  # the first build of DAQP with a user's flags is slow
+
 Y = np.array([0.1, 0.2])
 
 
@@ -35,7 +37,6 @@ def test_simulate_records_the_same_run(make, compiled, tank):
         np.testing.assert_allclose(getattr(c, name), getattr(python, name), atol=1e-8)
 
 
-@pytest.mark.campaign
 def test_it_can_be_compared_across_processes(compiler, tank):
     def python(data):
         return StochasticMPC(

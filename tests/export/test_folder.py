@@ -47,6 +47,7 @@ def test_the_replay_test_passes(folder):
     assert "PASSED: 200 steps" in output("make", "test", cwd=folder)
 
 
+@pytest.mark.campaign
 def test_the_replay_test_notices_another_controller(folder, sanitisers, tmp_path):
     other = shutil.copytree(folder, tmp_path / "other")
     text = (other / "ddmpc_data.h").read_text()
@@ -71,6 +72,7 @@ def test_the_c_interface(folder, compiler, sanitisers):
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.campaign
 def test_it_is_c99_without_a_warning_even_with_no_limits(make, compiler, dtype, tmp_path):
     limits = {"u_bounds": None, "y_bounds": None} if dtype == "float64" else {"du_bounds": (-1, 1)}
     make(**limits).export_c(tmp_path, dtype=dtype)

@@ -268,6 +268,7 @@ def test_questions_its_own_settings():
         ("CD_player_arm.dat", 75, 0.81),
     ],
 )
+@pytest.mark.campaign
 def test_predicts_and_covers_the_rest_of_a_measured_log(
     name, least_fit, least_coverage, measured_logs
 ):

@@ -85,6 +85,7 @@ def answers(kind, u, y):
 
 @pytest.mark.parametrize("kind", [*KINDS, ddmpc.WassersteinPredictor])
 @pytest.mark.parametrize("case", ["noisy", "duplicated", *MIXED])
+@pytest.mark.campaign
 def test_the_unit_and_the_offset_of_a_channel_change_nothing(case, kind):
     u, y, _ = signals(case)
     predicted, sizes, radii = answers(kind, u, y)

@@ -69,6 +69,7 @@ def test_updates_follow_a_change_of_gain(fit, rng, settings):
 
 
 @pytest.mark.parametrize("settings", [{}, {"forgetting": 0.99}])
+@pytest.mark.campaign
 def test_a_loop_at_rest_neither_erases_the_model_nor_grows_it(fit, rng, settings):
     plant = stable_plant(rng)
     predictor = fit(white_log(plant, 300, NOISE, rng))

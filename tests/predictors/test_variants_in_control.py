@@ -96,6 +96,7 @@ def test_a_polytope_is_tightened_by_the_correlation_between_outputs(converged):
     [{}, {"noise_std": 0.02}, {"noise": NoiseModel(0.02, overlap=False)}],
     ids=["learnt", "noise_std", "NoiseModel"],
 )
+@pytest.mark.campaign
 def test_every_variant_holds_the_plant_just_inside_its_limit(method, noise):
     env = LTIEnv(*STRONG_PLANT, noise_std=0.02)
     predictor = method(ddmpc.collect(env, steps=400, seed=0), PAST, HORIZON, **noise)

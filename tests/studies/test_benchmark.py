@@ -110,6 +110,7 @@ def test_the_cost_at_a_rate_is_that_of_the_margin_which_gives_it():
     assert 1.0 < report.cost_at_rate([(1.4, 0.0), (1.0, 0.5)], 0.05, 4000) < 1.4
 
 
+@pytest.mark.campaign
 def test_a_curve_is_reported_and_a_lost_loop_is_counted_off_the_scale():
     names = [YARDSTICK, *CURVES["N4SID long-run"], RIVAL]
     own = run_benchmark(TANK, names, BUDGET._replace(datasets=2), len)
