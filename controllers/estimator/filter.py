@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dgesv
 
 from ddmpc.arguments import Array
@@ -118,7 +119,7 @@ def observe(
     gain = dgesv(joint[n:, n:], joint[n:, :n])[2]
     correction = error.dot(gain)
     mean += estimator.spread.dot(correction)
-    covariance = joint[:n, :n] - joint[:n, n:].dot(gain)
+    covariance = dgemm(-1.0, joint[:n, n:], gain, 1.0, joint[:n, :n]).T  # symmetric; in row order
     estimate = Estimate(mean, covariance, last.samples + 1, channels, drift)
     return estimate, Innovation(error, variances, correction, set_aside)
 

@@ -190,7 +190,8 @@ class Tightening:
 
     def margins(self, cone_values: Array) -> Array:
         """The scaled margins, given cones·v."""
-        return np.sqrt(self.floor + self.growth * np.vecdot(cone_values, cone_values))
+        square = np.vdot if len(cone_values) == 1 else np.vecdot
+        return np.sqrt(self.floor + self.growth * square(cone_values, cone_values))
 
     def _add_margins(
         self, model: LinearModel, directions: Array, query: Array, source: NDArray[np.intp]

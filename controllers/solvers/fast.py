@@ -55,6 +55,9 @@ class FastSolver:
         self._growth, self._flat = tightening.growth * self._live, cones.reshape(-1, n)
         self._growth_row = self._growth[None]
         self._allowed = np.where(tightening.live, TOLERANCE, 1 / TINY)
+        # The change of a shared cone's squared norm that moves no margin by `TOLERANCE`.
+        ratios = tightening.floor[tightening.live] / tightening.growth[tightening.live]
+        self._unnoticed = float(ratios.min(initial=np.inf)) * (1 - (1 + TOLERANCE) ** -2)
         # How much a unit load on each cone adds to the Hessian, relative to the Hessian.
         self.stiffness = np.zeros(len(cones))
         if self._curved:
@@ -106,20 +109,26 @@ class FastSolver:
             if stale or count >= QUICK_PASSES:
                 linear = self._linearise(cones, margins, multipliers)
                 qp.set_matrices(*self._matrices(linear))
-            loads, upper = self._per_cone(multipliers, margins), headroom
-            gradient = instance.gradient + (loads[:, None] * cones).ravel().dot(self._flat)
+            gradient, upper = instance.gradient, headroom
+            if np.count_nonzero(multipliers):
+                loads = self._per_cone(multipliers, margins)
+                gradient = gradient + (loads[:, None] * cones).ravel().dot(self._flat)
             if linearised := linear is not self._cold[1]:  # whose matrices are zero
-                gradient -= multipliers.dot(linear.slopes) + linear.curvature.dot(x)
+                gradient = gradient - (multipliers.dot(linear.slopes) + linear.curvature.dot(x))
                 upper = headroom + linear.slopes.dot(x)
             new, duals = qp.solve(gradient, lower, np.concatenate((instance.upper, upper)))
 
             step, multipliers = new - x, duals[hard:]
             moved = self._flat.dot(step).reshape(cones.shape)
-            reached = self.problem.tightening.margins(cones + moved)
-            expected = margins + linear.slopes.dot(step) if linearised else margins
-            missed = np.abs(reached - expected) > self._allowed * reached
-            stale = self._is_stale(self._per_cone(multipliers, reached), linear.loads)
-            if not stale and not np.count_nonzero(missed):
+            # Most steps press on no limit and hardly change a margin, which one number shows.
+            ahead, idle = cones + moved, not linearised and not np.count_nonzero(multipliers)
+            if not (done := idle and self._hardly_moves(cones, ahead)):
+                reached = self.problem.tightening.margins(ahead)
+                expected = margins + linear.slopes.dot(step) if linearised else margins
+                missed = np.abs(reached - expected) > self._allowed * reached
+                stale = self._is_stale(self._per_cone(multipliers, reached), linear.loads)
+                done = not stale and not np.count_nonzero(missed)
+            if done:
                 self._workspace = qp, linear
                 return new, (multipliers, linear)
             if perf_counter() > deadline:
@@ -131,6 +140,9 @@ class FastSolver:
             headroom = headroom - (reached - margins) * self._live
             x, cones, margins = x + step, cones + moved, reached
         raise SolverFailure(f"no convergence in {MAX_PASSES} passes")
+
+    def _hardly_moves(self, cones: Array, ahead: Array) -> bool:
+        return len(cones) == 1 and abs(ddot(ahead, ahead) - ddot(cones, cones)) <= self._unnoticed
 
     def _per_cone(self, multipliers: Array, margins: Array) -> Array:
         """The loads of `Linearisation`."""

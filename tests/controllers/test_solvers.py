@@ -74,6 +74,24 @@ def test_the_working_tolerance_costs_no_margin_and_no_performance(family):
     assert lost <= 0.01 and abs(cost) <= 0.005
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_the_short_cut_of_an_idle_step_changes_no_input(seed, monkeypatch):
+    env, predictor, options, references, _ = random_case(seed)
+    controller = StochasticMPC(predictor, options["Q"], options["R"], y_bounds=(None, 5))
+    verdicts, judge = [], fast.FastSolver._hardly_moves
+
+    def inputs(taken):
+        def noted(*arguments):
+            verdicts.append(judge(*arguments))
+            return taken and verdicts[-1]
+
+        monkeypatch.setattr(fast.FastSolver, "_hardly_moves", noted)
+        return ddmpc.simulate(env, controller, references[0, 0] / 3, 60, seed).u
+
+    np.testing.assert_array_equal(inputs(True), inputs(False))
+    assert any(verdicts)
+
+
 def test_auto_falls_back_on_cvxpy_when_the_passes_do_not_converge(monkeypatch, converged):
     env, predictor, options, references, _ = random_case(0)
     options["confidence"] = 0.95
