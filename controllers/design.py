@@ -1,11 +1,10 @@
 """Building a controller: from dynamics and options to the arrays that a step needs."""
 
-import copy
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.estimator.extended import ExtendedEstimator
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.estimator.models import FilterModel, filter_model
@@ -119,7 +118,7 @@ class Design:
             options = with_assigned_Q(options, self.inputs.scale)
         near = 0 if "y_bounds" in values else self._near
         if values.keys() <= _VALUES and (options.price is None) == (self.options.price is None):
-            new = copy.copy(self)
+            new = shallow(self)
             new.options, new._near = options.with_u_reference(self.dynamics), near
             new._read_values(self.inputs.has_rates)
             if np.isinf(new.outputs.levels).all():
@@ -154,7 +153,7 @@ class Design:
 
     def scheduled(self, prices: Array | None, bounds: Array | None) -> Self:
         """The design for one step, with these rows of prices and of (high, −low) from now on."""
-        new = copy.copy(self)
+        new = shallow(self)
         new._priced(self.options.price if prices is None else prices)
         if bounds is not None:
             new.outputs = self.outputs.scheduled(bounds[: self.signals.length])
@@ -164,14 +163,14 @@ class Design:
 
     def holding(self, free: np.ndarray, previous: Array) -> Self:
         """The design for one step, with the inputs that are not `free` fixed."""
-        new = copy.copy(self)
+        new = shallow(self)
         new.inputs = self.inputs.holding(free, previous)
         new._set_limits()
         return new
 
     def along(self, path: Path) -> Self:
         """The design for one step, with a nonlinear model linearised along this path."""
-        new, linearisation = copy.copy(self), self.linearisation
+        new, linearisation = shallow(self), self.linearisation
         assert linearisation is not None
         new.problem = linearisation.problem(self.problem, path)
         new.signals, new.target = new.problem.signals, linearisation.target(self.problem, path)

@@ -1,8 +1,9 @@
 """What a design on a nonlinear model works out anew at each step."""
 
-import copy
+import numpy as np
+from scipy.sparse import csr_array
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
@@ -34,14 +35,20 @@ class Linearisation:
         self.course = Course(dynamics.curved, signals, estimator)
         tracking = Tracking(options.Q, options.Q_terminal)
         self._roots = tracking.roots(signals.length)
+        reference = (self._roots @ signals.reference).reshape(-1, signals.size)
+        self._from_reference = csr_array(-2 * reference.T)
         self._other_costs = costs - tracking.gradient(signals, dynamics)
         self._targets: dict[bytes, TargetProblem] = {}
 
     def problem(self, problem: Problem, path: Path) -> Problem:
         """`problem`, with the model linearised along this path."""
-        outputs, signals = self.course.linearised(path), problem.signals
-        rows = (self._roots @ (outputs - signals.reference)).reshape(-1, signals.size)
-        costs = self._other_costs + 2 * rows[:, : signals.n_decisions].T.dot(rows)
+        slopes = self.course.linearised(path)
+        used = slopes.shape[-1]  # in v, the decisions are followed by a 1
+        rows = (self._roots @ slopes).reshape(-1, used)
+        costs = self._other_costs + (self._from_reference @ rows).T[:-1]
+        costs[:, :used] += 2 * rows.T.dot(rows)[:-1]
+        outputs = np.zeros((*path.outputs.shape, len(path.v)))
+        outputs[..., :used] = slopes
         return problem.with_model(outputs, costs)
 
     def target(self, problem: Problem, path: Path) -> TargetProblem:
@@ -49,7 +56,7 @@ class Linearisation:
         point = (path.end / _GRID).round() * _GRID
         if (target := self._targets.get(key := point.tobytes())) is None:
             options, dynamics, estimator, signals = self._parts
-            local, mean = copy.copy(estimator), estimator.fit.model
+            local, mean = shallow(estimator), estimator.fit.model
             local.laws = mean.with_system(self._curved.system(point)).steady_laws()
             target = TargetProblem(SteadyStates(options, dynamics, local, signals), problem)
             self._targets = dict([*self._targets.items()][-_KEPT:]) | {key: target}

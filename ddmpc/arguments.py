@@ -3,7 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +14,7 @@ Array: TypeAlias = NDArray[np.float64]
 Side: TypeAlias = ArrayLike | Sequence[float | None] | None
 Bounds: TypeAlias = tuple[Side, Side]
 Seed: TypeAlias = int | np.random.Generator | None
+T = TypeVar("T")
 
 FLOAT = np.dtype(np.float64)
 
@@ -224,6 +225,13 @@ def check_choice(value: Any, choices: Collection[str], name: str) -> None:
     """Refuse a `value` that is not one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise SettingError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def shallow(original: T) -> T:
+    """`copy.copy` of a plain object, several times as fast, for code that runs at every step."""
+    new = object.__new__(type(original))
+    new.__dict__.update(original.__dict__)
+    return new
 
 
 def frozen(array: Array) -> Array:

@@ -22,7 +22,7 @@ class Path(NamedTuple):
         outputs: Under it, in the user's units, shaped (steps, outputs).
         end: The model's z at the last step.
         band, drives, seen: The derivatives of the next state by the last, as a banded matrix, and
-            by the inputs; and of the standardised outputs by the state.
+            by the inputs; and of the outputs by the state.
     """
 
     v: Array
@@ -41,7 +41,14 @@ class Course:
         state = estimator.model_state @ signals.estimate
         self._first, self._length = state[1 : 1 + n], signals.length
         self._inputs = curved.arriving(state, signals.acting)
-        self._on_x = np.ascontiguousarray(self._inputs[..., : signals.n_decisions])
+        # Once the horizon's inputs have arrived, they act through the state alone. So from there
+        # on only that state and the few later decisions need to be followed.
+        on_x = self._inputs[..., : signals.n_decisions]
+        self._head = head = min(signals.horizon + int(curved.model.delays.max()), signals.length)
+        later = np.flatnonzero(on_x[head:].any(axis=(0, 1)))
+        self._on_x, self._later = on_x[:head].copy(), np.eye(signals.n_decisions)[later]
+        self._on_later = np.pad(on_x[head:, :, later], ((1, 0), (0, 0), (n, 0)))
+        self._unit = np.eye(n, n + len(later))
         self._loads = (estimator.loads @ signals.estimate)[len(curved.model.delays) :]
         step, i, j = np.indices((signals.length - 1, n, n))
         self._places = ((step * n + j) * 2 * n + n + i - j).ravel()
@@ -50,33 +57,38 @@ class Course:
         """Where this plan leads."""
         model, n, length = self._model, self._model.order, self._length
         u = self._inputs.reshape(-1, len(v)).dot(v).reshape(length, -1)
-        x, band = np.tile(self._first.dot(v), (length + 1, 1)), np.zeros((length * n, 2 * n))
+        x, band = self._first.dot(v)[None].repeat(length + 1, 0), np.zeros((length * n, 2 * n))
         for count in range(_NEWTON_STEPS + 1):
             if count == _NEWTON_STEPS:
                 x = model.run(x[0], u)
             following, slopes = model.advance(z := np.concatenate([x[:-1], u], axis=1))
             band.reshape(-1)[self._places] = -slopes[1:, :, :n].ravel()
-            correction = _through(band, (following - x[1:]).reshape(-1, 1))
-            x[1:] += correction.reshape(length, n)
+            x[1:] += (correction := _through(band, following - x[1:]))
             if np.abs(correction).max() < _NEAR:
                 break
         y, seen = model.output(x[1:])
         outputs = self._scales.output_mean + self._loads.dot(v) + self._scales.output_std * y
+        seen = self._scales.output_std[:, None] * seen
         return Path(v, outputs, z[-1], band, slopes[..., n:], seen)
 
     def linearised(self, path: Path) -> Array:
-        """The outputs as a map of v, for the known values that `path` had."""
-        count = self._on_x.shape[-1]
-        states = _through(path.band, (path.drives @ self._on_x).reshape(-1, count))
-        slopes = (
-            self._scales.output_std[:, None] * path.seen @ states.reshape(self._length, -1, count)
-        )
-        outputs = np.zeros((*path.outputs.shape, len(path.v)))
-        outputs[..., :count] = slopes
-        outputs[..., count] = path.outputs - slopes.dot(path.v[:count])  # that entry of v is 1
+        """The outputs as a map of (x, 1), for the known values that `path` had."""
+        head, (length, p, n), count = self._head, path.seen.shape, self._on_x.shape[-1]
+        early = _through(path.band[: head * n], path.drives[:head] @ self._on_x)
+        pushes = path.drives[head - 1 :] @ self._on_later
+        pushes[0] = self._unit
+        late = path.seen[head:] @ _through(path.band[(head - 1) * n :], pushes)[1:]
+        late = late.reshape(-1, pushes.shape[-1]).dot(np.concatenate([early[-1], self._later]))
+        outputs = np.empty((length, p, count + 1))
+        outputs[:head, :, :count] = path.seen[:head] @ early
+        outputs[head:, :, :count] = late.reshape(-1, p, count)
+        outputs[..., count] = 0
+        moved = outputs.reshape(-1, count + 1).dot(path.v[: count + 1])
+        outputs[..., count] = path.outputs - moved.reshape(length, p)
         return outputs
 
 
 def _through(band: Array, pushes: Array) -> Array:
-    """The changes of all states, under these pushes at each step."""
-    return dtbtrs(band.T, pushes, uplo="L", diag="U")[0]
+    """The changes of all states, under these pushes at each step; shaped (steps, states, .)."""
+    flat = pushes.reshape(len(band), -1)
+    return dtbtrs(band.T, flat, uplo="L", diag="U")[0].reshape(pushes.shape)

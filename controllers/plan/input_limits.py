@@ -1,12 +1,11 @@
 """The hard limits on the chosen inputs: bounds, and a list of rules that each add rows."""
 
-import copy
 from itertools import product
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.on_off import Dwell, OnOff
 from ddmpc.controllers.plan.result import Relaxation, relaxations
@@ -127,7 +126,7 @@ class InputLimits:
 
     def holding(self, free: np.ndarray, previous: Array) -> Self:
         """These limits, with the inputs that are not `free` fixed."""
-        new = copy.copy(self)
+        new = shallow(self)
         new._set_box(np.where(free, self.box, previous))
         return new
 
@@ -241,7 +240,7 @@ class InputLimits:
                 raise SettingError(f"du_bounds do not let {self.names[i]!r} switch on and off.")
         start = self._rounded(self.mean.clip(low, high))
         if self.nearest(start, box) is None:
-            trial, rows = copy.copy(self), list[int]()
+            trial, rows = shallow(self), list[int]()
             for row, room in enumerate(self.room):  # each row is left out if the rest still clash
                 trial.room = np.where(np.arange(len(self.room)) == row, np.inf, trial.room)
                 if trial.nearest(start, box) is not None:

@@ -1,13 +1,12 @@
 """Output limits as cone constraints: hᵀ(y − Γδ) + κ·√(hᵀΣh) ≤ b."""
 
-import copy
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.model.dynamics import Dynamics
@@ -166,7 +165,7 @@ class Tightening:
 
     def on(self, outputs: Array) -> Self:
         """These limits on another map to the outputs."""
-        new, directions = copy.copy(self), self.directions / self.scale[:, None]
+        new, directions = shallow(self), self.directions / self.scale[:, None]
         new.rows = (directions @ outputs[self.steps]).reshape(self.rows.shape)
         return new
 

@@ -1,11 +1,10 @@
 """The limits on the outputs, in the user's units."""
 
-import copy
 from typing import Self
 
 import numpy as np
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 
@@ -44,7 +43,7 @@ class OutputLimits:
 
     def scheduled(self, bounds: Array) -> Self:
         """These limits with other bounds: rows of (high, −low)."""
-        new = copy.copy(self)
+        new = shallow(self)
         new._set_bounds(bounds)
         return new
 

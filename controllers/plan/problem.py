@@ -1,13 +1,12 @@
 """The optimisation problem of one step, described apart from any solver."""
 
-import copy
 import math
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.blas import idamax
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.plan.input_limits import InputLimits, Leeway
 from ddmpc.controllers.plan.margins import Tightening
@@ -110,7 +109,7 @@ class Problem:
 
     def within(self, inputs: InputLimits, outputs: OutputLimits) -> Self:
         """This problem with these values of the limits."""
-        new, rows = copy.copy(self), self.tightening
+        new, rows = shallow(self), self.tightening
         if inputs is not self.inputs:
             new._set_inputs(inputs)
         levels, kept = rows.levels(outputs.levels[: self.signals.length, rows.used], new.allowance)
@@ -121,8 +120,8 @@ class Problem:
 
     def with_model(self, outputs: Array, costs: Array) -> Self:
         """This problem for one step, with another map to the outputs, and the costs of that."""
-        new = copy.copy(self)
-        new.signals, new.tightening = copy.copy(self.signals), self.tightening.on(outputs)
+        new = shallow(self)
+        new.signals, new.tightening = shallow(self.signals), self.tightening.on(outputs)
         new.signals.tracked = new.signals.limited = outputs
         new.from_given = self.from_given.copy()
         new._set_model(costs)
@@ -170,7 +169,8 @@ class Problem:
     def _set_model(self, costs: Array) -> None:
         (n, b, c, _), rows = self._ends, self.tightening.rows
         quadratic, known = costs / self.cost_scale, self.signals.size - n
-        self.hessian = (quadratic[:, :n] + quadratic[:, :n].T) / 2 + RIDGE * np.eye(n)
+        self.hessian = (quadratic[:, :n] + quadratic[:, :n].T) / 2
+        self.hessian.flat[:: n + 1] += RIDGE
         self.rows = np.ascontiguousarray(rows[:, :n])
         self.from_given[:n, :known], self.from_given[n:b, :known] = quadratic[:, n:], -rows[:, n:]
         last_plan = self.rows[self.early, : len(self.shift)].dot(self.shift)

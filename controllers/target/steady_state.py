@@ -1,6 +1,5 @@
 """The steady-state target, by a small quadratic program."""
 
-import copy
 import math
 from contextlib import suppress
 from typing import Any, NamedTuple, Self
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.linalg import block_diag, null_space
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
@@ -157,7 +156,7 @@ class TargetProblem:
 
     def within(self, problem: Problem) -> Self:
         """This problem with the limits that the plan's has at its end."""
-        new, inputs = copy.copy(self), problem.inputs
+        new, inputs = shallow(self), problem.inputs
         new._bounds = low, high = inputs.box[:, -1]
         levels = np.concatenate([high, -low, inputs.polytope[1], problem.last_levels])
         new.levels = np.where(self.movable, np.minimum(levels / self.norms, _NO_LIMIT), _NO_LIMIT)

@@ -118,8 +118,9 @@ class NonlinearModel:
     def novelty(self, z: Array) -> Array:
         """How far z lies outside the range of the log, in its standard deviations."""
         v = self.network.reading(z[..., : self.order])
-        beyond = z - z.clip(*self.z_range), v - v.clip(*self.v_range)
-        return np.maximum(*(np.abs(part).max(axis=-1) for part in beyond))
+        (z_low, z_high), (v_low, v_high) = self.z_range, self.v_range
+        beyond = np.concatenate([z_low - z, z - z_high, v_low - v, v - v_high], axis=-1)
+        return beyond.max(axis=-1, initial=0)
 
     def filtered(self, x: Array, covariance: Array, u: Array, y: Array) -> tuple[Array, Array]:
         """The extended Kalman filter, on rows that pair the delayed u_k with y_k+1.
