@@ -16,7 +16,7 @@ from joblib import Parallel, delayed
 
 import ddmpc
 from benchmarks.loads import PI
-from benchmarks.plants import FAMILIES, NOISE_STD, Simulator, draw_plant, open_loop_log
+from benchmarks.plants import FAMILIES, NOISE_STD, Simulator, draw_plant, open_loop_log, respond
 from ddmpc.controllers import StochasticMPC
 
 ONSET, FAULTY_STEPS, HEALTHY_STEPS = 300, 900, 2000
@@ -39,7 +39,7 @@ class Run:
     reported: bool = False
     u_bounds: tuple = (-3, 3)
     y_bounds: tuple = (None, None)
-    feedback_log: bool = False
+    log: str = "open loop"  # or "feedback", or "load", which the controller is then told too
 
 
 def gain(factor):
@@ -54,10 +54,26 @@ def later(k):
     return 0.5 if k < ONSET else -0.2
 
 
+def setback(k):
+    return 0.2 if k // 300 % 2 else 0.8
+
+
+def weather(k, _):
+    return 0.15 * np.sin(k / 40)
+
+
+def spring(k, _):
+    return np.clip(k / 400 - 1, 0, 2)
+
+
 FAULTS = {
     "sensor freezes": Run("frozen_sensor", sensor=lambda k, y, last, _: last if k >= ONSET else y),
     "inputs stick": Run("dead_input", later, stuck),
     "inputs stick, reported": Run("dead_input", later, stuck, reported=True),
+    "inputs stick, reference steps": Run("dead_input", stepping, stuck),
+    "heater sticks, load measured": Run(
+        "dead_input", setback, stuck, load=weather, u_bounds=(0, 3), log="load"
+    ),
     "load too large": Run("offset", load=lambda k, _: -3.5 * (k >= ONSET)),
     "inputs miswired": Run("offset", later, gain(-1)),
     "gain times 5": Run("oscillation", actuator=gain(5)),
@@ -75,9 +91,15 @@ HEALTHY = {
     "drifting load": Run(load=lambda k, _: 0.5 * np.sin(k / 150)),
     "on a limit": Run(reference=lambda k: 1.2, y_bounds=(None, 1)),
     "missing readings": Run(sensor=lambda k, y, _, rng: y if rng.random() > 0.1 else y * np.nan),
-    "off in summer": Run(u_bounds=(0, 3), load=lambda k, _: np.clip(k / 400 - 1, 0, 2)),
+    "off in summer": Run(u_bounds=(0, 3), load=spring),
+    "started in summer": Run(u_bounds=(0, 3), load=lambda k, _: 1.0),
+    "night setback": Run(reference=setback, u_bounds=(0, 3), load=spring),
+    "measured weather": Run(
+        reference=setback, load=lambda k, _: weather(k, _) + k / 3000, u_bounds=(0, 3), log="load"
+    ),
+    "ramp of the reference": Run(reference=lambda k: np.sin(k / 100)),
     "on or off": Run(actuator=lambda k, u, _: np.round(u), reported=True, u_bounds=(0, 1)),
-    "log under feedback": Run(reference=stepping, feedback_log=True),
+    "log under feedback": Run(reference=stepping, log="feedback"),
 }
 
 
@@ -92,6 +114,15 @@ def feedback_log(plant, rng, samples=1000):
     return ddmpc.Trajectory(*map(np.array, zip(*rows, strict=True)))
 
 
+def load_log(plant, rng):
+    """A load at all inputs is logged as the last input."""
+    own, load = open_loop_log(plant, rng), rng.uniform(-0.5, 0.5, (100, 1)).repeat(10, axis=0)
+    return ddmpc.Trajectory(np.c_[own.u, load], own.y + respond(plant, load + 0 * own.u))
+
+
+LOGS = {"open loop": open_loop_log, "feedback": feedback_log, "load": load_log}
+
+
 def simulate(plant, controller, run, steps, rng):
     """The true errors, and the step at which each fault was first raised."""
     controller.u_bounds, controller.y_bounds = run.u_bounds, run.y_bounds
@@ -101,7 +132,9 @@ def simulate(plant, controller, run, steps, rng):
     for k in range(steps):
         y = simulator.y + NOISE_STD * rng.normal(size=len(plant))
         reading = run.sensor(k, y, reading, rng)
-        acting.append(run.actuator(k, controller.act(reading, run.reference(k)), acting[-1]))
+        told = {"disturbance": run.load(k, rng)} if run.log == "load" else {}
+        command = controller.act(reading, run.reference(k), **told)
+        acting.append(run.actuator(k, command, acting[-1]))
         if run.reported:
             controller.report_applied(acting[-1])
         simulator.step(acting[-1 - run.delay * (k >= ONSET)] + run.load(k, rng))
@@ -129,16 +162,21 @@ def trial(family, index, seed=0, runs=FAULTS | HEALTHY):
     rng = np.random.default_rng([seed, FAMILIES.index(family), index])
     plant, results = draw_plant(family, rng), {}
     with warnings.catch_warnings(action="ignore"):
-        logs = open_loop_log(plant, rng), feedback_log(plant, rng)
-        controllers = [StochasticMPC(ddmpc.MinMSEPredictor(log)) for log in logs]
-        sound, _ = simulate(plant, controllers[0], Run(reference=stepping), FAULTY_STEPS, rng)
+        controllers = {
+            kind: StochasticMPC(
+                ddmpc.MinMSEPredictor(log(plant, rng)), disturbances=[len(plant)] * (kind == "load")
+            )
+            for kind, log in LOGS.items()
+        }
+        usual = Run(reference=stepping)
+        sound, _ = simulate(plant, controllers[usual.log], usual, FAULTY_STEPS, rng)
         for title, run in runs.items():
             name, steps = run.name, FAULTY_STEPS if run.name else HEALTHY_STEPS
             if family == "integrator":  # which never comes to rest off its reference
                 if run.u_bounds[0] == 0:  # and could never come down
                     continue
                 name = "runaway" if name == "offset" else name
-            errors, raised = simulate(plant, controllers[run.feedback_log], run, steps, rng)
+            errors, raised = simulate(plant, controllers[run.log], run, steps, rng)
             if matters(run, errors, sound):
                 results[title] = name, raised
     return results

@@ -179,6 +179,18 @@ class Estimator:
             responses.append(np.clip(responses[-1] @ self.system[:-p], -1e100, 1e100))
         return np.array(responses)
 
+    def lasting_effects(self, chosen: list[int], steps: int) -> tuple[Array, Array]:
+        """Maps from z to what the chosen inputs, and the loads, add to the outputs in this time.
+
+        The first is zero if no loads are estimated.
+        """
+        n, m, p = len(self.fit.model.A), self.n_inputs, len(self.variance)
+        gain = np.zeros((p, m))
+        if self.has_loads:
+            response = self.system[-p:] @ np.linalg.matrix_power(self.system[:-p], steps - 1)
+            gain[:, chosen] = response[:, n:-p]
+        return np.pad(gain, ((0, 0), (self.size - m, 0))), self.loads[m:] - gain @ self.loads[:m]
+
     def error_ahead(self, steps: int) -> Array:
         """The variance of the error in each of the next readings, predicted in calm."""
         p, joint, blocks = len(self.variance), self.calm, []

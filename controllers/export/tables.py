@@ -149,6 +149,7 @@ def _target(design: Design, origin: Origin) -> Tables:
 
 def _monitor(design: Design, origin: Origin) -> Tables:
     thresholds = symptoms.Thresholds.of(design)._asdict()
+    thresholds["effects"] = Sparse(thresholds["effects"])  # only their changes count
     return {
         **_constants(symptoms),
         **_constants(monitor),

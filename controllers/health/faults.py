@@ -18,7 +18,8 @@ MESSAGES = {
     "offset": _MISMATCH + "{} stays off its reference, and the inputs are at their bounds or do "
     "not correct it. Look for a failed or miswired actuator, or a load too large for the inputs.",
     "plant_changed": _MISMATCH + "many measurements left their 95% region for {}, so limits may "
-    "not hold. If the sensor has not grown noisier, record a new log or use adapt=Adaptation().",
+    "not hold. If the sensor has not grown noisier, record a new log. A linear model may also "
+    "use adapt=Adaptation(), or give way to NonlinearPredictor if the review recommends that.",
     "outside_log": "The plant has left the range of its log, so the model of {} goes on linearly "
     "and its margins are wide. Return to that range, or log this one too and refit.",
 }

@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.filter import Innovation
 from ddmpc.controllers.health.faults import Fault, faults_of
-from ddmpc.controllers.health.symptoms import BLOCK, Scene, Thresholds, Watch, watched
+from ddmpc.controllers.health.symptoms import BLOCK, Outlook, Scene, Thresholds, Watch, watched
 from ddmpc.controllers.step import Step
 from ddmpc.errors import warn
 
@@ -22,14 +21,14 @@ class Evidence(NamedTuple):
 
     Attributes:
         thresholds: None for a controller that has no monitor.
-        block: The readings since the last look, each with its innovation.
+        block: The readings since the last look, each with its innovation and the model's novelty.
         reference: Its value at the last look.
         recent: The misses in each of the last blocks.
     """
 
     thresholds: Thresholds | None = None
     watches: tuple[Watch, ...] = ()
-    block: tuple[tuple[list[float], Innovation], ...] = ()
+    block: tuple[tuple[list[float], Innovation, float], ...] = ()
     reference: list[float] | None = None
     faults: tuple[Fault, ...] = ()
     samples: int = 0
@@ -78,16 +77,16 @@ class Monitor:
         return f"Monitor(alarm={self.alarm}, miss_rate={self.miss_rate:.2f}{faults})"
 
 
-def weighed(evidence: Evidence, step: Step, z: Array, scheduled: bool, held: bool) -> Evidence:
+def weighed(evidence: Evidence, step: Step, scheduled: bool, held: bool) -> Evidence:
     """The evidence after its full block, of which `step` is the last. It warns of new faults.
 
     Args:
-        z: The estimate.
         scheduled: Whether the reference, a price or a limit will change.
         held: Whether an input is reported not to follow.
     """
     design, limits, p = step.design, evidence.thresholds, len(evidence.watches)
     assert limits is not None
+    z = step.instance.given[: design.estimator.size]
     near = AT_BOUND * design.signals.input_scale[: len(step.u)]
     u, switched = step.u.copy(), design.on_off.channels
     u[switched] = step.target[switched]  # their duty cycle
@@ -100,11 +99,11 @@ def weighed(evidence: Evidence, step: Step, z: Array, scheduled: bool, held: boo
         load=float(np.linalg.norm(design.estimator.scaled_loads @ z)),
         steady=not scheduled and not design.options.own_terms and reference == evidence.reference,
         absorbs=design.estimator.has_loads,
-        novelty=design.estimator.novelty(z),
+        novelty=max(novelty for *_, novelty in evidence.block),
     )
     samples: list[list[tuple[float, float]]] = [[] for _ in range(p)]
     misses = 0
-    for y, seen in evidence.block:
+    for y, seen, _ in evidence.block:
         surprises = [
             e / sqrt(abs(s)) for e, s in zip(seen.error.tolist(), seen.variance, strict=True)
         ]
@@ -112,9 +111,9 @@ def weighed(evidence: Evidence, step: Step, z: Array, scheduled: bool, held: boo
         for i in range(p):
             if i not in seen.set_aside:
                 samples[i].append((y[i], surprises[i]))
-    goals = step.target[-2 * p :].reshape(2, p).T.tolist()
+    outlooks = np.concatenate([step.target[-2 * p :], limits.effects @ z]).reshape(4, p).T.tolist()
     watches = tuple(
-        watched(watch, samples[i], goals[i], scene, limits, i)
+        watched(watch, samples[i], Outlook(*outlooks[i]), scene, limits, i)
         for i, watch in enumerate(evidence.watches)
     )
     faults = faults_of([watch.raised for watch in watches], design.dynamics.output_names)

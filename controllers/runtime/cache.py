@@ -16,7 +16,7 @@ from ddmpc.controllers.solvers.fast import Linearisation
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.storage import Section, array_in
 
-_VERSION = 5  # raise this when anything in the cache changes its meaning
+_VERSION = 6  # raise this when anything in the cache changes its meaning
 
 
 def section(run: LoopState) -> Section:
@@ -42,8 +42,9 @@ def section(run: LoopState) -> Section:
             "watches": np.array([[*w[:-2], *w.counts, w.raised] for w in evidence.watches], float),
             "block": [
                 {"y": np.nan_to_num(y), "error": e, "variance": np.array(s), "set_aside": out}
-                for y, (e, s, _, out) in evidence.block
+                for y, (e, s, _, out), _ in evidence.block
             ],
+            "novelty": np.array([novelty for *_, novelty in evidence.block]),
             "reference": evidence.reference,
             "recent": evidence.recent,
         },
@@ -93,8 +94,9 @@ def restored(run: LoopState, cache: Section) -> LoopState:
                 np.zeros(0),
                 list(map(int, s["set_aside"])),
             ),
+            float(novelty),
         )
-        for s in watched["block"][: BLOCK - 1]
+        for s, novelty in zip(watched["block"][: BLOCK - 1], watched["novelty"], strict=True)
     )
     return run._replace(
         estimate=run.estimate._replace(

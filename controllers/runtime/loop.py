@@ -111,10 +111,10 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     )
     evidence = run.evidence
     if evidence.thresholds is not None and estimate.samples > 1:
-        block = (*evidence.block, (y.tolist(), seen))
+        block = (*evidence.block, (y.tolist(), seen, novelty))
         evidence = Evidence._make((*evidence[:2], block, *evidence[3:]))  # quicker than _replace
         if len(block) == BLOCK:
-            evidence = weighed(evidence, step, z, steady_from > 0, stuck)
+            evidence = weighed(evidence, step, steady_from > 0, stuck)
     return LoopState(
         design=run.design,
         estimate=estimate,

@@ -43,7 +43,31 @@ def test_a_fault_is_named_and_clears_when_it_is_over(title, slow):
     assert not controller.monitor.faults and np.abs(errors[-100:]).max() < 0.05
 
 
-@pytest.mark.parametrize("title", ["steps of the load", "off in summer", "on or off"])
+@pytest.mark.parametrize("title", ["inputs stick, reference steps", "heater sticks, load measured"])
+def test_a_stuck_input_is_named_while_the_reference_or_a_measured_load_moves(title):
+    fault = faults.FAULTS[title]
+    if fault.reference is faults.stepping:  # sooner than the monitor's patience
+        fault = replace(fault, reference=lambda k: faults.stepping(2 * k))
+    else:  # so that the output does not stay where it was
+        fault = replace(fault, load=lambda k, rng: faults.weather(k + 50, rng))
+    log = faults.LOGS[fault.log](LAG, np.random.default_rng(0))
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(log), disturbances=range(1, log.n_inputs))
+    raised = run(LAG, controller, fault, 600)[1]
+    assert faults.ONSET < raised["dead_input"] == min(raised.values())
+
+
+def test_a_mode_that_only_swings_is_no_sign_of_a_runaway():
+    """A fit may give a plain lag such a mode, and a heater that is off would then alarm."""
+    plant = [[(np.array([0, 0.05, 0.05]), np.convolve([1, -0.95], [1, -0.5, 0.998]))]]
+    log = open_loop_log(plant, np.random.default_rng(0))
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(log))
+    assert np.abs(np.linalg.eigvals(controller._run.design.estimator.fit.model.A)).max() > 0.995
+    assert "runaway" not in run(plant, controller, faults.HEALTHY["off in summer"], 1100)[1]
+
+
+@pytest.mark.parametrize(
+    "title", ["steps of the load", "off in summer", "night setback", "on or off"]
+)
 def test_a_healthy_loop_raises_nothing(title, slow):
     assert not run(SLOW, StochasticMPC(slow), faults.HEALTHY[title], 1000)[1]
 

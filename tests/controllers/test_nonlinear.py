@@ -134,6 +134,15 @@ def test_the_plan_s_outputs_and_slopes_are_the_model_s():
     np.testing.assert_allclose(slopes, approx_fprime(step.x, simulated, 1e-6), atol=3e-3)
 
 
+def test_moves_that_briefly_leave_the_log_are_no_change_of_the_plant():
+    """The log's valve stays within 0.3 to 1.7, and each step drives it to a bound."""
+    plant, controller = Valve(6), build(u_bounds=(0, 2.2))
+    with collect_warnings() as said:
+        for reference in (0.3, 2.4) * 3:
+            plant.follow(controller, reference, 80)
+    assert not [message for message in said if "no longer matches" in message]
+
+
 @pytest.mark.parametrize("gain", [1, 0.7, 1.3])
 @pytest.mark.filterwarnings("ignore:The plant")
 def test_it_settles_at_both_ends_of_the_range_with_a_wrong_model_too(gain):

@@ -13,7 +13,7 @@ import pytest
 
 import ddmpc
 from benchmarks import faults
-from benchmarks.plants import draw_plant, open_loop_log
+from benchmarks.plants import draw_plant
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.export import build
 from ddmpc.controllers.export.sources import controller_files
@@ -104,12 +104,13 @@ def test_float32_is_refused_for_a_bill_alone_and_for_on_off_inputs(case):
 def test_both_raise_and_clear_the_same_faults(family, quick_build):
     rng, named = np.random.default_rng(0), set()
     plant = draw_plant(family, rng)
-    python = StochasticMPC(ddmpc.MinMSEPredictor(open_loop_log(plant, rng)), u_bounds=(-3, 3))
+    predictor = ddmpc.MinMSEPredictor(faults.load_log(plant, rng))
+    python = StochasticMPC(predictor, u_bounds=(-3, 3), disturbances=[1])
     compiled = python.compile()
 
-    def act(y, reference):
-        compiled.act(y, reference)
-        compiled.report_applied(u := python.act(y, reference))
+    def act(y, reference, disturbance=0.0):
+        compiled.act(y, reference, disturbance=disturbance)
+        compiled.report_applied(u := python.act(y, reference, disturbance=disturbance))
         assert compiled.last_step.faults == python.monitor.faults
         return u
 

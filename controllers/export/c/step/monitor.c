@@ -5,6 +5,10 @@ typedef struct {
     real load;
 } Scene;
 
+typedef struct {
+    real target, reference, push, net;
+} Outlook;
+
 static void count_swing(Watch *w, real reading, real surprise)
 {
     w->age = at_most(w->age + 1, LONG_MAX / 4);
@@ -25,11 +29,18 @@ static void count_swing(Watch *w, real reading, real surprise)
     if (MATH(fabs)(surprise) > SWING) w->side = surprise > 0 ? 1 : -1;
 }
 
-/* Take in the block of one output, whose target and reachable reference are given. */
-static void watch(Watch *w, int i, real target, real reference, Scene scene)
+static void settle(Watch *w, real reading, Outlook outlook)
 {
-    if (!w->started) w->reading = w->mean = w->settled = w->low = w->high = w->readings[0];
-    const real n = (real)w->n, tolerance = TOLERANCES[i];
+    w->settled = reading;
+    w->settled_push = outlook.push;
+    w->settled_net = outlook.net;
+}
+
+/* Take in the block of one output. */
+static void watch(Watch *w, int i, Outlook outlook, Scene scene)
+{
+    if (!w->started) settle(w, w->reading = w->mean = w->low = w->high = w->readings[0], outlook);
+    const real n = (real)w->n, tolerance = TOLERANCES[i], reference = outlook.reference;
     real mean = 0, bias = 0;
     int still = 1, misses = 0, jolts = 0;
     w->started = 1;
@@ -55,13 +66,18 @@ static void watch(Watch *w, int i, real target, real reference, Scene scene)
         w->failing &= w->trial > 0;
     }
 
-    const real gap = MATH(fabs)(mean - target), distance = MATH(fabs)(mean - reference);
+    const real gap = MATH(fabs)(mean - outlook.target), distance = MATH(fabs)(mean - reference);
     const int away = scene.steady && distance > tolerance;
     const int blocked = away && (scene.held || (scene.stopped && scene.load > LOADED));
     const int closing = distance < PROGRESS * w->usual_gap;
-    const int unmoved = MATH(fabs)(mean - w->settled) <= tolerance;
-    const int pushed = scene.load > w->settled_load + LOADED / 2;
-    const int dead = blocked && !closing && (scene.held || (unmoved && pushed));
+    const real push = MATH(fabs)(outlook.push - w->settled_push);
+    const real net = MATH(fabs)(outlook.net - w->settled_net);
+    const real error = smaller(MATH(fabs)(outlook.target - reference), distance);
+    const int unexplained = error > larger(4 * net, tolerance);
+    const int ignored = push > larger(2 * net, PUSHES[i]) &&
+                        (MATH(fabs)(mean - w->settled) <= tolerance || unexplained);
+    const int dead = (ignored && smaller(distance, scene.stopped ? distance : gap) > 2 * tolerance) ||
+                     (away && scene.held && !closing);
     const int drifting = away && !scene.stopped && gap > 3 * tolerance;
     const int offset = !closing && (drifting || (blocked && !scene.off));
     const int shown[N_FAULTS] = {
@@ -81,9 +97,7 @@ static void watch(Watch *w, int i, real target, real reference, Scene scene)
     }
     w->usual_gap = scene.steady ? w->usual_gap + (distance - w->usual_gap) / 8 : distance;
     w->mean = mean;
-    if (distance > tolerance) return;
-    w->settled = mean;
-    w->settled_load = scene.load;
+    if (distance <= tolerance && !(ignored && w->counts[1])) settle(w, mean, outlook);
 }
 
 static void monitor(ddmpc *c, const real *y, const real *u, int held)
@@ -98,7 +112,8 @@ static void monitor(ddmpc *c, const real *y, const real *u, int held)
 
     const real *reference = c->instance.reference + (N_TIMES - 1) * N_Y;
     const real *target = c->instance.target + N_U;
-    real loads[N_ALL + N_Y];
+    real loads[N_ALL + N_Y], effects[2 * N_Y];
+    multiply(effects, 2 * N_Y, &EFFECTS, c->instance.given);
     multiply(loads, N_ALL + N_Y, &SCALED_LOADS, c->instance.given);
     Scene scene = {0, 1, held, !c->instance.held, MATH(sqrt)(dot(loads, loads, N_ALL + N_Y))};
     int movable = N_U;
@@ -116,7 +131,8 @@ static void monitor(ddmpc *c, const real *y, const real *u, int held)
     EACH(i, N_Y) scene.steady &= reference[i] == run->watched_reference[i];
     copy(run->watched_reference, reference, N_Y);
     EACH(i, N_Y) {
-        if (run->watches[i].n) watch(&run->watches[i], i, target[i], target[N_Y + i], scene);
+        const Outlook outlook = {target[i], target[N_Y + i], effects[i], effects[N_Y + i]};
+        if (run->watches[i].n) watch(&run->watches[i], i, outlook, scene);
         run->watches[i].n = 0;
     }
 }

@@ -120,7 +120,8 @@ typedef struct {
 
 /* The monitor's memory of one output, and its readings and surprises in this block. */
 typedef struct {
-    real reading, surprise, mean, usual_gap, settled, settled_load, low, high, height, energy;
+    real reading, surprise, mean, usual_gap, low, high, height, energy;
+    real settled, settled_push, settled_net;
     int started, lively, side, swings, trial, failing, failed, counts[N_FAULTS], raised, n;
     long age, period;
     real readings[BLOCK], surprises[BLOCK];
