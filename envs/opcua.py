@@ -53,7 +53,7 @@ class OpcUaPlant(LivePlant):
         server_certificate: FilePath | None = None,
     ) -> None:
         try:
-            from ddmpc.envs.opcua_link import Link, Login
+            from ddmpc.envs.opcua_link import Link, Login, parsed_node
         except ModuleNotFoundError as error:
             raise MissingExtraError('OPC UA needs asyncua: pip install "ddmpc[opcua]".') from error
         measured = disturbances or {}
@@ -69,9 +69,18 @@ class OpcUaPlant(LivePlant):
         )
         self.beating, self._beat, self._heartbeat = True, False, [heartbeat] if heartbeat else []
         written = [] if read_only else [*inputs.values(), *self._heartbeat]
+        read = [*outputs.values(), *measured.values()]
+        driven = list(map(parsed_node, inputs.values()))
+        if len(set(driven)) < len(driven):
+            raise SettingError(f"Two of the inputs {[*inputs]} have the same node.")
+        if heartbeat and parsed_node(heartbeat) in [*driven, *map(parsed_node, read)]:
+            raise SettingError(
+                f"The heartbeat would overwrite {heartbeat}, which is a channel or a reference. "
+                "Give it a node of its own."
+            )
         login = Login.of(user, certificate, key, server_certificate)
         timeout = float(np.clip(self.sample_time, *_TIMEOUTS))
-        self._link = Link(url, [*outputs.values(), *measured.values()], written, login, timeout)
+        self._link = Link(url, read, written, login, timeout)
         self._types = self._link.types[: len(inputs)]
         low, high = self._bounds
         for i, kind in enumerate(self._types):

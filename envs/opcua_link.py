@@ -88,7 +88,7 @@ class Link:
         # Its records hold whole requests, a login among them, and a traceback for each retry.
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)
         self._url, self._login, self._timeout = url, login, timeout
-        self._read, self._written = list(map(_node_id, read)), list(map(_node_id, written))
+        self._read, self._written = list(map(parsed_node, read)), list(map(parsed_node, written))
         self._client: Client | None = None
         self._kinds: list[ua.VariantType] = []
         self._down, self._cause = asyncio.Event(), ""
@@ -186,7 +186,8 @@ class Link:
             await asyncio.wait(rest, timeout=_RETRY)
 
 
-def _node_id(text: str) -> ua.NodeId:
+def parsed_node(text: str) -> ua.NodeId:
+    """The node that this id names, which other spellings may name too."""
     try:
         return ua.NodeId.from_string(text)
     except (ua.UaError, ValueError):

@@ -60,7 +60,10 @@ def test_a_node_that_cannot_serve_is_refused_by_name(shared_rig, change, message
     [
         (["--reference", "55", "--write"], "--write needs --safe"),
         (["--reference", "55", "--write", "--safe", "heater=0"], "outside u_bounds"),
-        (["--reference", "55", "--write", "--safe", "ambient=20"], "neither a number"),
+        (["--reference", "55", "--write", "--safe", "ambient=20"], "names none of ['heater']"),
+        (["--reference", "ovn=55"], "names none of ['oven']"),
+        (["--reference", "55", *CONTROL[:4], "ns=2;s=Heater"], "heartbeat would overwrite"),
+        (["--reference", "ns=2;s=Setpoint", *CONTROL[:4], "ns=2;s=Setpoint"], "would overwrite"),
         ([], "--reference gives nothing for ['oven']"),
         (["--reference", "nan"], "neither a number"),
         (["--reference", "55", "--tag", "pump=ns=2;i=5"], "names none of"),

@@ -11,6 +11,8 @@ from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import OpcUaPlant
 from ddmpc.errors import SettingError
 
+_NODE_IDS = ("ns=", "nsu=", "i=", "s=", "g=", "b=")  # how they may begin
+
 
 class Wiring(NamedTuple):
     """The plant's observation is every input, then the outputs, then the references with tags.
@@ -44,8 +46,6 @@ def wire(controller: StochasticMPC, args: argparse.Namespace) -> Wiring:
         raise SettingError("--write needs --safe NAME=VALUE: the input to leave the plant with.")
     chosen = [i for i in range(len(inputs)) if i not in controller.disturbances]
     names, tags = [inputs[i] for i in chosen], _named(args.tag, inputs + outputs, "--tag")
-    if len({tags[name] for name in names}) < len(names):
-        raise SettingError("--tag gives two inputs the same node.")
     # An output that is not tracked needs no reference.
     free = zip(outputs, predictor.scales.output_mean, np.diag(controller.Q), strict=True)
     unused = {name: str(mean) for name, mean, tracked in free if not tracked}
@@ -87,12 +87,16 @@ def _named(
             if (name := max(fitting, key=len)) in found:
                 raise SettingError(f"{flag} gives {name!r} twice.")
             found[name] = text[len(name) + 1 :]
-        elif flag == "--tag" or len(given) != len(names) or found:
+        elif flag == "--tag" or len(given) != len(names) or found or _has_name(text):
             raise SettingError(f"{flag} {text} names none of {list(names)}.")
     found = (defaults or {}) | (found or dict(zip(names, given, strict=False)))
     if lacking := [name for name in names if name not in found]:
         raise SettingError(f"{flag} gives nothing for {lacking}.")
     return {name: found[name] for name in names}
+
+
+def _has_name(text: str) -> bool:
+    return "=" in text and not text.startswith(_NODE_IDS)
 
 
 def _number(text: str) -> float:
@@ -101,6 +105,6 @@ def _number(text: str) -> float:
         if np.isfinite(value := float(text)):
             return value
     except ValueError:
-        if text.startswith(("ns=", "nsu=", "i=", "s=", "g=", "b=")):
+        if text.startswith(_NODE_IDS):
             return np.nan
     raise SettingError(f"{text!r} is neither a number nor a node id.")
