@@ -35,7 +35,9 @@ def find_input_spikes(data: Trajectory) -> Mask:
     """
     spikes = np.column_stack([_far_out(signal, 1.5, 1.5) for signal in data.u.T])
     runs = [(k, slice(*ends)) for k, s in enumerate(spikes.T) for ends in as_ranges(s.nonzero()[0])]
-    runs = [(k, run) for k, run in runs if run.stop - run.start <= _LONGEST_SPIKE]
+    # A level with which an experiment opens may have been held for long before.
+    longest = dict.fromkeys((span.start for span in data.spans), 1)
+    runs = [(k, r) for k, r in runs if r.stop - r.start <= longest.get(r.start, _LONGEST_SPIKE)]
     found = np.zeros(spikes.shape, dtype=bool)
     if not runs or len(runs) > _MOST_INPUT_SPIKES:
         return found

@@ -1,5 +1,7 @@
 """A cause is stated only if it beats the innocent explanation, and still is where it does."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -8,8 +10,10 @@ import ddmpc
 from benchmarks import logs
 from ddmpc import DDMPCWarning, Trajectory
 from ddmpc.screening.fit_warnings import fit_warnings
+from ddmpc.screening.spikes import find_input_spikes
 
 ROWS = np.arange(1000)
+SHORT_RUNS = Path(__file__).with_name("short_runs.csv")
 
 
 def lag(u, pole=0.8, delay=1):
@@ -107,3 +111,10 @@ def test_a_quiet_servo_is_under_feedback():
     rng = np.random.default_rng(0)
     cases = [logs.servo(None, rng) for _ in range(3)]
     assert all(ddmpc.diagnose(case.log[:1000]).feedback for case in cases)
+
+
+def test_a_level_that_an_experiment_opens_with_is_no_spike():
+    """Three runs of `ddmpc run` on the example server. Each starts with the heater at its bound."""
+    with pytest.warns(DDMPCWarning, match="3 experiments"):
+        log = ddmpc.read_log(SHORT_RUNS, ["heater", "ambient"], "oven")
+    assert not find_input_spikes(log).any()
