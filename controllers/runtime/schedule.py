@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ddmpc.arguments import Array, as_array, as_finite, with_missing
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.labels import by_name
-from ddmpc.errors import SettingError
+from ddmpc.errors import SettingError, warn
 
 
 class Lookahead(NamedTuple):
@@ -77,6 +77,8 @@ class Rules(NamedTuple):
             prices = as_finite(as_rows(price, design.inputs.names, "price"), "price")
         if y_bounds is not None:
             bounds = _bounds(y_bounds, design.dynamics.output_names)
+            if self.bounds is None:
+                _check_lifted(bounds, design)
         return Rules(prices, bounds)
 
     def without(self, options: Container[str]) -> "Rules":
@@ -128,3 +130,17 @@ def _bounds(given: Any, names: tuple[str, ...]) -> Array:
             f"is {high[step, i]:g}. Give (low, high), with None or infinity for no limit."
         )
     return rows
+
+
+def _check_lifted(rows: Array, design: Design) -> None:
+    """Warn if a schedule of one limit leaves out another that the setting has."""
+    names, standing = design.dynamics.output_names, design.outputs.levels[:, : rows.shape[1]]
+    scheduled = np.isfinite(rows).any(axis=0)
+    lifted = np.isfinite(standing).any(axis=0) & ~scheduled
+    if lifted.any() and scheduled.any():
+        side, i = divmod(int(lifted.argmax()), len(names))
+        warn(
+            f"The schedule stands in for all of y_bounds, and so lifts the "
+            f"{('upper', 'lower')[side]} limit of {names[i]!r}. Give that limit in the schedule "
+            "too, or assign y_bounds without it."
+        )
