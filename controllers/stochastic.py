@@ -15,7 +15,7 @@ from ddmpc.controllers.export.compiled import CompiledController
 from ddmpc.controllers.export.sources import export
 from ddmpc.controllers.health.monitor import Evidence, Monitor
 from ddmpc.controllers.health.review import Review, review
-from ddmpc.controllers.health.soundness import design_fault, target_fault
+from ddmpc.controllers.health.soundness import design_fault, misread_bounds, target_fault
 from ddmpc.controllers.model.window import dynamics_of
 from ddmpc.controllers.options import Options, Term
 from ddmpc.controllers.runtime.adaptation import Adaptation, learn
@@ -142,6 +142,8 @@ class StochasticMPC(PredictiveController):
             )
         self._predictor, self._adapt = predictor, adapt
         super().__init__(dynamics_of(predictor), options)
+        for doubt in misread_bounds(self._run.design):
+            warn(doubt)
         self._check(self._run)
 
     def act(

@@ -108,6 +108,8 @@ def _causes(design: Design, k: int) -> list[str]:
     dynamics, rows = design.dynamics, design.problem.tightening
     assert dynamics.model is not None and dynamics.data is not None
     h, step = rows.directions[k], min(rows.first[k], dynamics.horizon - 1)
+    if design.problem.ripple[k] > design.target.clearances[k] / 2:
+        return ["ripple"]  # no other remedy would gain as much
     variance = (rows.steady_margins[k] / design.radius) ** 2
     # A regression's own error is that of its residuals, times its parameters per window.
     windows = len(SignalMatrix(dynamics.data, dynamics.past, dynamics.horizon))
@@ -117,6 +119,5 @@ def _causes(design: Design, k: int) -> list[str]:
         "nonlinearity": curved > _NONLINEAR_CAUSE * variance,
         "a noisy sensor": h**2 @ dynamics.noise_std**2 > variance,
         "too little excitation": unsure > _CAUSE * variance,
-        "ripple": design.problem.ripple[k] > rows.steady_margins[k],
     }
     return [cause for cause, true in holds.items() if true] or ["disturbances"]

@@ -14,7 +14,7 @@ from ddmpc.controllers.health.approach import Approach, approaches
 from ddmpc.controllers.health.findings import fighting_inputs, fragility, unknown_gains
 from ddmpc.controllers.health.refits import cross_validate, jackknife_band
 from ddmpc.controllers.health.rehearsal import Rehearsal
-from ddmpc.controllers.health.soundness import design_fault, linear_loops
+from ddmpc.controllers.health.soundness import design_fault, linear_loops, misread_bounds
 from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.data.excitation import has_two_levels
 from ddmpc.identification.record import observability
@@ -173,7 +173,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     fault = design_fault(design)
     rehearsal = None if fault or design.options.own_terms else Rehearsal(design, stand_in)
     limits = approaches(design, usual[0, -1], rehearsal)
-    findings = fit_warnings(predictor)
+    findings = [*fit_warnings(predictor), *misread_bounds(design)]
     if fault:
         findings.append(fault)
     else:

@@ -1,5 +1,6 @@
-"""The warnings about a design: at most one when it is built, and one about its target."""
+"""The warnings about a design: of its bounds and its loop when it is built, and of its target."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import psd_root
 
 _FAR = 0.25  # of the outputs' deviation in the log: an offset that nobody takes for fine tuning
+_PLAUSIBLE = 20.0  # of the log's deviations: few bounds lie further from its mean
 
 
 def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list[LinearLoop]:
@@ -50,6 +52,26 @@ def design_fault(design: Design) -> str | None:
         f"The closed loop is unstable on the fitted model: an error grows by {growth - 1:.1%} a "
         f"step until an input saturates. {remedy}"
     )
+
+
+def misread_bounds(design: Design) -> Iterator[str]:
+    """With two channels, a pair for each passes for (low, high). The log tells which was meant."""
+    scales, chosen = design.dynamics.scales, design.chosen
+    for name, names, mean, std in (
+        ("u_bounds", design.inputs.names, scales.input_mean[chosen], scales.input_std[chosen]),
+        ("y_bounds", design.dynamics.output_names, scales.output_mean, scales.output_std),
+    ):
+        if (given := np.array(getattr(design.options, name))).shape != (2, 2):
+            continue
+        room = (np.array([given, given.T]) - mean) * [[-1], [1]]
+        as_given, as_pairs = ((room > 0) & (room < _PLAUSIBLE * std)).all(axis=(1, 2))
+        if as_pairs and not as_given:
+            (low, high), meant = given, tuple(given.T.tolist())
+            yield (
+                f"{name} is (low, high), so it gives {names[0]!r} {low[0]:g} to {high[0]:g}, and "
+                f"{names[1]!r} {low[1]:g} to {high[1]:g}. The log suggests that one pair for each "
+                f"channel was meant: if so, give {name}={meant}."
+            )
 
 
 def target_fault(step: Step) -> str | None:

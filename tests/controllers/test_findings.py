@@ -248,3 +248,24 @@ def test_a_sound_design_passes_and_its_running_loop_is_left_alone(options):
     assert predictor.model is model
     u, expected = (each.act([0.1, 0.1], **given) for each in (controller, twin))
     np.testing.assert_allclose(u, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["u_bounds", "y_bounds"])
+@pytest.mark.parametrize("pairs", [[(-1, 1), (900, 1100)], [(-3, 3), (997, 1003)]])
+def test_one_pair_of_bounds_for_each_of_two_channels_is_pointed_out(name, pairs):
+    log = lag_log(np.eye(2) / 10)
+    unit = 1 if pairs[1][0] == 997 else 100
+    log = ddmpc.Trajectory(*(signal * [1, unit] + [0, 1000] for signal in (log.u, log.y)))
+    predictor, meant = ddmpc.MinMSEPredictor(log, *WINDOW), tuple(np.transpose(pairs) * 1.0)
+    with pytest.warns(ddmpc.DDMPCWarning, match="one pair for each channel") as caught:
+        controller = StochasticMPC(predictor, **{name: pairs})
+    assert str(tuple(side.tolist() for side in meant)) in str(caught[0].message)
+    assert said(controller.review(), "one pair for each")
+    StochasticMPC(predictor, **{name: meant})  # a warning would be an error
+
+
+def test_a_margin_that_is_mostly_ripple_is_put_down_to_that_alone():
+    log = lag_log(0.1, noise=0.05)
+    review = reviewed(log, *WINDOW, u_bounds=(-1, 1), y_bounds=(None, 0.9), on_off=[0], min_run=8)
+    (finding,) = said(review, "will stay about")
+    assert "ripple" in finding and "sensor" not in finding
