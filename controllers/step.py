@@ -23,7 +23,7 @@ class Step(NamedTuple):
         x: The scaled decisions.
         u: The input that `act` returned.
         leeway: The limits on the inputs, from those before it.
-        set_aside: The outputs whose reading was missing or wild.
+        set_aside: The outputs whose reading was missing or an outlier.
         held: Likewise, the measured disturbances.
         margins: For each limit, what feedback makes of its margin.
         reference: The last row that the plan looks at.

@@ -187,7 +187,7 @@ class StochasticMPC(PredictiveController):
         """
         run, fresh = self._run, self._begun(history)
         learning = run.learning._replace(reading=None, follows_on=False)
-        kept = "margins", "reference", "rules", "evidence", "advised"
+        kept = "margins", "reference", "rules", "evidence", "block", "advised"
         if run.informed:
             fresh = fresh._replace(dwells=run.dwells)
         self._commit(

@@ -52,7 +52,7 @@ class CompiledStep(NamedTuple):
 
     @property
     def set_aside(self) -> list[int]:
-        """The outputs whose reading was missing or wild."""
+        """The outputs whose reading was missing or an outlier."""
         return self.part("missed").nonzero()[0].tolist()
 
     @property

@@ -15,20 +15,22 @@ from ddmpc.errors import warn
 _RECENT = 5  # blocks behind the miss rate
 AT_BOUND = 1e-4  # of an input's deviation in the log
 
+Block = tuple[
+    tuple[list[float], Innovation, float], ...
+]  # with the reading and the model's novelty
+
 
 class Evidence(NamedTuple):
     """What the monitor has found in one run.
 
     Attributes:
         thresholds: None for a controller that has no monitor.
-        block: The readings since the last look, each with its innovation and the model's novelty.
         reference: Its value at the last look.
         recent: The misses in each of the last blocks.
     """
 
     thresholds: Thresholds | None = None
     watches: tuple[Watch, ...] = ()
-    block: tuple[tuple[list[float], Innovation, float], ...] = ()
     reference: list[float] | None = None
     faults: tuple[Fault, ...] = ()
     samples: int = 0
@@ -77,8 +79,8 @@ class Monitor:
         return f"Monitor(alarm={self.alarm}, miss_rate={self.miss_rate:.2f}{faults})"
 
 
-def weighed(evidence: Evidence, step: Step, scheduled: bool, held: bool) -> Evidence:
-    """The evidence after its full block, of which `step` is the last. It warns of new faults.
+def weighed(evidence: Evidence, block: Block, step: Step, scheduled: bool, held: bool) -> Evidence:
+    """The evidence after a full block, of which `step` is the last. It warns of new faults.
 
     Args:
         scheduled: Whether the reference, a price or a limit will change.
@@ -99,11 +101,11 @@ def weighed(evidence: Evidence, step: Step, scheduled: bool, held: bool) -> Evid
         load=float(np.linalg.norm(design.estimator.scaled_loads @ z)),
         steady=not scheduled and not design.options.own_terms and reference == evidence.reference,
         absorbs=design.estimator.has_loads,
-        novelty=max(novelty for *_, novelty in evidence.block),
+        novelty=max(novelty for *_, novelty in block),
     )
     samples: list[list[tuple[float, float]]] = [[] for _ in range(p)]
     misses = 0
-    for y, seen, _ in evidence.block:
+    for y, seen, _ in block:
         surprises = [
             e / sqrt(abs(s)) for e, s in zip(seen.error.tolist(), seen.variance, strict=True)
         ]
@@ -124,4 +126,4 @@ def weighed(evidence: Evidence, step: Step, scheduled: bool, held: bool) -> Evid
             warn(fault.message)
     total = evidence.samples + BLOCK, evidence.misses + misses
     recent = (*evidence.recent, misses)[-_RECENT:]
-    return Evidence(limits, watches, (), reference, faults, *total, recent)
+    return Evidence(limits, watches, reference, faults, *total, recent)

@@ -8,7 +8,9 @@ from scipy.special import ndtri
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
+from ddmpc.controllers.health.faults import MESSAGES
 
+DEAD = list(MESSAGES).index("dead_input")
 BLOCK = 10  # samples between two looks
 MISSES = 3  # in a block; at 95%, chance gives as many once in 90 blocks
 BIAS = 0.75  # the mean of a block's innovations, in their deviations: 2.4 standard errors
@@ -179,7 +181,7 @@ def watched(
     if scene.novelty > _MATTERS:  # errors out there say nothing of the plant within the log
         changed, w = False, w._replace(trial=0, failing=False)
     elif w.trial or not scene.steady:  # a wrong gain passes for a load that always comes
-        trial, failing = (w.trial or limits.patience[1]) - 1, w.failing or 2 * misses >= BLOCK
+        trial, failing = (w.trial or limits.patience[DEAD]) - 1, w.failing or 2 * misses >= BLOCK
         failed = w.failed if trial else min(w.failed + 1, TRIALS) * failing
         w = w._replace(trial=trial, failing=failing and trial > 0, failed=failed)
     w = _swung(w if scene.steady else w._replace(swings=0), samples)
@@ -213,7 +215,7 @@ def watched(
             raised = raised & ~(1 << k) | bool(counts[-1]) << k
         explained |= shows and patience > 0
     usual_gap = w.usual_gap + (short - w.usual_gap) / 8 if scene.steady else short
-    if short <= tolerance and not (ignored and counts[1]):
+    if short <= tolerance and not (ignored and counts[DEAD]):
         w = w._replace(settled=mean, settled_push=outlook.push, settled_net=outlook.net)
     return w._replace(
         reading=readings[-1],

@@ -154,7 +154,7 @@ class MarginFeedback:
         given = np.concatenate(parts)
         values, count, level = self._signals.dot(given).tolist(), len(last), self.level
         if self.shared and count > 1:
-            level /= sum([margin[0] > 0 for margin in last]) or 1
+            level /= sum([margin.back_off > 0 for margin in last]) or 1
         after = []
         for i, (q, asked, pending, square, _, _, familiar) in enumerate(last):
             c, memory, usual, sensor, calibrated, calm = self.settings[i]

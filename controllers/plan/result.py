@@ -90,7 +90,7 @@ class Plan:
         radius: κ, the margins in standard deviations; zero without tightening.
         relaxations: The limits that gave way. One that gives way only beyond the horizon is listed
             at the last step.
-        dropped: Whether a reading was missing or wild, and its prediction stood in for it.
+        dropped: Whether a reading was missing or an outlier, and its prediction stood in for it.
         solver: "daqp" or "cvxpy".
         solve_time: Seconds spent in the solver.
         target: Where the plan is heading, or None if it ends with the horizon.

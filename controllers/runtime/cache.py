@@ -12,7 +12,7 @@ from ddmpc.controllers.health.faults import faults_of
 from ddmpc.controllers.health.symptoms import BLOCK, Watch
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.runtime.state import LoopState
-from ddmpc.controllers.solvers.fast import Linearisation
+from ddmpc.controllers.solvers.fast import Linearisation, Warm
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.storage import Section, array_in
 
@@ -22,6 +22,7 @@ _VERSION = 6  # raise this when anything in the cache changes its meaning
 def section(run: LoopState) -> Section:
     """The cache of this run."""
     estimate, evidence, fit = run.estimate, run.evidence, run.design.estimator.fit
+    warm = run.warm
     return {
         "version": _VERSION,
         "layout": _layout(run.design),
@@ -32,7 +33,7 @@ def section(run: LoopState) -> Section:
         "covariance": estimate.covariance,
         "drift": np.array(estimate.drift),
         "inputs": run.inputs,
-        "warm_start": run.warm and {"multipliers": run.warm[0], **run.warm[1]._asdict()},
+        "warm_start": warm and {"multipliers": warm.multipliers, **warm.linear._asdict()},
         "advised": run.advised,
         "levels": np.array([margin.level for margin in run.margins]),
         "familiar": np.array([margin.familiar for margin in run.margins]),
@@ -42,9 +43,9 @@ def section(run: LoopState) -> Section:
             "watches": np.array([[*w[:-2], *w.counts, w.raised] for w in evidence.watches], float),
             "block": [
                 {"y": np.nan_to_num(y), "error": e, "variance": np.array(s), "set_aside": out}
-                for y, (e, s, _, out), _ in evidence.block
+                for y, (e, s, _, out), _ in run.block
             ],
-            "novelty": np.array([novelty for *_, novelty in evidence.block]),
+            "novelty": np.array([novelty for *_, novelty in run.block]),
             "reference": evidence.reference,
             "recent": evidence.recent,
         },
@@ -83,7 +84,7 @@ def restored(run: LoopState, cache: Section) -> LoopState:
         n *= bool(problem.tightening.live.any())
         parts = zip(Linearisation._fields, [(rows, n), (n, n), (len(problem.cones),)], strict=True)
         linear = Linearisation(*(array_in(saved, name, *shape) for name, shape in parts))
-        warm = array_in(saved, "multipliers", rows), linear
+        warm = Warm(array_in(saved, "multipliers", rows), linear)
     watches = tuple(map(_watch, np.reshape(watched["watches"], (p, -1)).tolist()))
     block = tuple(
         (
@@ -116,9 +117,9 @@ def restored(run: LoopState, cache: Section) -> LoopState:
         advised=bool(cache["advised"]),
         command=None if cache["command"] is None else tuple(array_in(cache, "command", 2, m)),
         ignored=tuple(map(int, np.reshape(cache["ignored"], m).flat)),
+        block=block,
         evidence=run.evidence._replace(
             watches=watches,
-            block=block,
             reference=watched["reference"],
             faults=faults_of([watch.raised for watch in watches], design.dynamics.output_names),
             recent=tuple(map(int, watched["recent"])),

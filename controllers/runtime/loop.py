@@ -10,9 +10,9 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.filter import observe, with_inputs
 from ddmpc.controllers.estimator.outliers import Channel, screen
-from ddmpc.controllers.health.monitor import Evidence, weighed
+from ddmpc.controllers.health.monitor import weighed
 from ddmpc.controllers.health.symptoms import BLOCK
-from ddmpc.controllers.runtime.planning import solve
+from ddmpc.controllers.runtime.planning import Known, solve
 from ddmpc.controllers.runtime.schedule import Lookahead, following
 from ddmpc.controllers.runtime.state import LoopState
 from ddmpc.controllers.step import Step
@@ -72,7 +72,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
     if last is None:
         last = signals.scaled(np.clip(previous, *design.inputs.box))
     added = [m.back_off + m.widening for m in margins] or [0.0] * len(problem.next_levels)
-    known = z, ahead, wanted.preview, design.u_reference, design.prices, last, added
+    known = Known(z, ahead, wanted.preview, design.u_reference, design.prices, last, added)
     ignored, steady_from = _ignored(run, previous), max(wanted.held, design.settled)
     started, now = perf_counter(), design.inputs.leeway(previous, dwells)
     solved = solve(design, known, steady_from, now, started, run.warm, run.target_warm)
@@ -109,12 +109,11 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         solver=design.solver.name,
         solve_time=elapsed,
     )
-    evidence = run.evidence
+    evidence, block = run.evidence, run.block
     if evidence.thresholds is not None and estimate.samples > 1:
-        block = (*evidence.block, (y.tolist(), seen, novelty))
-        evidence = Evidence._make((*evidence[:2], block, *evidence[3:]))  # quicker than _replace
+        block = (*block, (y.tolist(), seen, novelty))
         if len(block) == BLOCK:
-            evidence = weighed(evidence, step, steady_from > 0, stuck)
+            evidence, block = weighed(evidence, block, step, steady_from > 0, stuck), ()
     return LoopState(
         design=run.design,
         estimate=estimate,
@@ -131,6 +130,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         target_warm=solved.aim.warm,
         step=step,
         evidence=evidence,
+        block=block,
         informed=True,
         advised=run.advised,
         learning=run.learning,
@@ -139,9 +139,9 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
 
 def _ignored(run: LoopState, applied: Array) -> tuple[int, ...]:
     """`run.ignored`, after the last move. An input follows if it makes a fifth of that."""
-    if run.command is None or applied.tobytes() == run.command[1].tobytes():
+    before, asked = run.command or (applied, applied)
+    if applied.tobytes() == asked.tobytes():
         return (0,) * len(applied)
-    before, asked = run.command
     follows = FOLLOWED * np.abs(asked - before) <= np.abs(applied - before)
     follows |= np.abs(applied - asked) <= OBEYED * run.design.signals.input_scale[: len(asked)]
     return tuple(np.where(follows, 0, np.minimum(np.add(run.ignored, 1), HELD)).tolist())

@@ -19,6 +19,23 @@ _SMALL, _MISSED, _TRUSTED = 0.1, 0.03, 0.2
 _PASSES = 6  # the next step goes on from there
 
 
+class Known(NamedTuple):
+    """The parts of `Instance.given`, in its order.
+
+    Attributes:
+        last_plan: Its scaled inputs.
+        added: What feedback adds to each limit's margin.
+    """
+
+    estimate: Array
+    forecast: Array
+    reference: Array
+    u_reference: Array
+    prices: Array
+    last_plan: Array
+    added: list[float]
+
+
 class Solved(NamedTuple):
     """A step's plan x, with the design that it was found on. `failure` says why there is none."""
 
@@ -31,7 +48,7 @@ class Solved(NamedTuple):
 
 
 def solve(
-    design: Design, known: tuple, held: int, now: Leeway, started: float, warm: Any, aimed: Any
+    design: Design, known: Known, held: int, now: Leeway, started: float, warm: Any, aimed: Any
 ) -> Solved:
     """The target and the plan. If the solver fails, that is the rest of the last plan.
 
@@ -39,15 +56,14 @@ def solve(
     if the new plan lies too far from that, as after a step of the reference, is it done again.
 
     Args:
-        known: The parts of `Instance.given`.
         held: As in `Design.aim`.
         warm, aimed: The warm starts of the plan and of the target.
     """
     deadline = started + (design.options.time_limit or inf)
     if design.linearisation is None:
         return _solve(design, known, held, now, deadline, warm, aimed)
-    course, values = design.linearisation.course, np.concatenate(known[:-2])
-    x = design.problem.shift.dot(known[-2])
+    course, x = design.linearisation.course, design.problem.shift.dot(known.last_plan)
+    values = np.concatenate(known)[: design.signals.size - len(x)]
     with np.errstate(all="ignore"):  # a model that runs away makes the solver fail
         path = course.path(np.concatenate([x, values]))
         for _ in range(_PASSES):
@@ -67,7 +83,7 @@ def solve(
 
 
 def _solve(
-    design: Design, known: tuple, held: int, now: Leeway, deadline: float, warm: Any, aimed: Any
+    design: Design, known: Known, held: int, now: Leeway, deadline: float, warm: Any, aimed: Any
 ) -> Solved:
     given = np.concatenate(known)
     aim = design.aim(given, held, aimed)

@@ -8,7 +8,7 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.filter import Estimate, at_rest, replayed, unstarted, with_inputs
 from ddmpc.controllers.estimator.outliers import ABSURD, CONFIRMATIONS, Channel
-from ddmpc.controllers.health.monitor import Evidence
+from ddmpc.controllers.health.monitor import Block, Evidence
 from ddmpc.controllers.health.symptoms import Thresholds, Watch
 from ddmpc.controllers.plan.feedback import Margin
 from ddmpc.controllers.plan.on_off import Dwell
@@ -26,7 +26,7 @@ class LoopState(NamedTuple):
         disturbance_channels: The memory of each measured disturbance's sensor.
         inputs: The scaled inputs of the last plan, or None before the first.
         warm, target_warm: The warm starts of the plan and of the target.
-        evidence: What the monitor has found.
+        evidence, block: What the monitor has found, and the samples since it last looked.
         informed: Whether the last input is known, and not a guess.
         advised: Whether the user has been told that R holds the target off.
         command: The chosen inputs before the last step, and those that it asked for.
@@ -49,6 +49,7 @@ class LoopState(NamedTuple):
     target_warm: Any = None
     step: Step | None = None
     evidence: Evidence = Evidence()
+    block: Block = ()
     informed: bool = False
     advised: bool = False
     learning: Learning = Learning()

@@ -33,7 +33,11 @@ class Linearisation(NamedTuple):
     loads: Array
 
 
-Warm = tuple[Array, Linearisation]  # with the multipliers of the output limits
+class Warm(NamedTuple):
+    """A warm start: the multipliers of the output limits, and what the QP's matrices hold."""
+
+    multipliers: Array
+    linear: Linearisation
 
 
 class FastSolver:
@@ -65,7 +69,7 @@ class FastSolver:
             self.stiffness = np.linalg.norm(whitened, 2, axis=(1, 2)) ** 2
         size = n * self._curved
         none = Linearisation(np.zeros((m, size)), np.zeros((size, size)), np.zeros(len(cones)))
-        self._cold: Warm = np.zeros(m), none
+        self._cold = Warm(np.zeros(m), none)
         self._unbounded = np.full(m, -np.inf)
         self._lower: tuple[Array | None, Array] = None, self._unbounded
         self._workspace: tuple[WarmQP, Linearisation] | None = None
@@ -85,15 +89,17 @@ class FastSolver:
 
     def _iterate(self, instance: Instance, warm: Warm, deadline: float) -> Solution:
         multipliers, linear = warm
-        workspace, self._workspace = self._workspace, None  # it is kept only after a success
-        if workspace is None or workspace[1] is not linear:
+        qp, loaded = self._workspace or (None, None)
+        self._workspace = None  # it is kept only after a success
+        if qp is None or loaded is not linear:
             weights, binary = self.problem.tightening.weights, self.problem.inputs.on_off.decisions
-            workspace = WarmQP(*self._matrices(linear), weights, binary.ravel().tolist()), linear
-        qp, hard = workspace[0], len(instance.lower)
+            qp = WarmQP(*self._matrices(linear), weights, binary.ravel().tolist())
+        hard = len(instance.lower)
         qp.set_price(instance.price)
-        if instance.lower is not self._lower[0]:  # without rate limits it seldom changes
-            self._lower = instance.lower, np.concatenate((instance.lower, self._unbounded))
-        lower = self._lower[1]
+        source, lower = self._lower
+        if instance.lower is not source:  # without rate limits it seldom changes
+            lower = np.concatenate((instance.lower, self._unbounded))
+            self._lower = instance.lower, lower
         headroom, cones, margins = instance.headroom, instance.cones, instance.margins
         if deadline < np.inf:
             qp.set_time_limit(max(deadline - perf_counter(), 1e-9))
@@ -101,7 +107,7 @@ class FastSolver:
             qp.set_matrices(*instance.matrices)
         if not self._curved:
             x, _ = qp.solve(instance.gradient, lower, np.concatenate((instance.upper, headroom)))
-            self._workspace = workspace
+            self._workspace = qp, linear
             return x, warm
 
         x, stale = self.problem.start(instance), False
@@ -113,7 +119,7 @@ class FastSolver:
             if np.count_nonzero(multipliers):
                 loads = self._per_cone(multipliers, margins)
                 gradient = gradient + (loads[:, None] * cones).ravel().dot(self._flat)
-            if linearised := linear is not self._cold[1]:  # whose matrices are zero
+            if linearised := linear is not self._cold.linear:  # whose matrices are zero
                 gradient = gradient - (multipliers.dot(linear.slopes) + linear.curvature.dot(x))
                 upper = headroom + linear.slopes.dot(x)
             new, duals = qp.solve(gradient, lower, np.concatenate((instance.upper, upper)))
@@ -130,7 +136,7 @@ class FastSolver:
                 done = not stale and not np.count_nonzero(missed)
             if done:
                 self._workspace = qp, linear
-                return new, (multipliers, linear)
+                return new, Warm(multipliers, linear)
             if perf_counter() > deadline:
                 raise SolverFailure("the time limit was reached")
             if count >= PLAIN_PASSES:

@@ -168,7 +168,8 @@ class TargetProblem:
         room, target = self.levels - values[size : size + rows], values[:size]
         if (least := min(room.tolist())) >= 0:
             return Aim(target, warm)
-        found = warm[1].dot(room).tolist() if warm and warm[0] is self.rows else [-1.0]
+        made_for, law = warm or (None, room)
+        found = law.dot(room).tolist() if made_for is self.rows else [-1.0]
         relaxed, price = False, PRICE * 2.0 ** min(math.frexp(1 - least)[1], 100)
         if min(found) < 0 or max(found[:rows]) > price:
             for share in _PRICE_SHARES:

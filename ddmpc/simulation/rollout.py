@@ -30,7 +30,7 @@ class Rollout:
         reference: The target for each row of `y`.
         rewards: The environment's reward for each input.
         statuses: The status of each step's plan; "" for a controller without plans.
-        set_aside: Whether each reading was missing, or rejected as wild; shaped like `y`.
+        set_aside: Whether each reading was missing, or rejected as an outlier; shaped like `y`.
         step_times: Wall time of each call of `act`, in seconds.
         ended_early: Whether the episode ended before the steps asked for.
         u_bounds: (low, high), each shaped like `u`.
@@ -132,7 +132,7 @@ class Rollout:
         beyond = self.scoring.bound_excess(self._scored) > 0
         polytope_only = (self.violations > 0) & ~beyond.any(axis=1)
         low, high = (side[: len(self)] for side in self.scoring.y_bounds)
-        measured = np.where(self.set_aside, np.nan, self.y)  # a wild one would flatten the rest
+        measured = np.where(self.set_aside, np.nan, self.y)  # an outlier would flatten the rest
         return plot_rollout(
             y=measured if self.y_true is None else self.y_true,
             measured=measured,

@@ -21,7 +21,7 @@ typedef enum {
     DDMPC_OK = 0,            /* of a step: every limit is met, margins included */
     DDMPC_RELAXED = 1,       /* a limit is giving way; the report says which */
     DDMPC_FAILED = 2,        /* no solution; the input is the next one of the last good plan */
-    DDMPC_SENSOR_LOST = -1,  /* more than max_dropped readings in a row were missing or wild */
+    DDMPC_SENSOR_LOST = -1,  /* more than max_dropped readings in a row were missing or outliers */
     DDMPC_BAD_ARGUMENT = -2, /* NaN, a missing table, a wrong number of rows, or crossed limits */
     DDMPC_EXPORT_AGAIN = -3  /* these values need rows or margins that this export lacks */
 } ddmpc_status;
@@ -46,7 +46,7 @@ enum {
 /* How the last step went. */
 typedef struct {
     ddmpc_status status;
-    /* 1 if the reading was missing or wild: the outputs, then the measured disturbances */
+    /* 1 if the reading was missing or an outlier: the outputs, then the measured disturbances */
     int set_aside[DDMPC_OUTPUTS + DDMPC_DISTURBANCES];
     ddmpc_real excess[DDMPC_LIMITS];      /* how far a limit gave way, margin included, or 0 */
     ddmpc_real rate_excess[DDMPC_INPUTS]; /* likewise for a rate limit that clashed with a bound */
@@ -72,7 +72,7 @@ ddmpc_status ddmpc_reset(ddmpc *c, const ddmpc_real *u, const ddmpc_real *y, int
  *
  * The reference has one row or more: the first is for the next sample, and the last is held. The
  * measured disturbances likewise, the first row acting now; pass NULL and 0 if there are none. At
- * most DDMPC_PREVIEW rows are read. A disturbance that is missing or wild now is held. */
+ * most DDMPC_PREVIEW rows are read. A disturbance that is missing or an outlier now is held. */
 ddmpc_status ddmpc_step(ddmpc *c, const ddmpc_real *y, const ddmpc_real *reference,
                         int reference_rows, const ddmpc_real *disturbance, int disturbance_rows,
                         ddmpc_real *u);

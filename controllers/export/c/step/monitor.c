@@ -60,7 +60,7 @@ static void watch(Watch *w, int i, Outlook outlook, Scene scene)
     const int biased = MATH(fabs)(bias) > BIAS * MATH(sqrt)(n * BLOCK);
     const int changed = HAS_LOADS ? at_most(misses, jolts) >= MISSES : misses >= MISSES || biased;
     if (w->trial || !scene.steady) {
-        w->trial = (w->trial ? w->trial : PATIENCE[1]) - 1;
+        w->trial = (w->trial ? w->trial : PATIENCE[DEAD]) - 1;
         w->failing |= 2 * misses >= BLOCK;
         if (!w->trial) w->failed = (int)at_most(w->failed + 1, TRIALS) * w->failing;
         w->failing &= w->trial > 0;
@@ -97,7 +97,7 @@ static void watch(Watch *w, int i, Outlook outlook, Scene scene)
     }
     w->usual_gap = scene.steady ? w->usual_gap + (distance - w->usual_gap) / 8 : distance;
     w->mean = mean;
-    if (distance <= tolerance && !(ignored && w->counts[1])) settle(w, mean, outlook);
+    if (distance <= tolerance && !(ignored && w->counts[DEAD])) settle(w, mean, outlook);
 }
 
 static void monitor(ddmpc *c, const real *y, const real *u, int held)

@@ -74,9 +74,9 @@ static void pose(ddmpc *c)
         instance->headroom[row] = level + values[VALUE_HEADROOM + row] - kept_clear;
         if (UNREACHABLE[row]) instance->headroom[row] = INF;
     }
-    EACH(k, N_FORGIVEN) {
-        real *headroom = &instance->headroom[FORGIVEN[k]];
-        *headroom = larger(*headroom, values[VALUE_FORGIVEN + k]);
+    EACH(k, N_EARLY) {
+        real *headroom = &instance->headroom[EARLY_ROWS[k]];
+        *headroom = larger(*headroom, values[VALUE_EARLY + k]);
     }
     find_leeway(c);
     bound_inputs(c, LOW, c->qp.lower);
