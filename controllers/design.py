@@ -168,11 +168,11 @@ class Design:
         new._set_limits()
         return new
 
-    def along(self, path: Path) -> Self:
+    def along(self, path: Path, passes: int) -> Self:
         """The design for one step, with a nonlinear model linearised along this path."""
         new, linearisation = shallow(self), self.linearisation
         assert linearisation is not None
-        new.problem = linearisation.problem(self.problem, path)
+        new.problem = linearisation.problem(self.problem, path, passes)
         new.signals, new.target = new.problem.signals, linearisation.target(self.problem, path)
         return new
 

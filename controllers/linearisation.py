@@ -17,6 +17,10 @@ from ddmpc.errors import UnsupportedError
 # The target's model is linearised on a grid this fine, in the log's deviations, so that a settled
 # loop finds it built already. What that misses of the curve is of the order of the square.
 _GRID, _KEPT = 0.05, 32
+# A bill has no curvature of its own, so its plans would jump between corners, each of which the
+# next linearisation refutes. They are held near the last, as by Levenberg and Marquardt: at first
+# as if a gain changed by a tenth over the log's deviation, and then three times as hard each pass.
+_BEND, _FIRMER = 0.1, 3.0
 
 
 class Linearisation:
@@ -38,15 +42,23 @@ class Linearisation:
         reference = (self._roots @ signals.reference).reshape(-1, signals.size)
         self._from_reference = csr_array(-2 * reference.T)
         self._other_costs = costs - tracking.gradient(signals, dynamics)
+        count = signals.inputs.shape[1]
+        self._bills = signals.prices * signals.input_scale[:count, None]
+        self._durations = signals.durations.repeat(count)
         self._targets: dict[bytes, TargetProblem] = {}
 
-    def problem(self, problem: Problem, path: Path) -> Problem:
-        """`problem`, with the model linearised along this path."""
+    def problem(self, problem: Problem, path: Path, passes: int) -> Problem:
+        """`problem`, with the model linearised along this path, after so many `passes`."""
         slopes = self.course.linearised(path)
         used = slopes.shape[-1]  # in v, the decisions are followed by a 1
         rows = (self._roots @ slopes).reshape(-1, used)
         costs = self._other_costs + (self._from_reference @ rows).T[:-1]
         costs[:, :used] += 2 * rows.T.dot(rows)[:-1]
+        if len(self._bills):
+            usual = np.abs(self._bills.dot(path.v)).mean(axis=0).max()
+            damping = _BEND * _FIRMER**passes * usual * self._durations
+            costs[:, : used - 1] += np.diag(damping)
+            costs[:, used - 1] -= damping * path.v[: used - 1]
         outputs = np.zeros((*path.outputs.shape, len(path.v)))
         outputs[..., :used] = slopes
         return problem.with_model(outputs, costs)

@@ -66,8 +66,8 @@ def solve(
     values = np.concatenate(known)[: design.signals.size - len(x)]
     with np.errstate(all="ignore"):  # a model that runs away makes the solver fail
         path = course.path(np.concatenate([x, values]))
-        for _ in range(_PASSES):
-            solved = _solve(design.along(path), known, held, now, deadline, warm, aimed)
+        for count in range(_PASSES):
+            solved = _solve(design.along(path, count), known, held, now, deadline, warm, aimed)
             if solved.failure or np.abs(solved.x - x).max() < _SMALL:
                 return solved
             path, warm = course.path(np.concatenate([solved.x, values])), solved.warm

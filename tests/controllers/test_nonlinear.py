@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 import pytest
+import scipy.linalg
+import scipy.optimize
 import scipy.signal
 from scipy.optimize import approx_fprime
 
@@ -288,3 +290,28 @@ def test_a_limit_at_the_edge_of_the_log_is_approached_closely(plant):
 @pytest.mark.campaign
 def test_the_cascaded_tanks(measured_logs):
     assert tanks_error(measured_logs / "cascaded_tanks.csv", NonlinearPredictor) < 0.36
+
+
+def test_a_price_schedule_under_diminishing_returns_gives_settled_plans_and_the_least_bill():
+    """With w = tanh(u) the plant is linear and the bill convex, so the optimum is known."""
+    rng, pole, steps = np.random.default_rng(0), 0.9, 96
+    u = rng.uniform(0, 2, 80).repeat(10)
+    y = scipy.signal.lfilter([0, 1 - pole], [1, -pole], np.tanh(u) - 0.7) + 0.7
+    predictor = NonlinearPredictor(Trajectory(u, y + 0.002 * rng.normal(size=len(u))))
+    controller = StochasticMPC(predictor, Q=0, u_bounds=(0, 2), y_bounds=(0.6, 0.85))
+    price, y, bill = np.where(np.arange(800) % 48 < 24, 0.1, 0.3), 0.7, 0
+    for k in range(steps):
+        (u,) = controller.act(y + 0.002 * rng.normal(), price=price[k:])
+        y, bill = pole * y + (1 - pole) * np.tanh(u), bill + price[k] * u
+        assert controller.plan.status == "optimal" and y > 0.595
+    effect = scipy.linalg.toeplitz((1 - pole) * pole ** np.arange(steps), np.zeros(steps))
+    free = 0.7 * pole ** np.arange(1, steps + 1)
+    room = scipy.optimize.LinearConstraint(effect, 0.6 - free, 0.85 - free)
+    least = scipy.optimize.minimize(
+        lambda w: (price[:steps] @ np.arctanh(w), price[:steps] / (1 - w * w)),
+        np.full(steps, 0.7),
+        jac=True,
+        bounds=[(0, np.tanh(2))] * steps,
+        constraints=room,
+    )
+    assert least.success and least.fun < bill < 1.04 * least.fun
