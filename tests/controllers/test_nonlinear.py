@@ -315,3 +315,12 @@ def test_a_price_schedule_under_diminishing_returns_gives_settled_plans_and_the_
         constraints=room,
     )
     assert least.success and least.fun < bill < 1.04 * least.fun
+
+
+@pytest.mark.fixed_seeds
+def test_a_curve_is_found_though_the_best_linear_fit_is_unstable():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(0, 2, 150).repeat(10)
+    y = scipy.signal.lfilter([0, 0.03], [1, -0.97], u * u / 2 - 0.5) + 0.5
+    predictor = NonlinearPredictor(Trajectory(u, y + 0.002 * rng.normal(size=len(u))))
+    assert predictor.is_nonlinear and predictor.error_ratio < 0.3

@@ -81,6 +81,9 @@ def best_network(data: Trajectory, longest_delay: int) -> tuple[Scored, Scored] 
     curved = cache(lambda order, k, seed=0: _curved(linear(order, k).fit, seed, whole))
     while order < most and _earns_a_state(curved(order + 1, k), curved(order, k), whole):
         order += 1
+    # A linear fit may spend a state on a growing mode that mimics what it misses of the curve.
+    while order > 1 and curved(order, k).error == np.inf:
+        order -= 1
     if not curved(order, k).error < _BETTER * linear(order, k).error:
         return None
     k = _descend(lambda k: curved(order, k).score(whole), k, len(tried))
