@@ -117,7 +117,10 @@ def _flatten(value: Any, path: str, name: str = "") -> Iterator[tuple[str, Colum
         title = "time" if re.search(r"\.X(\[\d+\])?$", path) and "Data" in value else title
         for key, field in value.items():
             named = title if key in ("values", "Data") else ""
-            yield from _flatten(field, f"{path}.{key}" if path else key, named)
+            timed = re.fullmatch(f"(?i){TIME_NAME}|t|{SAMPLING_NAME}", key)
+            unit = (texts["timeunit"],) if timed and "timeunit" in texts else ()
+            for inner, column in _flatten(field, f"{path}.{key}" if path else key, named):
+                yield inner, column._replace(labels=column.labels + unit)
     elif isinstance(value, list) and all(map(_is_sample, value)):
         yield from _flatten({k: np.array(x) for k, x in pd.DataFrame(value).items()}, path)
     elif isinstance(value, list):
@@ -181,7 +184,7 @@ def _from_variables(
         )
     table = holding[0] if holding else tables[max(tables)]
     chosen = [table.columns[k] for name in names for k in table.matches(name)] or table.columns
-    _choose_time(table, arrays, [_path(column) for column in chosen])
+    _choose_time(table, found, [_path(column) for column in chosen])
     return table
 
 
@@ -189,8 +192,9 @@ def _path(column: Column) -> str:
     return (*column.labels, column.name)[0]
 
 
-def _choose_time(table: Table, arrays: dict[str, NDArray[Any]], chosen: list[str]) -> None:
+def _choose_time(table: Table, found: dict[str, Column], chosen: list[str]) -> None:
     """Of the time vectors, and of scalars like Ts or fs, keep those nearest the `chosen` paths."""
+    arrays = {path: np.squeeze(x.cells) for path, x in found.items()}
     homes = {tuple(path.split(".")[:-1]) for path in chosen}
 
     def nearness(path: str) -> tuple[int, bool]:
@@ -215,7 +219,8 @@ def _choose_time(table: Table, arrays: dict[str, NDArray[Any]], chosen: list[str
     for path in (path for path, near in scalars.items() if near == best):
         struct = path.rpartition(".")[0] + "."
         others = not best[1] and any(p.startswith(struct) and a.ndim for p, a in arrays.items())
-        table.stated.append(Stated(path, float(arrays[path]), elsewhere=others))
+        unit = "".join(found[path].labels[2:])  # after its path and its owner
+        table.stated.append(Stated(path, float(arrays[path]), unit, elsewhere=others))
 
 
 def _columns(column: Column, alone: bool) -> list[Column]:

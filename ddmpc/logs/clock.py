@@ -16,6 +16,7 @@ from ddmpc.logs.table import Column, Key, Table, fold, split_unit
 from ddmpc.logs.units import UNITS, implied_unit, is_serial_date, unit_of
 
 _MAYBE_TIME = rf"{TIME_NAME}|t|ts|tout|times|temps|tempo|elapsed|runtime|uptime|epoch|stamp|clock"
+_PACKED = r"(19|20)\d\d(0\d|1[0-2])[0-3]\d([01]\d|2[0-3])([0-6]\d){0,2}"  # to the hour or finer
 _LATEST = 1e30  # A later time is a placeholder, such as an oscilloscope's 9.9e37.
 _HEAD = 200  # Cells from which a column is judged.
 
@@ -73,6 +74,25 @@ def find_clock(
     return fallback
 
 
+def own_clocks(table: Table, channels: list[int]) -> list[int] | None:
+    """The time column to the left of each channel, if those differ, as in a trend export."""
+    names = [re.sub(r"\.\d+$", "", fold(column.name)) for column in table.columns]
+
+    def is_clock(k: int) -> bool:
+        column = table.columns[k]
+        if _kind(column) != "number":
+            return len(set(head := _head(column))) > len(head) / 2
+        return names.count(names[k]) > 1 and any(re.fullmatch(TIME_NAME, w) for w in _words(column))
+
+    clocks = [k for k in range(max(channels)) if k not in channels and is_clock(k)]
+    if not clocks or min(channels) < clocks[0]:
+        return None
+    own = [max(k for k in clocks if k < channel) for channel in channels]
+    cells = [table.columns[k].cells for k in sorted(set(own))]
+    alike = len({_kind(table.columns[k]) for k in own}) == 1
+    return own if alike and not all(np.array_equal(x, cells[0]) for x in cells[1:]) else None
+
+
 def _candidates(table: Table, taken: list[int]) -> Iterator[tuple[list[int], bool]]:
     """Columns that may hold the time, best first, and whether they can be nothing else."""
     free = {k: column for k, column in enumerate(table.columns) if k not in taken}
@@ -124,9 +144,11 @@ def _read(table: Table, columns: list[int], certain: bool) -> Clock:
     known, unit = ticks[np.isfinite(ticks)], UNITS["d"] if serial else unit
     if unit is not None or len(known) < 2:
         return Clock(name, ticks, unit)
-    if all(re.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d[0-2]\d{5}", f"{t:.0f}") for t in known[[0, -1]]):
-        packed = replace(table, columns=[Column(name, np.array([f"{t:.0f}" for t in ticks]))])
-        return Clock(name, to_seconds(packed, [0], None), 1.0)
+    if all(re.fullmatch(_PACKED, f"{t:.0f}") for t in (*known[:_HEAD], known[-1])):
+        cells = np.array([f"{t:.0f}".ljust(14 * (t == t), "0") for t in ticks])
+        return Clock(
+            name, to_seconds(replace(table, columns=[Column(name, cells)]), [0], None), 1.0
+        )
     # Whole numbers without a name, beside columns that have one, are the index of a DataFrame.
     index = not column.name and any(x.name for x in table.columns[1:-1]) and not (known % 1).any()
     if index or _is_counter(column):

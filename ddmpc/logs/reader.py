@@ -78,9 +78,8 @@ def read_log(
     from ddmpc.logs.arrays import read_frame
     from ddmpc.logs.clock import find_clock
     from ddmpc.logs.formats import read_file
-    from ddmpc.logs.numbers import to_numbers
     from ddmpc.logs.sampling import split_experiments
-    from ddmpc.logs.tags import pivot
+    from ddmpc.logs.tags import aligned, pivot, wide_values
     from ddmpc.logs.units import UNITS, stated_step
 
     input_keys, output_keys = _as_keys(inputs, "inputs"), _as_keys(outputs, "outputs")
@@ -112,7 +111,9 @@ def read_log(
             how = "as both an input and an output" if column in u and column in y else "twice"
             name = table.names[column]
             raise SettingError(f"Column {name!r} is given {how}. Give each column once.")
-    channels = [(table.names[column], to_numbers(table, column)) for column in u + y]
+    if time_keys == ["auto"] and not clock and (joined := aligned(table, u + y, len(u))):
+        (table, clock), u, y = joined, [*range(len(u))], [*range(len(u), len(u + y))]
+    channels = [(table.names[column], wide_values(table, column)) for column in u + y]
     if time_keys and not clock:
         clock = find_clock(table, time_keys, u + y)
     stated, notes = stated_step(table) if time_keys and not (clock and clock.unit) else (None, [])

@@ -1,4 +1,4 @@
-"""Logs with one row per tag and time, as historians and home automation export them."""
+"""Logs in which each tag has times of its own, as historians and home automation export them."""
 
 import re
 from dataclasses import replace
@@ -10,12 +10,39 @@ import pandas as pd
 from ddmpc.arguments import Array
 from ddmpc.errors import DataError
 from ddmpc.logs.cells import is_text, is_value
-from ddmpc.logs.clock import Clock, find_clock
+from ddmpc.logs.clock import Clock, find_clock, own_clocks
 from ddmpc.logs.numbers import to_numbers
+from ddmpc.logs.sampling import Rows
 from ddmpc.logs.table import Column, Key, Table, fold, listing, split_unit
 
 # Under these names a tag may look like a value: 101 like a number, 10-TIC-101 like a date.
 _TAG_COLUMN = r"(tag|sensor|channel|point|var|variable|item)?_?(id|index|name|path)?"
+
+
+def wide_values(table: Table, channel: int) -> Array:
+    """A column's values, less those that a column such as "Level Quality" marks as bad."""
+    name = re.escape(fold(split_unit(table.names[channel])[0]))
+    return np.where(_flagged(table, rf"{name}[\W_]*"), np.nan, to_numbers(table, channel))
+
+
+def aligned(table: Table, channels: list[int], inputs: int) -> tuple[Table, Clock] | None:
+    """Like `pivot`, for these columns, if they stand beside different time columns."""
+    if (clocks := own_clocks(table, channels)) is None:
+        return None
+    # As one column, all times get the same origin and the same reading of their dates.
+    cells = np.concatenate([table.columns[k].cells for k in clocks])
+    stacked = replace(
+        table,
+        columns=[table.columns[clocks[inputs]]._replace(cells=cells)],
+        positions=np.tile(table.positions, len(clocks)),
+        index=None,
+    )
+    if (clock := find_clock(stacked, [0], [])) is None or clock.unit is None:
+        return None
+    table.notes.append("each channel was placed by the time column to its left")
+    values = np.concatenate([wide_values(table, k) for k in channels])
+    own = zip(channels, np.split(np.arange(len(values)), len(channels)), strict=True)
+    return _joined(stacked, clock, values, [(table.names[k], rows) for k, rows in own], inputs)
 
 
 def pivot(
@@ -37,16 +64,26 @@ def pivot(
     values = np.where(
         _flagged(table), np.nan, to_numbers(table, _find_values(table, tag, clock.name))
     )
-    own = [np.flatnonzero((columns[tag].cells == x) & np.isfinite(clock.ticks)) for x in names]
-    if not all(np.array_equal(clock.ticks[each], clock.ticks[own[0]]) for each in own):
-        own = [each[np.argsort(clock.ticks[each], kind="stable")] for each in own]
-    base = own[len(inputs)]
-    columns, times = [], clock.ticks
-    for k, (name, each) in enumerate(zip(map(_as_name, names), own, strict=True)):
-        cells = _align(table, name, values[each], times[each], times[base], hold=k < len(inputs))
+    own = [np.flatnonzero(columns[tag].cells == x) for x in names]
+    return _joined(
+        table, clock, values, list(zip(map(_as_name, names), own, strict=True)), len(inputs)
+    )
+
+
+def _joined(
+    table: Table, clock: Clock, values: Array, tags: list[tuple[str, Rows]], inputs: int
+) -> tuple[Table, Clock]:
+    """The tags, each a name and its rows of `values`, at the times of the first output."""
+    times = clock.ticks
+    own = [rows[np.isfinite(times[rows])] for _, rows in tags]
+    if not all(np.array_equal(times[each], times[own[0]]) for each in own):
+        own = [each[np.argsort(times[each], kind="stable")] for each in own]
+    base, columns = own[inputs], []
+    for k, ((name, _), each) in enumerate(zip(tags, own, strict=True)):
+        cells = _align(table, name, values[each], times[each], times[base], hold=k < inputs)
         columns.append(Column(name, cells))
     table = replace(table, columns=columns, positions=table.positions[base])
-    return table, clock._replace(ticks=clock.ticks[base])
+    return table, clock._replace(ticks=times[base])
 
 
 def _find_tags(table: Table, keys: list[str]) -> tuple[int, list[Any]] | None:
@@ -84,11 +121,15 @@ def _find_values(table: Table, tag: int, time: str) -> int:
     )
 
 
-def _flagged(table: Table) -> Array:
-    """Rows marked as bad: in words, by WinCC's validity 0, or by an OPC quality below 192."""
+def _flagged(table: Table, owner: str = "(.*(?=quality))?") -> Array:
+    """Rows marked as bad: in words, by WinCC's validity 0, or by an OPC quality below 192.
+
+    Args:
+        owner: A pattern for how the name of a column of such marks begins.
+    """
     bad = np.zeros(len(table.positions), dtype=bool)
     for name, cells, _ in table.columns:
-        if not re.fullmatch("validity|valid|.*quality|status", fold(name)):
+        if not re.fullmatch(f"{owner}(validity|valid|quality|status)", fold(name)):
             continue
         if cells.dtype.kind == "O":
             bad |= pd.Series(cells).astype(str).str.match("(?i)bad|uncertain", na=False).to_numpy()

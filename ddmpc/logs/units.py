@@ -99,6 +99,9 @@ def implied_unit(table: Table, name: str, ticks: Array, certain: bool) -> float 
         return None
     if is_serial_date(start) and _counts_days(table, name, steps):
         return UNITS["d"]
+    # A spreadsheet keeps the time of day as a fraction, which seldom starts at zero.
+    if 10 * step < ticks.min() < ticks.max() < 2 and _is_usual_in_days(steps):
+        table.notes.append(_unconfirmed(name, step, ", not as a spreadsheet's days ('d')"))
     if not unix and (stated := stated_step(table)[0]):
         units = [*UNITS.values(), stated] if step == 1 else UNITS.values()  # It may count rows.
         if unit := next((u for u in units if math.isclose(u * step, stated, rel_tol=0.05)), None):
@@ -126,15 +129,26 @@ def _counts_days(table: Table, name: str, steps: Array) -> bool:
     if re.search("date|datum", fold(name)) or not steps.any():
         return bool(re.search("date|datum", fold(name)))
     median = np.median(steps[steps > 0])
-    mean = steps[steps < 2.5 * median].mean()  # It sees through the rounding of the last digit.
-    odd_mean, odd_median = (
-        x < 1e-4 or abs(x * 1e4 - round(x * 1e4)) > 0.01 for x in (mean, median)
-    )
-    if odd_mean and np.isclose(mean * UNITS["d"], _USUAL, rtol=0.003).any():
+    if _is_usual_in_days(steps):
         return True
-    if days := bool(odd_median and median < 0.05):
-        table.notes.append(_unconfirmed(name, mean * UNITS["d"], ", as spreadsheet dates ('d')"))
+    if days := bool(_is_odd(median) and median < 0.05):
+        seconds = _mean_step(steps) * UNITS["d"]
+        table.notes.append(_unconfirmed(name, seconds, ", as spreadsheet dates ('d')"))
     return days
+
+
+def _is_usual_in_days(steps: Array) -> bool:
+    mean = _mean_step(steps)
+    return _is_odd(mean) and bool(np.isclose(mean * UNITS["d"], _USUAL, rtol=0.003).any())
+
+
+def _mean_step(steps: Array) -> float:
+    """It sees through the rounding of the last digit."""
+    return float(steps[steps < 2.5 * np.median(steps[steps > 0])].mean())
+
+
+def _is_odd(seconds: float) -> bool:
+    return bool(seconds < 1e-4 or abs(seconds * 1e4 - round(seconds * 1e4)) > 0.01)
 
 
 def _unconfirmed(name: str, step: float, why: str = "") -> str:

@@ -421,3 +421,18 @@ def test_a_missing_time_splits_the_log_once(read):
 def test_refusals(read, times, header, message):
     with pytest.raises(DataError, match=message):
         read(times, header)
+
+
+@pytest.mark.parametrize(("form", "step"), [("%Y%m%d%H", 3600), ("%Y%m%d%H%M", 60)])
+def test_packed_stamps_may_end_with_the_hour_or_the_minute(read, form, step):
+    stamps = pd.date_range("2024-02-28 23:00", periods=len(K), freq=f"{step}s").strftime(form)
+    data = read(stamps, "date")
+    assert data.sample_time == step and not data.breaks
+    assert read(2024022800 + K).sample_time == 1  # Unix time, in 2034
+
+
+def test_a_time_of_day_as_a_fraction_is_not_silently_taken_for_seconds(read):
+    with pytest.warns(DDMPCWarning, match="spreadsheet's days"):
+        read((0.3 + K / 1440).round(8))
+    assert read((0.3 + K / 1440).round(8), time_unit="d").sample_time == pytest.approx(60, 1e-4)
+    assert read(K / 120).sample_time == pytest.approx(1 / 120)
