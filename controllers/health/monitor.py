@@ -15,9 +15,8 @@ from ddmpc.errors import warn
 _RECENT = 5  # blocks behind the miss rate
 AT_BOUND = 1e-4  # of an input's deviation in the log
 
-Block = tuple[
-    tuple[list[float], Innovation, float], ...
-]  # with the reading and the model's novelty
+# For each sample: the readings, their innovation, and the model's novelty.
+Block = tuple[tuple[list[float], Innovation, float], ...]
 
 
 class Evidence(NamedTuple):

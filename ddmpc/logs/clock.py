@@ -75,7 +75,7 @@ def find_clock(
 
 
 def own_clocks(table: Table, channels: list[int]) -> list[int] | None:
-    """The time column to the left of each channel, if those differ, as in a trend export."""
+    """The time column beside each channel, if those differ, as in a trend export."""
     names = [re.sub(r"\.\d+$", "", fold(column.name)) for column in table.columns]
 
     def is_clock(k: int) -> bool:
@@ -84,10 +84,12 @@ def own_clocks(table: Table, channels: list[int]) -> list[int] | None:
             return len(set(head := _head(column))) > len(head) / 2
         return names.count(names[k]) > 1 and any(re.fullmatch(TIME_NAME, w) for w in _words(column))
 
-    clocks = [k for k in range(max(channels)) if k not in channels and is_clock(k)]
-    if not clocks or min(channels) < clocks[0]:
+    clocks = [k for k in range(len(names)) if k not in channels and is_clock(k)]
+    places = np.searchsorted(clocks, channels)
+    places -= places.min() > 0  # those to the left, if each channel has one there
+    if places.max() == len(clocks):
         return None
-    own = [max(k for k in clocks if k < channel) for channel in channels]
+    own = [clocks[k] for k in places]
     cells = [table.columns[k].cells for k in sorted(set(own))]
     alike = len({_kind(table.columns[k]) for k in own}) == 1
     return own if alike and not all(np.array_equal(x, cells[0]) for x in cells[1:]) else None
@@ -146,9 +148,8 @@ def _read(table: Table, columns: list[int], certain: bool) -> Clock:
         return Clock(name, ticks, unit)
     if all(re.fullmatch(_PACKED, f"{t:.0f}") for t in (*known[:_HEAD], known[-1])):
         cells = np.array([f"{t:.0f}".ljust(14 * (t == t), "0") for t in ticks])
-        return Clock(
-            name, to_seconds(replace(table, columns=[Column(name, cells)]), [0], None), 1.0
-        )
+        packed = replace(table, columns=[Column(name, cells)])
+        return Clock(name, to_seconds(packed, [0], None), 1.0)
     # Whole numbers without a name, beside columns that have one, are the index of a DataFrame.
     index = not column.name and any(x.name for x in table.columns[1:-1]) and not (known % 1).any()
     if index or _is_counter(column):

@@ -39,7 +39,7 @@ def aligned(table: Table, channels: list[int], inputs: int) -> tuple[Table, Cloc
     )
     if (clock := find_clock(stacked, [0], [])) is None or clock.unit is None:
         return None
-    table.notes.append("each channel was placed by the time column to its left")
+    table.notes.append("each channel was placed by the time column beside it")
     values = np.concatenate([wide_values(table, k) for k in channels])
     own = zip(channels, np.split(np.arange(len(values)), len(channels)), strict=True)
     return _joined(stacked, clock, values, [(table.names[k], rows) for k, rows in own], inputs)
@@ -64,10 +64,8 @@ def pivot(
     values = np.where(
         _flagged(table), np.nan, to_numbers(table, _find_values(table, tag, clock.name))
     )
-    own = [np.flatnonzero(columns[tag].cells == x) for x in names]
-    return _joined(
-        table, clock, values, list(zip(map(_as_name, names), own, strict=True)), len(inputs)
-    )
+    tags = [(_as_name(x), np.flatnonzero(columns[tag].cells == x)) for x in names]
+    return _joined(table, clock, values, tags, len(inputs))
 
 
 def _joined(
@@ -133,7 +131,7 @@ def _flagged(table: Table, owner: str = "(.*(?=quality))?") -> Array:
             continue
         if cells.dtype.kind == "O":
             bad |= pd.Series(cells).astype(str).str.match("(?i)bad|uncertain", na=False).to_numpy()
-        else:
+        elif cells.dtype.kind in "biuf":
             bad |= cells < (1 if "valid" in fold(name) else 192 if 192 in cells else -np.inf)
     if bad.any():
         table.notes.append(f"{bad.sum()} value(s) are marked as bad, and were taken as missing")

@@ -21,7 +21,7 @@ def trend(u_times, y_times, stamped):
     return pd.concat(columns, axis=1)
 
 
-@pytest.mark.parametrize("source", ["text", "frame"])
+@pytest.mark.parametrize("source", ["text", "frame", "times to the right"])
 @pytest.mark.parametrize("stamped", [True, False])
 @pytest.mark.parametrize(
     ("y_times", "step"),
@@ -30,8 +30,9 @@ def trend(u_times, y_times, stamped):
 )
 def test_each_channel_is_placed_by_its_own_time(write, y_times, step, stamped, source):
     frame = trend(np.arange(0, 3000, 10), y_times, stamped)
-    log = frame if source == "frame" else write(frame.to_csv(index=False, sep=";"))
-    with pytest.warns(DDMPCWarning, match="the time column to its left"):
+    frame = frame.iloc[:, ::-1] if source == "times to the right" else frame
+    log = write(frame.to_csv(index=False, sep=";")) if source == "text" else frame
+    with pytest.warns(DDMPCWarning, match="the time column beside it"):
         data = read_log(log, "u", "y")
     assert data.sample_time == step and not data.breaks
     assert_array_equal(np.c_[data.u, data.y], np.c_[y_times, y_times])
