@@ -192,7 +192,7 @@ def watched(
     closing = short < PROGRESS * w.usual_gap
     ignored = _ignores(w, mean, outlook, tolerance, limits.pushes[i])
     # It settled within one tolerance of its reference, and may have crept by another since.
-    dead = ignored and min(short, short if scene.stopped else gap) > 2 * tolerance
+    dead = ignored and short > 2 * tolerance and (scene.stopped or gap > 2 * tolerance)
     dead |= away and scene.held and not closing
     drifting = away and not scene.stopped and gap > 3 * tolerance
     offset = not closing and (drifting or (blocked and not scene.off))

@@ -76,7 +76,7 @@ static void watch(Watch *w, int i, Outlook outlook, Scene scene)
     const int unexplained = error > larger(4 * net, tolerance);
     const int ignored = push > larger(2 * net, PUSHES[i]) &&
                         (MATH(fabs)(mean - w->settled) <= tolerance || unexplained);
-    const int dead = (ignored && smaller(distance, scene.stopped ? distance : gap) > 2 * tolerance) ||
+    const int dead = (ignored && distance > 2 * tolerance && (scene.stopped || gap > 2 * tolerance)) ||
                      (away && scene.held && !closing);
     const int drifting = away && !scene.stopped && gap > 3 * tolerance;
     const int offset = !closing && (drifting || (blocked && !scene.off));
