@@ -11,8 +11,16 @@ from ddmpc.controllers.labels import by_name, matched
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.result import Plan
+from ddmpc.controllers.runtime.actuators import HELD
 from ddmpc.controllers.runtime.loop import advance, lost_sensors
-from ddmpc.controllers.runtime.state import LoopState, begin, with_applied, with_options, with_rules
+from ddmpc.controllers.runtime.state import (
+    LoopState,
+    begin,
+    restarted,
+    with_applied,
+    with_options,
+    with_rules,
+)
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 from ddmpc.errors import AssignmentError, DataError
@@ -70,7 +78,7 @@ class PredictiveController:
         self._commit(begin(Design(dynamics, Options.parse(dynamics, options)), None))
 
     def reset(self, history: Trajectory | None = None) -> None:
-        """Start a new run, which forgets the reference, the schedules and all that was estimated.
+        """Start a new run, which keeps the reference, and forgets schedules and estimates.
 
         Args:
             history: Rows up to the previous sample, measured disturbances included, matched to the
@@ -96,24 +104,37 @@ class PredictiveController:
         Args:
             y: One value per output. NaN or a masked value marks a missing reading.
             reference: A scalar, one value per output, or rows of those to look ahead, the first
-                for the next sample and the last held. None goes on with the last one given; at
-                first, zero.
+                for the next sample and the last held. None goes on with the last one given. If
+                none ever was, it is zero where the log lies about zero, and otherwise refused.
             disturbance: The measured disturbances in the same forms, the first row acting now.
                 Where that is missing or an outlier, the last value is held.
             price: The prices of the chosen inputs in the same forms, the first row acting now.
             y_bounds: (low, high), each None or in the same forms, the first row for the next
                 sample. This and `price` stand in for the settings of those names, until either is
-                given or assigned again.
+                given or assigned again. Where the schedule has no limit, the setting's holds.
         """
         run = self._ruled(self._run, price, y_bounds)
         return self._finish(advance(run, self._measurement(y), reference, disturbance))
 
-    def report_applied(self, u: ArrayLike) -> None:
-        """Say which input was really applied after the last `act`, in manual mode or saturation.
+    def report_applied(self, u: ArrayLike, *, commanded: ArrayLike | None = None) -> None:
+        """Say which input really acted after the last `act`: a read-back, or a manual value.
 
-        An input that ignores three moves in a row is planned around until it follows again.
+        While an actuator follows, if only with an offset, a lag or coarse steps, its command counts
+        as the input. Otherwise the next move starts from `u`. An input that ignores three moves in
+        a row is `overridden`, and is planned around until it follows again.
+
+        Args:
+            commanded: What the actuators were sent, if not what `act` returned. In manual mode,
+                or after a write that failed, that is `u` itself.
         """
-        self._commit(with_applied(self._run, self._applied(u)))
+        sent = None if commanded is None else self._applied(commanded)
+        self._commit(with_applied(self._run, self._applied(u), sent))
+
+    @property
+    def overridden(self) -> tuple[str, ...]:
+        """The names of the inputs that `report_applied` shows not to follow their commands."""
+        each = zip(self._run.design.inputs.names, self._run.actuators.ignored, strict=True)
+        return tuple(name for name, count in each if count == HELD)
 
     @property
     def plan(self) -> Plan | None:
@@ -176,11 +197,12 @@ class PredictiveController:
         return with_rules(run, run.rules.given(price, y_bounds, run.design))
 
     def _begun(self, history: Trajectory | None) -> LoopState:
-        design, dynamics = self._run.design, self._run.design.dynamics
-        if history is not None:
-            sample_time = None if dynamics.data is None else dynamics.data.sample_time
-            history = matched(history, dynamics.input_names, dynamics.output_names, sample_time)
-        return begin(design, None if history is None else history[-HISTORY:])
+        return restarted(self._run, None if history is None else self._matched(history)[-HISTORY:])
+
+    def _matched(self, history: Trajectory) -> Trajectory:
+        dynamics = self._run.design.dynamics
+        sample_time = None if dynamics.data is None else dynamics.data.sample_time
+        return matched(history, dynamics.input_names, dynamics.output_names, sample_time)
 
     def _applied(self, u: ArrayLike) -> Array:
         names, what = self._run.design.inputs.names, "The applied input"

@@ -8,26 +8,37 @@ from typing import Any, Self
 from numpy.typing import ArrayLike, DTypeLike
 
 from ddmpc import storage
-from ddmpc.arguments import Array, Bounds
-from ddmpc.controllers.base import PredictiveController, Setting
+from ddmpc.arguments import Array, Bounds, as_count, per_channel
+from ddmpc.controllers.base import HISTORY, PredictiveController, Setting
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.export.compiled import CompiledController
 from ddmpc.controllers.export.sources import export
 from ddmpc.controllers.health.monitor import Evidence, Monitor
 from ddmpc.controllers.health.review import Review, review
 from ddmpc.controllers.health.soundness import design_fault, misread_bounds, target_fault
+from ddmpc.controllers.labels import by_name
 from ddmpc.controllers.model.window import dynamics_of
 from ddmpc.controllers.options import Options, Term
+from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.runtime.adaptation import Adaptation, learn
 from ddmpc.controllers.runtime.cache import restored
 from ddmpc.controllers.runtime.loop import advance
 from ddmpc.controllers.runtime.saving import run_from, run_section, version_for
-from ddmpc.controllers.runtime.state import LoopState, with_design, with_options
+from ddmpc.controllers.runtime.schedule import bound_rows
+from ddmpc.controllers.runtime.state import (
+    LoopState,
+    after_pause,
+    inherited,
+    with_design,
+    with_options,
+    with_rules,
+)
 from ddmpc.data import Trajectory
-from ddmpc.errors import ControlError, UnsupportedError, warn
+from ddmpc.errors import ControlError, DataError, SettingError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import Predictor
 
+_AT_REST = 50  # rows of history, with which a controller takes over without a bump
 _TARGET_CHECKS = 200  # steps between looks at the target, which cost as much as two steps each
 
 
@@ -142,8 +153,7 @@ class StochasticMPC(PredictiveController):
             )
         self._predictor, self._adapt = predictor, adapt
         super().__init__(dynamics_of(predictor), options)
-        for doubt in misread_bounds(self._run.design):
-            warn(doubt)
+        _refuse_misread(self._run.design, options)
         self._check(self._run)
 
     def act(
@@ -179,20 +189,69 @@ class StochasticMPC(PredictiveController):
 
     act.__doc__ = PredictiveController.act.__doc__
 
-    def resume(self, history: Trajectory) -> None:
+    def resume(self, history: Trajectory, *, paused: int | None = None) -> None:
         """Go on after a pause. Unlike `reset`, this keeps the margins, the monitor and schedules.
 
         Args:
-            history: As in `reset`. The state is estimated afresh from it.
+            history: As in `reset`. The state is estimated afresh from it, and its switches count
+                toward minimum runs.
+            paused: How many samples have gone by without `act`; schedules move on by as many. By
+                default, the rows of the history.
         """
-        run, fresh = self._run, self._begun(history)
-        learning = run.learning._replace(reading=None, follows_on=False)
-        kept = "margins", "reference", "rules", "evidence", "block", "advised"
-        if run.informed:
-            fresh = fresh._replace(dwells=run.dwells)
-        self._commit(
-            fresh._replace(learning=learning, **{name: getattr(run, name) for name in kept})
-        )
+        rows = self._matched(history)[-HISTORY:]
+        paused = len(history) if paused is None else as_count(paused, "paused", 0)
+        self._commit(after_pause(self._run, rows, paused))
+
+    def take_over(self, u: ArrayLike, y: ArrayLike, *, paused: int = 0) -> None:
+        """`resume` with no history, from a plant that is taken to be at rest.
+
+        Nothing tells how long an on/off input has stood as it does, so a minimum run starts now.
+
+        Args:
+            u: The inputs that act now, measured disturbances included.
+            y: The outputs now. Pass them to `act` next.
+            paused: As in `resume`.
+        """
+        names = self._run.design.dynamics.input_names
+        u = per_channel(by_name(u, names, "u"), len(names), "u")
+        rest = Trajectory([u] * _AT_REST, [self._measurement(y)] * _AT_REST)
+        run = after_pause(self._run, rest, as_count(paused, "paused", 0))
+        each = zip(run.dwells, run.design.on_off.min_run, strict=True)
+        # The next step counts one sample off, which has not been seen.
+        dwells = tuple(Dwell(last.state, least + 1 if least > 1 else 0) for last, least in each)
+        self._commit(run._replace(dwells=dwells))
+
+    def inherit(self, other: "StochasticMPC") -> None:
+        """Take what `other` has learnt on the same plant, and keep all of this one's settings.
+
+        That is the back-offs, the monitor's findings, and how far the same schedules have got. If
+        this one adapts, it is also the updated predictor. Call `resume` or `take_over` next.
+
+        Raises:
+            DataError: The two were not fitted alike on the same log.
+        """
+        if _origin(self._predictor) != _origin(other._predictor):
+            raise DataError("The other controller rests on another log or another kind of fit.")
+        run = inherited(self._run, other._run)
+        if self._adapt is not None:
+            self._predictor, run = other._predictor, run._replace(learning=other._run.learning)
+        self._commit(self._refreshed(run))
+
+    def tighten(self, y_bounds: Bounds | None) -> None:
+        """Keep these limits on top of `y_bounds` and of any schedule, as an operator's.
+
+        They widen nothing, and stop at the opposite limit. They hold until the next call, and are
+        not saved. None lifts them.
+        """
+        names = self._run.design.dynamics.output_names
+        rows = None if y_bounds is None else bound_rows(y_bounds, names)
+        self._commit(with_rules(self._run, self._run.rules._replace(tightened=rows)))
+
+    def check(self) -> None:
+        """Raise `SettingError` if the model predicts nothing, or the loop is unstable on it."""
+        with single_thread():
+            if fault := design_fault(self._refreshed(self._run).design):
+                raise SettingError(fault)
 
     @property
     def predictor(self) -> Predictor:
@@ -229,8 +288,9 @@ class StochasticMPC(PredictiveController):
             "forgetting": adapt.forgetting,
         }
         sections = {"predictor": self._predictor.to_section(), "controller": section}
+        as_loaded = restored(run, section["cache"])  # first, so that no good file is lost to it
         storage.write(path, sections, version_for(run))
-        self._commit(restored(run, section["cache"]))  # so that both go on to the last digit
+        self._commit(as_loaded)  # so that both go on to the last digit
 
     @classmethod
     def load(cls, path: storage.FilePath) -> Self:
@@ -331,6 +391,7 @@ class StochasticMPC(PredictiveController):
 
     def _change(self, **values: Any) -> None:
         run = with_options(self._run, values)
+        _refuse_misread(run.design, values)
         if values.keys() & {"Q", "R", "R_move"}:
             self._check(run)
         self._commit(run)
@@ -339,3 +400,22 @@ class StochasticMPC(PredictiveController):
         with single_thread():
             if fault := design_fault(run.design):
                 warn(fault)
+
+
+def _refuse_misread(design: Design, given: dict[str, Any]) -> None:
+    """Refuse bounds that look like a pair for each channel. Labelled sides leave no doubt."""
+    unlabelled = tuple(
+        name
+        for name in ("u_bounds", "y_bounds")
+        if given.get(name) is not None and not any(hasattr(side, "keys") for side in given[name])
+    )
+    for doubt in misread_bounds(design) if unlabelled else ():
+        if doubt.startswith(unlabelled):
+            raise SettingError(f"{doubt} If not, give each side as a dict by name.")
+
+
+def _origin(predictor: Predictor) -> str:
+    """What a predictor was first fitted on, and how. Updates do not change it."""
+    section = predictor.to_section()
+    keys = "kind", "past", "horizon", "input_names", "output_names", "sample_time", "first_log"
+    return repr([section[key] for key in (*keys, "settings")])

@@ -17,6 +17,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 T = TypeVar("T")
 
 FLOAT = np.dtype(np.float64)
+LONGEST_RUN = 100_000  # samples: more than a day at one a second
 
 
 def as_array(value: Any, name: str, error: type[DDMPCError] = SettingError) -> Array:
@@ -178,6 +179,10 @@ def as_min_runs(given: Any, count: int) -> tuple[int, ...]:
     runs = tuple(as_count(run, "min_run") for run in np.array(given, dtype=object).flat)
     if not count and max(runs, default=1) > 1:
         raise SettingError("min_run is for inputs that are on or off. Name them in on_off=.")
+    if max(runs, default=1) > LONGEST_RUN:
+        raise SettingError(
+            f"min_run is {max(runs):,}, but at most {LONGEST_RUN:,} is allowed. It counts samples."
+        )
     if len(runs) not in (1, count):
         raise SettingError(f"min_run must be one number, or one for each of the {count} in on_off.")
     return runs if len(runs) == count else runs * count

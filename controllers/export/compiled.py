@@ -26,7 +26,7 @@ from ddmpc.controllers.plan.feedback import Margin
 from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.plan.result import Plan, Status
 from ddmpc.controllers.runtime.loop import check_default_reference, lost_sensors, next_forecast
-from ddmpc.controllers.runtime.schedule import Lookahead, Rules, following
+from ddmpc.controllers.runtime.schedule import NOT_GIVEN, Lookahead, Rules, following
 from ddmpc.controllers.runtime.state import begin
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
@@ -121,6 +121,8 @@ class CompiledController(PredictiveController):
         self.reset()
 
     def reset(self, history: Trajectory | None = None) -> None:
+        if "_last" in vars(self):
+            self._run = self._run._replace(reference=self._last[1])
         run = self._begun(history)
         u = y = np.zeros(0)
         if history is not None:
@@ -148,7 +150,7 @@ class CompiledController(PredictiveController):
         (last, targets, forecast), times = self._last, design.signals.times
         reading = as_bytes(self._measurement(y))
         targets = following(targets, reference, times, design.dynamics.output_names, "reference")
-        if reference is None and last is None:
+        if targets.key == NOT_GIVEN:
             check_default_reference(design)
         ahead: tuple[bytes | None, int] = None, 0
         if design.measured or disturbance is not None:
@@ -158,7 +160,7 @@ class CompiledController(PredictiveController):
         rules = self._run.rules
         if price is not None or y_bounds is not None:
             rules = rules.given(price, y_bounds, design)
-            if design.ready_for(*rules) is not design:
+            if design.ready_for(*rules.in_force(design)) is not design:
                 raise SettingError(
                     "This schedule needs rows or margins that the compiled problem lacks. Compile "
                     "a StochasticMPC that has a price, and y_bounds with the same sides."
@@ -167,7 +169,7 @@ class CompiledController(PredictiveController):
             if not self._send(rules):
                 self._send(self._run.rules)
                 raise SettingError(f"A schedule is beyond the range of {self._precision.dtype}.")
-            design = design.scheduled(*rules)
+            design = design.scheduled(*rules.in_force(design))
 
         started = perf_counter()
         code = handle.functions["step"](
@@ -192,7 +194,7 @@ class CompiledController(PredictiveController):
         self.__dict__["_last"] = step, targets, forecast
         return np.frombuffer(content, float, len(design.chosen)).copy()
 
-    def report_applied(self, u: ArrayLike) -> None:
+    def report_applied(self, u: ArrayLike, *, commanded: ArrayLike | None = None) -> None:
         if self._handle.call("report_applied", self._bytes(self._applied(u))):
             raise SettingError(f"The applied input is beyond the range of {self._precision.dtype}.")
 

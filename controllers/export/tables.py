@@ -12,7 +12,7 @@ from ddmpc.controllers.export.origin import Origin, shifted
 from ddmpc.controllers.export.precision import Precision
 from ddmpc.controllers.health import monitor, symptoms
 from ddmpc.controllers.plan import feedback, input_limits, margins, output_limits, problem
-from ddmpc.controllers.runtime import loop
+from ddmpc.controllers.runtime import actuators
 from ddmpc.controllers.solvers import fast, selection
 
 _QPS = 10  # a step may take the iterations of this many QPs that each reach their own limit
@@ -80,7 +80,7 @@ def _estimator(design: Design, origin: Origin, precision: Precision) -> Tables:
     return {
         **_constants(outliers),
         **_constants(filter),
-        **_constants(loop),
+        **_constants(actuators),
         "ABSURD": min(outliers.ABSURD, precision.huge),
         "BLIND": matrices.BLIND,
         "MAX_DROPPED": min(design.options.max_dropped, 2**31 - 2),

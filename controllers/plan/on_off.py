@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +39,7 @@ class OnOff:
         self.channels = [chosen.index(column) for column in options.on_off]
         self.min_run: list[int] = np.broadcast_to(options.min_run, len(self.channels)).tolist()
         self.span = min(max([_LEAST_SPAN, *self.min_run]), signals.horizon)
-        while self.span > 1 and np.prod([len(self.patterns(n)) for n in self.min_run]) > _PATTERNS:
+        while self.span > 1 and prod(len(self.patterns(n)) for n in self.min_run) > _PATTERNS:
             self.span -= 1
         places = np.arange(signals.n_inputs).reshape(len(signals.times), -1)
         self.decisions = places[: self.span, self.channels]
@@ -62,7 +63,8 @@ class OnOff:
         total = np.zeros(len(directions))
         for i, run in zip(self.channels, self.min_run, strict=True):
             step = self._steps[..., i] @ directions.T * (box[1, i] - box[0, i])
-            total += np.abs(step - np.pad(step, ((run, 0), (0, 0)))[:-run]).max(axis=0) / 2
+            lag = min(run, len(step))
+            total += np.abs(step - np.pad(step, ((lag, 0), (0, 0)))[:-lag]).max(axis=0) / 2
         return total
 
     def after(self, dwells: tuple[Dwell, ...], applied: Array, box: Array) -> tuple[Dwell, ...]:

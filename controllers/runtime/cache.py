@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ddmpc.arguments import as_count
+from ddmpc.arguments import Array, as_count
 from ddmpc.controllers.design import Design, Reserve
 from ddmpc.controllers.estimator.filter import Innovation
 from ddmpc.controllers.estimator.models import FilterModel
 from ddmpc.controllers.health.faults import faults_of
 from ddmpc.controllers.health.symptoms import BLOCK, Watch
 from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.controllers.runtime.actuators import Actuators
 from ddmpc.controllers.runtime.state import LoopState
 from ddmpc.controllers.solvers.fast import Linearisation, Warm
 from ddmpc.identification.state_space import StateSpace
@@ -38,11 +39,12 @@ def section(run: LoopState) -> Section:
         "levels": np.array([margin.level for margin in run.margins]),
         "familiar": np.array([margin.familiar for margin in run.margins]),
         "command": None if run.command is None else np.array(run.command),
-        "ignored": run.ignored,
+        "report": None if run.report is None else np.array(run.report),
+        "actuators": np.array(run.actuators),
         "monitor": {
             "watches": np.array([[*w[:-2], *w.counts, w.raised] for w in evidence.watches], float),
             "block": [
-                {"y": np.nan_to_num(y), "error": e, "variance": np.array(s), "set_aside": out}
+                {"y": _used(y, out), "error": e, "variance": np.array(s), "set_aside": out}
                 for y, (e, s, _, out), _ in run.block
             ],
             "novelty": np.array([novelty for *_, novelty in run.block]),
@@ -99,6 +101,10 @@ def restored(run: LoopState, cache: Section) -> LoopState:
         )
         for s, novelty in zip(watched["block"][: BLOCK - 1], watched["novelty"], strict=True)
     )
+    for name in ("actuators", "report"):
+        if cache.get(name) is not None:
+            saved = {name: Actuators(*array_in(cache, name, len(Actuators._fields), m))}
+            run = run._replace(**saved)
     return run._replace(
         estimate=run.estimate._replace(
             mean=array_in(cache, "mean", len(run.estimate.mean)),
@@ -116,7 +122,6 @@ def restored(run: LoopState, cache: Section) -> LoopState:
         target_warm=None,
         advised=bool(cache["advised"]),
         command=None if cache["command"] is None else tuple(array_in(cache, "command", 2, m)),
-        ignored=tuple(map(int, np.reshape(cache["ignored"], m).flat)),
         block=block,
         evidence=run.evidence._replace(
             watches=watches,
@@ -125,6 +130,11 @@ def restored(run: LoopState, cache: Section) -> LoopState:
             recent=tuple(map(int, watched["recent"])),
         ),
     )
+
+
+def _used(readings: list[float], set_aside: list[int]) -> Array:
+    """The readings, with zero for those that were set aside, which may be infinite."""
+    return np.array([0.0 if i in set_aside else y for i, y in enumerate(readings)])
 
 
 def _watch(row: list[float]) -> Watch:

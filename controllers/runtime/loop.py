@@ -12,28 +12,29 @@ from ddmpc.controllers.estimator.filter import observe, with_inputs
 from ddmpc.controllers.estimator.outliers import Channel, screen
 from ddmpc.controllers.health.monitor import weighed
 from ddmpc.controllers.health.symptoms import BLOCK
+from ddmpc.controllers.runtime.actuators import HELD
 from ddmpc.controllers.runtime.planning import Known, solve
-from ddmpc.controllers.runtime.schedule import Lookahead, following
+from ddmpc.controllers.runtime.schedule import NOT_GIVEN, Lookahead, following
 from ddmpc.controllers.runtime.state import LoopState
 from ddmpc.controllers.step import Step
-from ddmpc.errors import ControlError, SettingError, warn
+from ddmpc.errors import ControlError, SettingError
 
 logger = logging.getLogger(__name__)
 
-HELD, FOLLOWED = 3, 0.2  # an input is held once it has ignored this many moves in a row
-OBEYED = 0.01  # of its deviation in the log: an input this near its command has followed
-_FAR = 4.0  # of the log's standard deviations: beyond all that it has seen
+# Of the log's standard deviations. A signal that keeps to one side of zero, and fills its range,
+# has its mean √3 of them away.
+_NEAR_ZERO = 1.5
 
 
 def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
     """The run after the measurement `y`. Its `step` has the input, unless a sensor is lost."""
     design, estimate, forecast, rules = run.design, run.estimate, run.forecast, run.rules
-    if rules.prices is not None or rules.bounds is not None:
-        design, rules = design.scheduled(*rules), rules.rest()
+    if any(rows is not None for rows in rules):
+        design, rules = design.scheduled(*rules.in_force(design)), rules.rest()
     problem, signals = design.problem, design.signals
     names = design.dynamics.output_names
     wanted = following(run.reference, reference, signals.times, names, "reference")
-    if reference is None and run.inputs is None:
+    if wanted.key == NOT_GIVEN:
         check_default_reference(design)
     sensors, ahead = run.disturbance_channels, forecast.preview
     held: list[int] = []
@@ -65,6 +66,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
             forecast=forecast,
             disturbance_channels=sensors,
             command=None,
+            report=None,
             dwells=dwells,
             rules=rules,
         )
@@ -73,7 +75,8 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         last = signals.scaled(np.clip(previous, *design.inputs.box))
     added = [m.back_off + m.widening for m in margins] or [0.0] * len(problem.next_levels)
     known = Known(z, ahead, wanted.preview, design.u_reference, design.prices, last, added)
-    ignored, steady_from = _ignored(run, previous), max(wanted.held, design.settled)
+    actuators = run.report or run.actuators.unreported()
+    ignored, steady_from = actuators.ignored.tolist(), max(wanted.held, design.settled)
     started, now = perf_counter(), design.inputs.leeway(previous, dwells)
     solved = solve(design, known, steady_from, now, started, run.warm, run.target_warm)
     u = design.inputs.first(solved.x, now)
@@ -121,7 +124,7 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         reference=wanted,
         forecast=forecast,
         disturbance_channels=sensors,
-        ignored=ignored,
+        actuators=actuators,
         dwells=dwells,
         rules=rules,
         command=(previous, u),
@@ -135,16 +138,6 @@ def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopS
         advised=run.advised,
         learning=run.learning,
     )
-
-
-def _ignored(run: LoopState, applied: Array) -> tuple[int, ...]:
-    """`run.ignored`, after the last move. An input follows if it makes a fifth of that."""
-    before, asked = run.command or (applied, applied)
-    if applied.tobytes() == asked.tobytes():
-        return (0,) * len(applied)
-    follows = FOLLOWED * np.abs(asked - before) <= np.abs(applied - before)
-    follows |= np.abs(applied - asked) <= OBEYED * run.design.signals.input_scale[: len(asked)]
-    return tuple(np.where(follows, 0, np.minimum(np.add(run.ignored, 1), HELD)).tolist())
 
 
 def next_forecast(design: Design, last: Lookahead, disturbance: Any, first: bool) -> Lookahead:
@@ -175,13 +168,13 @@ def _screened(
 
 
 def check_default_reference(design: Design) -> None:
-    """Warn if zero, which stands in for a reference that was not given, is far from the log."""
+    """Refuse zero, which stands in for a reference that was not given, unless the log is near."""
     scales, names = design.dynamics.scales, design.dynamics.output_names
-    far = (np.abs(scales.output_mean) > _FAR * scales.output_std) & (scales.output_std > 0)
+    far = (np.abs(scales.output_mean) > _NEAR_ZERO * scales.output_std) & (scales.output_std > 0)
     if (far := far & np.any(np.asarray(design.options.Q), axis=0)).any():
-        warn(
-            f"No reference was given, so {names[far.argmax()]!r} is steered toward zero, though "
-            f"its log lies about {scales.output_mean[far.argmax()]:.4g}. Pass reference= to act()."
+        raise SettingError(
+            f"No reference was given for {names[far.argmax()]!r}, whose log lies about "
+            f"{scales.output_mean[far.argmax()]:.4g}. Pass reference= to act(), even if it is zero."
         )
 
 

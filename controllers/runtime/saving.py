@@ -16,7 +16,7 @@ from ddmpc.controllers.plan.feedback import Margin
 from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.runtime import cache
 from ddmpc.controllers.runtime.adaptation import Learning, Row
-from ddmpc.controllers.runtime.schedule import schedule
+from ddmpc.controllers.runtime.schedule import NOT_GIVEN, bound_rows, schedule
 from ddmpc.controllers.runtime.state import (
     LoopState,
     Situation,
@@ -118,10 +118,10 @@ def _with_rules(design: Design, section: Section) -> LoopState:
     bounds = section["levels"]
     if bounds is not None:
         high, low = np.hsplit(np.asarray(bounds, dtype=float), 2)
-        bounds = -low, high
+        bounds = bound_rows((-low, high), design.dynamics.output_names)
     dwells = np.reshape(section["dwells"], (len(design.on_off.channels), 2)).tolist()
     run = begin(design, None)._replace(dwells=tuple(Dwell(int(on), int(k)) for on, k in dwells))
-    return with_rules(run, run.rules.given(section["prices"], bounds, design))
+    return with_rules(run, run.rules.given(section["prices"], None, design)._replace(bounds=bounds))
 
 
 def _state(run: LoopState) -> Section:
@@ -137,6 +137,7 @@ def _state(run: LoopState) -> Section:
         "last_input_known": run.informed,
         "plan": plan,
         "reference": run.reference.rows,
+        "reference_given": run.reference.key != NOT_GIVEN,
         "forecast": run.forecast.rows,
         "sensors": _columns(_SENSORS, run.estimate.channels + run.disturbance_channels),
         "limits": {"directions": directions, **_columns(_LIMITS, margins)},
@@ -202,11 +203,13 @@ def _with_state(run: LoopState, state: Section) -> LoopState:
         steps, inputs = array_in(plan, "steps", None), array_in(plan, "inputs", None, None)
         plan = design.signals.scaled(np.transpose([np.interp(times, steps, u) for u in inputs.T]))
     counts = {key: as_count(state["monitor"][key], key, 0) for key in ("samples", "misses")}
+    reference = array_in(state, "reference", None, p)
+    given = state.get("reference_given", plan is not None or reference.any())
     return run._replace(
         inputs=plan,
         estimate=_estimate_from(state, design, memory),
         informed=bool(state["last_input_known"]),
-        reference=schedule(array_in(state, "reference", None, p), times),
+        reference=schedule(reference, times, None if given else NOT_GIVEN),
         forecast=schedule(forecast.reshape(len(forecast), len(design.measured)), times),
         disturbance_channels=channels[p:],
         margins=margins_for(design, directions, list(map(Margin, *limits))),

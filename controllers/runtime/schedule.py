@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 from ddmpc.arguments import Array, as_array, as_finite, with_missing
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.labels import by_name
-from ddmpc.errors import SettingError, warn
+from ddmpc.errors import SettingError
+
+NOT_GIVEN = b"not given"  # the key of the zero that stands in for a reference
 
 
 class Lookahead(NamedTuple):
@@ -35,6 +37,11 @@ def schedule(rows: Array, times: NDArray[np.intp], key: bytes | None = None) -> 
     return Lookahead(rows, preview.ravel(), key, held + (held == len(times) - 1))
 
 
+def later(last: Lookahead, steps: int, times: NDArray[np.intp]) -> Lookahead:
+    """What is left of a schedule after this many steps."""
+    return last if len(last.rows) == 1 else schedule(_after(last.rows, steps), times)
+
+
 def following(
     last: Lookahead,
     given: Any,
@@ -49,7 +56,7 @@ def following(
     from sensors, and may have missing values.
     """
     if given is None:
-        return last if len(last.rows) == 1 else schedule(last.rows[1:], times)
+        return later(last, 1, times)
     plain = type(given) is np.ndarray and given.shape == (len(names),) and given.dtype == float
     if plain and given.tobytes() == last.key:
         return last
@@ -65,30 +72,53 @@ class Rules(NamedTuple):
     Attributes:
         prices: Of the chosen inputs.
         bounds: (high, −low) of the outputs, side by side.
+        tightened: One such row, which holds on top of that schedule or of the option.
     """
 
     prices: Array | None = None
     bounds: Array | None = None
+    tightened: Array | None = None
 
     def given(self, price: Any, y_bounds: Any, design: Design) -> "Rules":
-        """These, with those that are given to `act` in their place."""
-        prices, bounds = self
+        """These, with those that are given to `act` in their place.
+
+        Where the schedule has no limit, the standing one holds.
+        """
+        prices, bounds, tightened = self
         if price is not None:
             prices = as_finite(as_rows(price, design.inputs.names, "price"), "price")
         if y_bounds is not None:
-            bounds = _bounds(y_bounds, design.dynamics.output_names)
-            if self.bounds is None:
-                _check_lifted(bounds, design)
-        return Rules(prices, bounds)
+            names = design.dynamics.output_names
+            bounds = bound_rows(y_bounds, names, _standing(design).min(axis=0))
+        return Rules(prices, bounds, tightened)
+
+    def in_force(self, design: Design) -> tuple[Array | None, Array | None]:
+        """The prices and the bounds to plan with; None where the option holds as it is."""
+        if self.tightened is None:
+            return self.prices, self.bounds
+        rows = _standing(design) if self.bounds is None else self.bounds[: design.signals.length]
+        opposite = np.roll(rows, rows.shape[1] // 2, axis=1)  # no limit is pushed past this
+        return self.prices, np.minimum(rows, np.maximum(self.tightened, -opposite))
 
     def without(self, options: Container[str]) -> "Rules":
         """These, less those for options that are assigned."""
-        each = zip(("price", "y_bounds"), self, strict=True)
-        return Rules(*(None if name in options else rows for name, rows in each))
+        return self._replace(
+            prices=None if "price" in options else self.prices,
+            bounds=None if "y_bounds" in options else self.bounds,
+        )
 
-    def rest(self) -> "Rules":
-        """What is left a step later."""
-        return Rules(*(rows if rows is None or len(rows) == 1 else rows[1:] for rows in self))
+    def rest(self, steps: int = 1) -> "Rules":
+        """What is left this many steps later."""
+        return Rules(*(None if rows is None else _after(rows, steps) for rows in self))
+
+    def as_far_as(self, other: "Rules") -> "Rules":
+        """These, with each schedule moved on to where `other` stands, if that is the same one."""
+
+        def moved(own: Array | None, rest: Array | None) -> Array | None:
+            same = own is not None and rest is not None and np.array_equal(own[-len(rest) :], rest)
+            return rest if same else own
+
+        return Rules(*map(moved, self[:2], other[:2]), self.tightened)
 
 
 NO_RULES = Rules()
@@ -112,7 +142,8 @@ def as_rows(given: Any, names: tuple[str, ...], what: str) -> Array:
     return rows
 
 
-def _bounds(given: Any, names: tuple[str, ...]) -> Array:
+def bound_rows(given: Any, names: tuple[str, ...], standing: Array | float = np.inf) -> Array:
+    """(low, high) as rows of (high, −low), with the `standing` row where they have no limit."""
     if not isinstance(given, tuple | list) or len(given) != 2:
         raise SettingError("y_bounds must be a pair (low, high); each side may be a schedule.")
     low, high = (
@@ -123,24 +154,23 @@ def _bounds(given: Any, names: tuple[str, ...]) -> Array:
         steps = np.arange(max(len(low), len(high)))
         low, high = (side.take(steps, axis=0, mode="clip") for side in (low, high))
     rows = np.concatenate([high, -low], axis=1)
+    rows = np.where(rows == np.inf, standing, rows)
+    high, low = rows[:, : len(names)], -rows[:, len(names) :]
     if not (rows.min() > -np.inf and (low <= high).all()):
         step, i = np.argwhere(~((low <= high) & (low < np.inf) & (high > -np.inf)))[0]
         raise SettingError(
             f"y_bounds leave {names[i]!r} no value at row {step}: low is {low[step, i]:g} and high "
-            f"is {high[step, i]:g}. Give (low, high), with None or infinity for no limit."
+            f"is {high[step, i]:g}. Give (low, high). Where a side is None or infinite, the "
+            "controller's own y_bounds hold."
         )
     return rows
 
 
-def _check_lifted(rows: Array, design: Design) -> None:
-    """Warn if a schedule of one limit leaves out another that the setting has."""
-    names, standing = design.dynamics.output_names, design.outputs.levels[:, : rows.shape[1]]
-    scheduled = np.isfinite(rows).any(axis=0)
-    lifted = np.isfinite(standing).any(axis=0) & ~scheduled
-    if lifted.any() and scheduled.any():
-        side, i = divmod(int(lifted.argmax()), len(names))
-        warn(
-            f"The schedule stands in for all of y_bounds, and so lifts the "
-            f"{('upper', 'lower')[side]} limit of {names[i]!r}. Give that limit in the schedule "
-            "too, or assign y_bounds without it."
-        )
+def _standing(design: Design) -> Array:
+    """The option `y_bounds`, as rows of (high, −low)."""
+    low, high = design.options.y_bounds
+    return np.atleast_2d(np.concatenate([high, -low], axis=-1))
+
+
+def _after(rows: Array, steps: int) -> Array:
+    return rows[min(steps, len(rows) - 1) :]

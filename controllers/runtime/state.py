@@ -12,8 +12,16 @@ from ddmpc.controllers.health.monitor import Block, Evidence
 from ddmpc.controllers.health.symptoms import Thresholds, Watch
 from ddmpc.controllers.plan.feedback import Margin
 from ddmpc.controllers.plan.on_off import Dwell
+from ddmpc.controllers.runtime.actuators import Actuators
 from ddmpc.controllers.runtime.adaptation import Learning
-from ddmpc.controllers.runtime.schedule import NO_RULES, Lookahead, Rules, schedule
+from ddmpc.controllers.runtime.schedule import (
+    NO_RULES,
+    NOT_GIVEN,
+    Lookahead,
+    Rules,
+    later,
+    schedule,
+)
 from ddmpc.controllers.step import Step
 from ddmpc.data import Trajectory
 
@@ -30,7 +38,7 @@ class LoopState(NamedTuple):
         informed: Whether the last input is known, and not a guess.
         advised: Whether the user has been told that R holds the target off.
         command: The chosen inputs before the last step, and those that it asked for.
-        ignored: For each chosen input, how many moves in a row it was reported not to follow.
+        actuators, report: What read-backs had shown by the last step; and with the one since.
         dwells: How each on/off input stood before the one that acts now.
     """
 
@@ -40,10 +48,11 @@ class LoopState(NamedTuple):
     reference: Lookahead
     forecast: Lookahead
     disturbance_channels: list[Channel]
-    ignored: tuple[int, ...]
+    actuators: Actuators
     dwells: tuple[Dwell, ...]
     rules: Rules = NO_RULES
     command: tuple[Array, ...] | None = None
+    report: Actuators | None = None
     inputs: Array | None = None
     warm: Any = None
     target_warm: Any = None
@@ -87,19 +96,69 @@ def begin(design: Design, history: Trajectory | None) -> LoopState:
         design=design,
         estimate=estimate,
         margins=design.feedback.start if design.feedback else [],
-        reference=schedule(np.zeros((1, dynamics.n_outputs)), times),
+        reference=schedule(np.zeros((1, dynamics.n_outputs)), times, NOT_GIVEN),
         forecast=schedule(estimate.mean[None, design.forecast], times),
         disturbance_channels=[Channel()] * len(design.measured),
-        ignored=(0,) * len(design.chosen),
+        actuators=Actuators.unknown(len(design.chosen)),
         dwells=dwells,
         evidence=Evidence(_thresholds(design), (Watch(),) * dynamics.n_outputs),
         informed=history is not None and len(history) > 0,
     )
 
 
-def with_applied(run: LoopState, u: Array) -> LoopState:
-    """The run, told which input really acted after its last step."""
-    return run._replace(estimate=with_inputs(run.estimate, run.design.applied, u), informed=True)
+def restarted(run: LoopState, history: Trajectory | None) -> LoopState:
+    """A new run, which keeps only the reference in force and any tightened limits."""
+    last, times = run.reference, run.design.signals.times
+    reference = last if len(last.rows) == 1 else schedule(last.rows[:1], times)
+    rules = Rules(tightened=run.rules.tightened)
+    return begin(run.design, history)._replace(reference=reference, rules=rules)
+
+
+def after_pause(run: LoopState, history: Trajectory, paused: int) -> LoopState:
+    """The run, `paused` samples later, with its state estimated afresh from the `history`."""
+    design, fresh = run.design, begin(run.design, history)
+    dwells = fresh.dwells
+    if dwells and run.informed and paused == len(history):  # no sample is unaccounted for
+        dwells = run.dwells
+        for u in [run.estimate.mean[design.applied], *history.u[:-1, design.chosen]]:
+            dwells = design.on_off.after(dwells, u, design.inputs.box[:, 0])
+    return fresh._replace(
+        margins=run.margins,
+        reference=later(run.reference, paused, design.signals.times),
+        rules=run.rules.rest(paused),
+        actuators=run.actuators,
+        dwells=dwells,
+        evidence=run.evidence,
+        block=run.block,
+        advised=run.advised,
+        learning=run.learning._replace(reading=None, follows_on=False),
+    )
+
+
+def inherited(run: LoopState, other: LoopState) -> LoopState:
+    """The run, with what another on the same plant has learnt. No setting is taken."""
+    directions = other.design.problem.tightening.directions
+    same_inputs = run.design.chosen == other.design.chosen
+    return run._replace(
+        margins=margins_for(run.design, directions, other.margins),
+        rules=run.rules.as_far_as(other.rules),
+        actuators=other.actuators if same_inputs else run.actuators,
+        evidence=other.evidence._replace(thresholds=run.evidence.thresholds),
+    )
+
+
+def with_applied(run: LoopState, u: Array, commanded: Array | None = None) -> LoopState:
+    """The run, told which input really acted after its last step, and on which command."""
+    report = None
+    if run.command is not None:
+        previous, asked = run.command
+        sent = asked if commanded is None else commanded
+        report = run.actuators.after(run.design.inputs, previous, sent, u)
+        if not np.array_equal(sent, asked):  # a command that was rounded is easily met
+            report = report._replace(exact=run.actuators.exact)
+        u = np.where(report.beside, sent, u)
+    estimate = with_inputs(run.estimate, run.design.applied, u)
+    return run._replace(estimate=estimate, informed=True, report=report)
 
 
 def with_design(run: LoopState, design: Design) -> LoopState:
@@ -117,7 +176,7 @@ def with_design(run: LoopState, design: Design) -> LoopState:
         design=design,
         estimate=estimate,
         margins=margins_for(new, old.problem.tightening.directions, run.margins),
-        reference=schedule(run.reference.rows, times),
+        reference=schedule(run.reference.rows, times, run.reference.key),
         forecast=schedule(run.forecast.rows, times),
         inputs=inputs,
         evidence=run.evidence._replace(thresholds=_thresholds(design)),
@@ -133,7 +192,7 @@ def with_options(run: LoopState, values: dict[str, Any]) -> LoopState:
 
 def with_rules(run: LoopState, rules: Rules) -> LoopState:
     """The run with these schedules."""
-    design = run.design.ready_for(*rules)
+    design = run.design.ready_for(*rules.in_force(run.design))
     return (run if design is run.design else with_design(run, design))._replace(rules=rules)
 
 

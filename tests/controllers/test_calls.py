@@ -156,15 +156,11 @@ def test_a_solver_that_keeps_failing_is_logged_once(make, caplog):
     assert len(caplog.records) == 1
 
 
-def test_a_forgotten_reference_is_mentioned_where_zero_makes_no_sense():
+def test_a_forgotten_reference_is_refused_where_zero_makes_no_sense():
     data = lag_predictor(1).data
     controller = StochasticMPC(ddmpc.MinMSEPredictor(Trajectory(data.u, data.y + 2), 4, 10))
-    with pytest.warns(ddmpc.DDMPCWarning, match="No reference was given") as caught:
-        for _ in range(2):
-            controller.act(2)
-            controller.act(2)
-            controller.reset()
-    assert len(caught) == 2
+    with pytest.raises(SettingError, match="No reference was given"):
+        controller.act(2)
     with pytest.raises(SettingError, match="reference cannot be a Trajectory"):
         controller.act(2, data)
     with pytest.raises(SettingError, match="Assign a value"):

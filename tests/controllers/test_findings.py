@@ -252,16 +252,20 @@ def test_a_sound_design_passes_and_its_running_loop_is_left_alone(options):
 
 @pytest.mark.parametrize("name", ["u_bounds", "y_bounds"])
 @pytest.mark.parametrize("pairs", [[(-1, 1), (900, 1100)], [(-3, 3), (997, 1003)]])
-def test_one_pair_of_bounds_for_each_of_two_channels_is_pointed_out(name, pairs):
+def test_one_pair_of_bounds_for_each_of_two_channels_is_refused(name, pairs):
     log = lag_log(np.eye(2) / 10)
     unit = 1 if pairs[1][0] == 997 else 100
     log = ddmpc.Trajectory(*(signal * [1, unit] + [0, 1000] for signal in (log.u, log.y)))
     predictor, meant = ddmpc.MinMSEPredictor(log, *WINDOW), tuple(np.transpose(pairs) * 1.0)
-    with pytest.warns(ddmpc.DDMPCWarning, match="one pair for each channel") as caught:
-        controller = StochasticMPC(predictor, **{name: pairs})
-    assert str(tuple(side.tolist() for side in meant)) in str(caught[0].message)
-    assert said(controller.review(), "one pair for each")
-    StochasticMPC(predictor, **{name: meant})  # a warning would be an error
+    with pytest.raises(ddmpc.SettingError, match="one pair for each channel") as caught:
+        StochasticMPC(predictor, **{name: pairs})
+    assert str(tuple(side.tolist() for side in meant)) in str(caught.value)
+    controller = StochasticMPC(predictor, **{name: meant})
+    with pytest.raises(ddmpc.SettingError, match="one pair for each channel"):
+        setattr(controller, name, pairs)
+    names = log.input_names if name == "u_bounds" else log.output_names
+    setattr(controller, name, [dict(zip(names, side, strict=True)) for side in pairs])
+    assert np.array_equal(getattr(controller, name), pairs)
 
 
 def test_a_margin_that_is_mostly_ripple_is_put_down_to_that_alone():

@@ -156,12 +156,3 @@ def test_the_band_holds_and_money_is_saved_when_the_heat_pump_is_not_the_log_s(h
     run = ddmpc.simulate(plant, controller, None, 480, 1, price=house.price, limits=house.comfort)
     assert run.violation_rate < 0.05 + binomial_slack(0.05, 480)
     assert run.bill < 0.9 * run.u.sum() * house.price[:480].mean()
-
-
-def test_a_schedule_that_lifts_a_standing_limit_says_so_once():
-    controller, lows = StochasticMPC(lag_predictor(1), y_bounds=(-1, 1)), [0, 0, 0.2]
-    controller.act(0, 0.5, y_bounds=(lows, 1))
-    controller.reset()
-    with pytest.warns(ddmpc.DDMPCWarning, match="lifts the upper limit of 'y0'"):
-        controller.act(0, 0.5, y_bounds=(lows, None))
-    controller.act(0, 0.5, y_bounds=(lows, None))

@@ -8,7 +8,7 @@ import numpy as np
 import ddmpc
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.qp import SolverFailure
-from ddmpc.controllers.runtime.loop import HELD
+from ddmpc.controllers.runtime.actuators import HELD
 from ddmpc.controllers.solvers.selection import WithFallback
 from ddmpc.errors import collect_warnings
 from tests.support import stable_plant
@@ -234,7 +234,7 @@ class Scenario:
             return None
         assert compiled.last_step.set_aside == self.controller.last_step.set_aside  # for a Rollout
         plan = self.controller.plan
-        self.events["held"] += min(held := self.controller._run.ignored) < HELD == max(held)
+        self.events["held"] += min(held := self.controller._run.actuators.ignored) < HELD == max(held)
         self.events.update([plan.status, *(relaxation.limit for relaxation in plan.relaxations)])
         self.events.update(["set aside"] * plan.dropped + ["back-off"] * bool(plan.back_off.any()))
         return results
