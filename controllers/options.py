@@ -39,6 +39,7 @@ class Options:
     A weight that is None is chosen from the data.
 
     Attributes:
+        R_first: The weight on u_0 − u_reference, which only a safety filter has.
         bill_weight: None if prices are in the units of the weights. Otherwise they are scaled at
             each step, so that the dearest input's usual size costs this much on average.
     """
@@ -47,6 +48,7 @@ class Options:
     Q: Array | None = None
     R: Array | None = None
     R_move: Array | None = None
+    R_first: Array | None = None
     Q_terminal: Array | None = None
     u_reference: Array | None = None
     price: Array | None = None
@@ -136,7 +138,7 @@ class Options:
                 return bool(value)
             case _ if value is None:
                 pass
-            case "Q" | "R" | "R_move" | "Q_terminal":
+            case "Q" | "R" | "R_move" | "R_first" | "Q_terminal":
                 return frozen(as_psd(_weight(value, names, name), len(names), name))
             case "price" if np.ndim(by_name(value, names, name)) > 1 or (
                 len(names) == 1 < np.size(value)

@@ -19,6 +19,7 @@ from ddmpc.controllers.health.soundness import design_fault, misread_bounds, tar
 from ddmpc.controllers.labels import by_name
 from ddmpc.controllers.model.window import dynamics_of
 from ddmpc.controllers.options import Options, Term
+from ddmpc.controllers.plan.filtering import filter_settings
 from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.runtime.adaptation import Adaptation, learn
 from ddmpc.controllers.runtime.cache import restored
@@ -28,6 +29,7 @@ from ddmpc.controllers.runtime.schedule import bound_rows
 from ddmpc.controllers.runtime.state import (
     LoopState,
     after_pause,
+    begin,
     inherited,
     with_design,
     with_options,
@@ -272,6 +274,17 @@ class StochasticMPC(PredictiveController):
         with single_thread():
             return review(run.design, self._predictor, stand_in)
 
+    def as_filter(self) -> Self:
+        """A copy, at the start of a run, whose only aim is to keep this controller's limits.
+
+        Assign the input that you propose to its `u_reference`. Then `act(y)` returns the nearest
+        input after which some plan keeps the limits at the level of `confidence`.
+        `ddmpc.SafetyFilter` does that for a gymnasium environment.
+        """
+        new, design = copy.copy(self), self._refreshed(self._run).design
+        new._commit(begin(design.changed(**filter_settings(design.inputs.scale)), None))
+        return new
+
     def save(self, path: storage.FilePath) -> None:
         """Write the controller, its predictor and its running state to one file.
 
@@ -281,6 +294,8 @@ class StochasticMPC(PredictiveController):
             UnsupportedError: The controller has cvxpy terms, which a file cannot hold.
         """
         run, adapt = self._refreshed(self._run), self._adapt
+        if run.design.options.R_first is not None:
+            raise UnsupportedError("Save the controller itself; call as_filter() after loading it.")
         section = run_section(run)
         section["adapt"] = adapt and {
             "every": adapt.every,

@@ -20,12 +20,14 @@ def cost_gradient(options: Options, signals: Signals, dynamics: Dynamics) -> Arr
     """That of all terms. Its first columns, which act on the decisions, are the Hessian."""
     Q, R, R_move = options.Q, options.R, options.R_move
     assert Q is not None and R is not None and R_move is not None
+    R_first = np.zeros_like(R) if options.R_first is None else options.R_first
     usual_move = np.diag(R + R_move) @ signals.input_scale[: len(R)] ** 2
     terms = (
         Tracking(Q, options.Q_terminal),
         Divergence(float(np.diag(Q) @ dynamics.output_scale**2 or _DIVERGENCE * usual_move)),
         InputEffort(R),
         MoveSuppression(R_move),
+        FirstInput(R_first),
         Bill(),
     )
     return np.sum([term.gradient(signals, dynamics) for term in terms], axis=0)
@@ -113,3 +115,13 @@ class MoveSuppression(Squares):
     def rows(self, signals: Signals, dynamics: Dynamics) -> Array:
         gaps = np.diff(signals.times, prepend=-1)[:, None, None]
         return np.concatenate(psd_root(self.R_move) @ signals.moves / np.sqrt(gaps))
+
+
+@dataclass(frozen=True)
+class FirstInput(Squares):
+    """‖u_0 − u_reference‖²_R_first: how far a safety filter departs from the input proposed."""
+
+    R_first: Array
+
+    def rows(self, signals: Signals, dynamics: Dynamics) -> Array:
+        return psd_root(self.R_first) @ (signals.inputs[0] - signals.u_reference)
