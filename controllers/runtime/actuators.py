@@ -68,11 +68,13 @@ class Actuators(NamedTuple):
         kept = (np.abs(gap - self.gap) < np.minimum(move, play) / 4) & (move > play / 20)
         offset = np.where(kept, gap, self.offset)
         trusted = (exact >= _EXACT) & (np.abs(offset) <= rounding)
-        beside = ~trusted & ~matches & (np.abs(gap - offset) <= play)
+        # Twice in a row, since an operator's value may come near one command by chance.
+        near = (np.abs(np.array([gap, self.gap]) - offset) <= play).all(axis=0)
+        beside = near & ~trusted & ~matches
         beside[limits.on_off.channels] = False
 
         expected = command + self.offset
         follows = FOLLOWED * np.abs(expected - before) <= move
         follows |= np.abs(applied - expected) <= OBEYED * limits.scale
         ignored = np.where(follows, 0, np.minimum(self.ignored + ~beside, HELD))
-        return Actuators(gap, offset * beside, exact, 1.0 * beside, ignored)
+        return Actuators(gap, offset * beside, exact, beside.astype(np.float64), ignored)

@@ -118,7 +118,9 @@ class Rules(NamedTuple):
             same = own is not None and rest is not None and np.array_equal(own[-len(rest) :], rest)
             return rest if same else own
 
-        return Rules(*map(moved, self[:2], other[:2]), self.tightened)
+        return self._replace(
+            prices=moved(self.prices, other.prices), bounds=moved(self.bounds, other.bounds)
+        )
 
 
 NO_RULES = Rules()

@@ -234,7 +234,9 @@ class Scenario:
             return None
         assert compiled.last_step.set_aside == self.controller.last_step.set_aside  # for a Rollout
         plan = self.controller.plan
-        self.events["held"] += min(held := self.controller._run.actuators.ignored) < HELD == max(held)
+        self.events["held"] += (
+            min(held := self.controller._run.actuators.ignored) < HELD == max(held)
+        )
         self.events.update([plan.status, *(relaxation.limit for relaxation in plan.relaxations)])
         self.events.update(["set aside"] * plan.dropped + ["back-off"] * bool(plan.back_off.any()))
         return results
