@@ -155,6 +155,12 @@ class PredictiveController:
         """Steps that a `Plan` shows, each with its own input."""
         return self._run.design.dynamics.horizon
 
+    @property
+    def sample_time(self) -> float | None:
+        """That of its log in seconds, or None if it is not known."""
+        data = self._run.design.dynamics.data
+        return None if data is None else data.sample_time
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}(horizon={self.horizon})"
 
@@ -201,8 +207,7 @@ class PredictiveController:
 
     def _matched(self, history: Trajectory) -> Trajectory:
         dynamics = self._run.design.dynamics
-        sample_time = None if dynamics.data is None else dynamics.data.sample_time
-        return matched(history, dynamics.input_names, dynamics.output_names, sample_time)
+        return matched(history, dynamics.input_names, dynamics.output_names, self.sample_time)
 
     def _applied(self, u: ArrayLike) -> Array:
         names, what = self._run.design.inputs.names, "The applied input"
