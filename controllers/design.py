@@ -114,6 +114,11 @@ class Design:
         if any(values.get(weight, 0) is None for weight in _WEIGHTS):
             raise SettingError("Assign a value. Weights are chosen only for a new controller.")
         options = self.options.changed(self.dynamics, **values)
+        if values.keys() == {"u_reference"}:  # a safety filter assigns it at every step
+            new = shallow(self)
+            new.options = options.with_u_reference(self.dynamics)
+            new.u_reference = np.asarray(new.options.u_reference)
+            return new
         if "Q" in values:
             options = with_assigned_Q(options, self.inputs.scale)
         near = 0 if "y_bounds" in values else self._near
