@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ddmpc.arguments import Array
 from ddmpc.data.trajectory import Trajectory
 from ddmpc.errors import SettingError
 
@@ -16,7 +15,7 @@ def downsample(data: Trajectory, every: int) -> Trajectory:
     """One row in `every`: the output as it was stored, and the mean input until the next row."""
     rows, inputs = [], []
     for span in data.spans:
-        first = span.start + _stored_phase(data.y[span.start : span.stop], every)
+        first = span.start + _stored_phase(data[span.start : span.stop], every)
         rows.append(np.arange(first, span.stop, every))
         sums = np.add.reduceat(data.u[first : span.stop], rows[-1] - first)
         inputs.append(sums / np.diff(rows[-1], append=span.stop)[:, None])
@@ -27,17 +26,20 @@ def downsample(data: Trajectory, every: int) -> Trajectory:
         input_names=data.input_names,
         output_names=data.output_names,
         breaks=np.cumsum([len(part) for part in rows[:-1]], dtype=int),
+        missing=data.missing[np.concatenate(rows)],
     )
 
 
-def _stored_phase(y: Array, every: int) -> int:
-    """The first row at which `y` was stored, if it was stored once in `every` rows.
+def _stored_phase(data: Trajectory, every: int) -> int:
+    """The first row at which the outputs were stored, if they were stored once in `every` rows.
 
     A held signal steps only at such rows, and an interpolated one bends only there. For any
     other signal all phases are equally good.
     """
-    steps = np.diff(y, axis=0)
+    steps = np.diff(data.y, axis=0)
     score = np.zeros(every)
+    for read in ~data.missing.T[data.missing.any(axis=0)]:
+        score += np.bincount(np.arange(len(data)) % every, read / max(read.sum(), 1), every)
     for change in (*np.abs(steps).T, *np.abs(np.diff(steps, axis=0)).T):
         if change.any():
             phases = np.arange(1, len(change) + 1) % every
@@ -52,7 +54,7 @@ def leave_out(data: Trajectory, exclude: Any) -> Trajectory:
         return data
     experiment = np.searchsorted(data.breaks, kept, side="right")
     breaks = np.flatnonzero((np.diff(kept) > 1) | (np.diff(experiment) > 0)) + 1
-    return data.with_samples(data.u[kept], data.y[kept], breaks.tolist())
+    return data.with_samples(data.u[kept], data.y[kept], breaks.tolist(), data.missing[kept])
 
 
 def kept_rows(count: int, exclude: Any) -> NDArray[np.intp]:

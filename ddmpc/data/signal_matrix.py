@@ -26,6 +26,8 @@ _BLOCK = 4096  # columns in memory at a time
 class SignalMatrix:
     """Every window of `data` that lies within one experiment, as the columns of Z, equation (3).
 
+    A window that holds a missing reading is left out.
+
     Z itself is never stored: `columns` cuts it from the data and `factor` is built block by
     block, so time is linear in the length of the log and memory is independent of it.
 
@@ -53,8 +55,9 @@ class SignalMatrix:
         self._check_size()
         length = self.window.length
         self.stride = 1 if kind == "hankel" else length
+        spans = [span for span in data.complete_spans if len(span) >= length] or [range(0)]
         self.starts = np.concatenate(
-            [np.arange(span.start, span.stop - length + 1, self.stride) for span in data.spans]
+            [np.arange(span.start, span.stop - length + 1, self.stride) for span in spans]
         )
         self.weights = np.ones(len(self)) if weights is None else weights[self.starts + length - 1]
         if weights is not None and len(self):
@@ -116,11 +119,17 @@ class SignalMatrix:
         if max(data.n_inputs, data.n_outputs) > len(data):
             hints.append("check that the signals are not transposed")
         pieces = f" in {len(data.spans)} experiments" if data.breaks else ""
+        gaps = (
+            f" Windows that hold any of the {data.missing.sum()} missing readings do not count; "
+            'the default MinMSEPredictor, with matrix="posterior", takes such logs.'
+        )
         raise DataError(
             f"Too little data: past={window.past} and horizon={window.horizon} with "
             f"{window.n_inputs} input(s) and {window.n_outputs} output(s) need at least {needed} "
             f"samples in a row ({columns} windows of {window.length}), but {len(data)} samples"
             f"{pieces} give {len(self)}. Record more, or {', or '.join(hints)}."
+            + gaps
+            * bool(data.missing.any())
         )
 
     def _check_size(self) -> None:

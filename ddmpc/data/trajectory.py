@@ -7,9 +7,9 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from ddmpc.arguments import Array, as_count, as_positive, as_signal, frozen
+from ddmpc.arguments import Array, as_array, as_count, as_positive, as_signal, frozen
 from ddmpc.errors import DataError, UnsupportedError
 
 # With more channels than this, and more channels than samples, a signal is taken to be transposed.
@@ -23,15 +23,21 @@ class Trajectory:
 
     Args:
         u: Inputs, shaped (time, channel). A 1-D signal is one channel.
-        y: Outputs, likewise.
+        y: Outputs, likewise. NaN stands for a reading that is missing.
         sample_time: Time between rows, in seconds.
         input_names: One name per input; "u0", "u1", ... by default.
         output_names: One name per output; "y0", "y1", ... by default.
         breaks: Rows at which a new experiment starts. No window of data spans a break.
+        missing: Shaped like `y`, and True where `y` is not a reading, whatever its value.
+
+    Attributes:
+        y: Always finite: a straight line bridges each gap between two readings.
+        missing: True where a sensor gave no reading. Those entries of `y` are never fitted.
     """
 
     u: Array
     y: Array
+    missing: NDArray[np.bool_]
     sample_time: float | None
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
@@ -46,8 +52,9 @@ class Trajectory:
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         breaks: Iterable[int] = (),
+        missing: ArrayLike | None = None,
     ) -> None:
-        u, y = as_signal(u, "u"), as_signal(y, "y")
+        u, (y, missing) = as_signal(u, "u"), _readings(y, missing)
         for name, signal, names in (("u", u, input_names), ("y", y, output_names)):
             if names is None and signal.shape[1] > max(len(signal), _PLAUSIBLE_CHANNELS):
                 raise DataError(
@@ -62,12 +69,20 @@ class Trajectory:
         starts = sorted({as_count(row, "Each of breaks") for row in breaks})
         if starts and starts[-1] >= len(u):
             raise DataError(f"The break at row {starts[-1]} lies beyond the {len(u)} rows of data.")
+        output_names = _names(output_names, y.shape[1], "y", "output_names")
+        if len(y) and (silent := missing.all(axis=0)).any():
+            raise DataError(
+                f"Output {output_names[silent.argmax()]!r} has no reading at all: each of its "
+                f"{len(y)} value(s) is NaN or marked missing. Check the sensor, or leave it out."
+            )
+        missing.flags.writeable = False
         self.__dict__.update(
             u=frozen(u),
-            y=frozen(y),
+            y=frozen(_bridged(y, missing, starts)),
+            missing=missing,
             sample_time=None if sample_time is None else as_positive(sample_time, "sample_time"),
             input_names=_names(input_names, u.shape[1], "u", "input_names"),
-            output_names=_names(output_names, y.shape[1], "y", "output_names"),
+            output_names=output_names,
             breaks=tuple(starts),
         )
 
@@ -91,7 +106,8 @@ class Trajectory:
             breaks |= {row + start for start in (0, *part.breaks)}
             row += len(part)
         u, y = np.vstack([part.u for part in parts]), np.vstack([part.y for part in parts])
-        return parts[0].with_samples(u, y, breaks - {0, row})
+        missing = np.vstack([part.missing for part in parts])
+        return parts[0].with_samples(u, y, breaks - {0, row}, missing)
 
     @property
     def n_inputs(self) -> int:
@@ -107,6 +123,15 @@ class Trajectory:
     def spans(self) -> list[range]:
         """The rows of each experiment."""
         return [range(*ends) for ends in pairwise((0, *self.breaks, len(self)))]
+
+    @property
+    def complete_spans(self) -> list[range]:
+        """The stretches of rows, each within one experiment, in which no reading is missing."""
+        lost = np.flatnonzero(self.missing.any(axis=1))
+        if not len(lost):
+            return self.spans
+        cuts = np.unique([0, *self.breaks, *lost, *(lost + 1), len(self)]).tolist()
+        return [range(*ends) for ends in pairwise(cuts) if not self.missing[ends[0]].any()]
 
     @property
     def experiments(self) -> list[Trajectory]:
@@ -148,32 +173,86 @@ class Trajectory:
             )
         start, stop, _ = rows.indices(len(self))
         breaks = [row - start for row in self.breaks if start < row < stop]
-        return self.with_samples(self.u[rows], self.y[rows], breaks)
+        return self.with_samples(self.u[rows], self.y[rows], breaks, self.missing[rows])
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Trajectory) and all(
-            np.array_equal(value, other.__dict__[name]) for name, value in self.__dict__.items()
-        )
+        if not isinstance(other, Trajectory):
+            return False
+        mine, theirs = ({**log.__dict__, "y": log.y[~log.missing]} for log in (self, other))
+        return all(np.array_equal(value, theirs[name]) for name, value in mine.items())
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Trajectory is immutable. Make a new one instead.")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, u=frozen(state["u"]), y=frozen(state["y"]))
+        self.missing.flags.writeable = False
 
     def __repr__(self) -> str:
         parts = f" in {len(self.breaks) + 1} experiments" if self.breaks else ""
         rate = f", sample_time={self.sample_time:g}" if self.sample_time else ""
+        gaps = f", {self.missing.sum()} reading(s) missing" if self.missing.any() else ""
         return (
             f"Trajectory({len(self)} samples{parts}, inputs={list(self.input_names)}, "
-            f"outputs={list(self.output_names)}{rate})"
+            f"outputs={list(self.output_names)}{rate}{gaps})"
         )
 
-    def with_samples(self, u: Array, y: Array, breaks: Iterable[int]) -> Trajectory:
-        """These names and this sample time on other arrays, which are not checked or copied."""
+    def with_samples(
+        self, u: Array, y: Array, breaks: Iterable[int], missing: NDArray[np.bool_] | None = None
+    ) -> Trajectory:
+        """These names and this sample time on other arrays, which are not checked or copied.
+
+        Args:
+            missing: By default this log's own, which is right where `y` is its outputs in other
+                units. Other rows or channels of a log with gaps need theirs.
+        """
+        if missing is None:
+            if y.shape == self.y.shape:
+                missing = self.missing
+            elif y.size and self.missing.any():
+                raise DataError("Other rows or outputs of a log with gaps need their `missing`.")
+            else:
+                missing = np.zeros(y.shape, dtype=bool)
         other = object.__new__(Trajectory)
-        other.__setstate__({**self.__dict__, "u": u, "y": y, "breaks": tuple(sorted(breaks))})
+        arrays = {"u": u, "y": y, "missing": missing, "breaks": tuple(sorted(breaks))}
+        other.__setstate__(self.__dict__ | arrays)
         return other
+
+    def without_readings(self, which: NDArray[np.bool_]) -> Trajectory:
+        """This log with the readings in `which`, shaped like `y`, marked missing and bridged."""
+        missing = self.missing | which
+        if np.array_equal(missing, self.missing):
+            return self
+        y = _bridged(self.y.copy(), missing, self.breaks)
+        return self.with_samples(self.u, y, self.breaks, missing)
+
+
+def _readings(y: ArrayLike, missing: ArrayLike | None) -> tuple[Array, NDArray[np.bool_]]:
+    """`y` as a signal that is zero where it has no reading, and where that is."""
+    values = as_array(y, "y", DataError)
+    gaps = np.isnan(values)
+    if missing is not None:
+        given = np.asarray(missing)
+        if given.dtype != bool or given.squeeze().shape != values.squeeze().shape:
+            raise DataError(
+                f"missing must be a Boolean array shaped like y, {values.shape}, but is "
+                f"{given.dtype} with shape {given.shape}."
+            )
+        gaps = gaps | given.reshape(values.shape)
+    signal = as_signal(np.where(gaps, 0.0, values), "y")
+    return signal, gaps.reshape(signal.shape)
+
+
+def _bridged(y: Array, missing: NDArray[np.bool_], breaks: Sequence[int]) -> Array:
+    """`y`, changed in place: straight lines across its gaps, level at the ends of an experiment."""
+    for output in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
+        signal, gaps = y[:, output], missing[:, output]
+        # The first pass serves an experiment that has no reading of its own.
+        for start, stop in [(0, len(y)), *pairwise((0, *breaks, len(y)))]:
+            lost, read = (start + np.flatnonzero(gaps[start:stop] == gap) for gap in (True, False))
+            if len(read):
+                signal[lost] = np.interp(lost, read, signal[read])
+    return y
 
 
 def _names(names: Sequence[str] | None, count: int, prefix: str, argument: str) -> tuple[str, ...]:

@@ -58,6 +58,7 @@ def usable_channels(
         input_names=[names[k] for k in inputs],
         output_names=[data.output_names[k] for k in outputs],
         breaks=data.breaks,
+        missing=data.missing[:, outputs],
     ), findings
 
 

@@ -68,8 +68,7 @@ def linearity_findings(
 def clipped(data: Trajectory, ranges: dict[str, tuple[float, float]]) -> Trajectory:
     """`data` with these inputs as the plant received them."""
     low, high = np.transpose([ranges.get(name, (-np.inf, np.inf)) for name in data.input_names])
-    names = {"input_names": data.input_names, "output_names": data.output_names}
-    return Trajectory(data.u.clip(low, high), data.y, data.sample_time, breaks=data.breaks, **names)
+    return data.with_samples(data.u.clip(low, high), data.y, data.breaks)
 
 
 def _has_two_levels(signal: Array) -> bool:

@@ -71,6 +71,20 @@ def test_an_unexciting_input_is_named(signal, reason):
     assert "pump" not in str(error.value)
 
 
+@pytest.mark.parametrize("kind", ["hankel", "page"])
+def test_a_missing_reading_takes_out_the_windows_that_hold_it(kind):
+    log, gaps = noise_log(60), np.zeros((60, 3), dtype=bool)
+    gaps[[20, 21, 43], [0, 2, 1]] = True
+    pieces = Trajectory.concatenate([log[:20], log[22:43], log[44:]])
+    np.testing.assert_array_equal(
+        SignalMatrix(log.without_readings(gaps), 2, 3, kind).columns(),
+        SignalMatrix(pieces, 2, 3, kind).columns(),
+    )
+    gaps[::4] = True
+    with pytest.raises(DataError, match=r'give 0.*missing readings.*matrix="posterior"'):
+        SignalMatrix(log.without_readings(gaps), 2, 3, kind).require(1)
+
+
 def test_an_oversized_window_is_refused():
     with pytest.raises(SettingError, match="limit of 4000"):
         MinMSEPredictor(noise_log(100), 10, 1000)

@@ -129,7 +129,9 @@ def _named_apart(data: Trajectory) -> Trajectory:
         for k, name in enumerate(given)
     ]
     labels = {"input_names": names[:split], "output_names": names[split:]}
-    return Trajectory(data.u, data.y, data.sample_time, breaks=data.breaks, **labels)
+    return Trajectory(
+        data.u, data.y, data.sample_time, breaks=data.breaks, missing=data.missing, **labels
+    )
 
 
 def _keys(words: list[str]) -> list[str | int]:
