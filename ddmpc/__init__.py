@@ -17,7 +17,19 @@ from ddmpc.predictors import (
     gamma_from_model,
 )
 from ddmpc.predictors.causal import CausalPredictor
-from ddmpc.simulation import Comparison, Controller, Policy, Rollout, collect, compare, simulate
+from ddmpc.simulation import (
+    Comparison,
+    Controller,
+    Observed,
+    Policy,
+    Rollout,
+    SafetyFilter,
+    SeedGlobals,
+    Sweep,
+    collect,
+    compare,
+    simulate,
+)
 from ddmpc.uncertainty import Ellipsoid, Prediction
 
 __version__ = "0.3.0"
@@ -36,13 +48,17 @@ __all__ = [
     "MinimaxPredictor",
     "NoiseModel",
     "NonlinearPredictor",
+    "Observed",
     "Policy",
     "Prediction",
     "Predictor",
     "Rollout",
     "SMMPredictor",
+    "SafetyFilter",
+    "SeedGlobals",
     "SettingError",
     "SubspacePredictor",
+    "Sweep",
     "Trajectory",
     "Validation",
     "WassersteinPredictor",

@@ -68,6 +68,18 @@ def switching(rng: np.random.Generator, steps: int, off: float, on: float, run: 
     return np.resize(rng.permutation([off, on]), len(lengths)).repeat(lengths)[:steps]
 
 
+def overrides(
+    rng: np.random.Generator, shape: tuple[int, int], hold: int, share: ArrayLike | None
+) -> Array:
+    """Dither for inputs that are 0 or 1: ±1, which overrides a policy, this `share` of the time."""
+    # Half of the overrides agree with the policy.
+    chance = per_channel(2 * _DITHER_SHARE if share is None else share, shape[1], "amplitude")
+    if ((chance < 0) | (chance > 1)).any():
+        raise SettingError(f"For binary actions amplitude is a share, from 0 to 1, not {chance}.")
+    signal = rng.choice([-1.0, 1.0], shape) * (rng.random(shape) < chance)
+    return signal[np.arange(shape[0]) // as_count(hold, "hold")]
+
+
 def _multilevel(rng: np.random.Generator, steps: int) -> Array:
     """Random levels within ±1, each held for 1, 2, 4, ... samples.
 

@@ -11,10 +11,11 @@ from ddmpc.arguments import Array, Seed, as_columns, as_count, as_min_runs
 from ddmpc.data import Trajectory
 from ddmpc.data.signal_matrix import MAX_VALUES
 from ddmpc.errors import DataError, SettingError, UnsupportedError, warn
-from ddmpc.simulation.excitation import excite, switching
+from ddmpc.simulation.driver import Agent, Controller, Driver, is_controller
+from ddmpc.simulation.excitation import excite, overrides, switching
 from ddmpc.simulation.interface import Interface, Reading, as_seed
 from ddmpc.simulation.outputs import Outputs
-from ddmpc.simulation.policy import Controller, Driver, Policy
+from ddmpc.simulation.policy import Policy
 
 # No stable or integrating plant grows by this factor between the halves of one experiment.
 _DIVERGENCE = 1e4
@@ -45,7 +46,8 @@ def collect(
     is reset, and the trajectory gets a break.
 
     Args:
-        env: A gymnasium environment with Box actions.
+        env: A gymnasium environment with Box actions. Those of Discrete(2) or MultiBinary are
+            inputs that are 0 or 1.
         steps: Number of samples.
         seed: Seeds the excitation and the environment, as independent streams.
         excitation: "prbs" at center ± amplitude, which has the most power for its size;
@@ -57,8 +59,9 @@ def collect(
         amplitude: A scalar or one per action. By default as much as the action space allows
             (half of that for "gaussian"), 1 where it is unbounded, and a tenth with a policy.
         center: By default the middle of the action space, and zero with a policy.
-        policy: A function from observation to action, or a controller. The excitation is added
-            to its action as dither, which lets an unstable plant be logged.
+        policy: A function from observation to action, an agent or a controller. The excitation is
+            added to its action as dither, which lets an unstable plant be logged. Of binary
+            actions, the share `amplitude` is drawn at random instead, by default a fifth.
         outputs: Which parts of an observation are the outputs; all by default. An index, slice
             or dict key, a list of those, or a function of the observation. A tuple in the list
             is a path: `[(0, 2)]` picks `observation[0][2]`.
@@ -76,12 +79,17 @@ def collect(
     feedback = _Feedback(policy, plant)
     signal_rng, env_rng = np.random.default_rng(as_seed(seed)).spawn(2)
     bounds, dither = (plant.low, plant.high), policy is not None
-    signal = excite(signal_rng, steps, bounds, excitation, hold, amplitude, center, dither)
+    if plant.binary and dither:
+        signal = overrides(signal_rng, (steps, len(plant.low)), hold, amplitude)
+    else:
+        signal = excite(signal_rng, steps, bounds, excitation, hold, amplitude, center, dither)
 
     inputs, measurements, episodes, terminations = [], [], [], 0
     reading, episode = plant.reset(as_seed(env_rng), options), 0
     labels = plant.labels(reading)
     switched = as_columns(on_off, labels["input_names"][: len(plant.low)], "on_off")
+    if plant.binary and not dither and not switched and np.any(np.not_equal(min_run, 1)):
+        switched = list(range(len(plant.low)))
     if switched and dither:
         raise SettingError("on_off cannot be added to a policy as dither. Let the policy switch.")
     for i, run in zip(switched, as_min_runs(min_run, len(switched)), strict=True):
@@ -93,11 +101,12 @@ def collect(
                 terminations += reading.terminated
                 reading, episode = plant.reset(as_seed(env_rng), options), episode + 1
                 feedback.reset()
-            u = feedback.act(reading, value)
-            inputs.append(np.concatenate([u, reading.disturbance]))
-            measurements.append(reading.y)
-            episodes.append(episode)
+            u, before = feedback.act(reading, value), reading
             reading = plant.step(u)
+            feedback.confirm(u, reading.applied(u))
+            inputs.append(np.concatenate([reading.applied(u), before.disturbance]))
+            measurements.append(before.y)
+            episodes.append(episode)
 
     data = assemble(np.array(inputs), np.array(measurements), np.array(episodes), labels)
     _check_episodes(np.bincount(episodes), terminations, dither)
@@ -109,29 +118,32 @@ class _Feedback:
     """Adds the excitation to whichever kind of policy was given."""
 
     def __init__(self, policy: Any, plant: Interface) -> None:
-        self._plant, self._policy = plant, policy
-        if isinstance(policy, Controller):
-            self._policy = Driver(policy, plant, reference=None)
-        elif policy is not None and not callable(policy):
+        self._plant, self._own = plant, None
+        self._driver: Driver | None = None
+        if isinstance(policy, Policy):  # It has its own outputs, and must hear of the dither.
+            self._driver, self._own = policy._driver, policy._interface
+        elif is_controller(policy) or Agent.accepts(policy):
+            self._driver = Driver(policy, plant, reference=None)
+        elif policy is not None:
             raise UnsupportedError(
-                "policy must be a function from observation to action, or a controller with "
-                f"reset and act, not {policy!r}."
+                "policy must be a function from observation to action, an agent with predict, or a "
+                f"controller with reset and act, not {policy!r}."
             )
 
     def reset(self) -> None:
-        if hasattr(self._policy, "reset"):
-            self._policy.reset()
+        if self._driver is not None:
+            self._driver.reset()
+
+    def confirm(self, sent: Array, applied: Array) -> None:
+        if self._driver is not None:
+            self._driver.confirm(sent, applied)
 
     def act(self, reading: Reading, excitation: Array) -> Array:
-        if self._policy is None:
+        if self._driver is None:
             return self._plant.admissible(excitation)
-        if isinstance(self._policy, Driver):
-            return self._policy.act(reading, excitation)
-        if isinstance(self._policy, Policy):  # It has its own outputs, and must hear of the dither.
-            own = self._policy._interface.read(reading.observation, {})
-            return self._policy._driver.act(reading._replace(y=own.y), excitation)
-        action = self._plant.as_input(self._policy(reading.observation), "the policy")
-        return self._plant.admissible(action + excitation)
+        if self._own is not None:
+            reading = reading._replace(y=self._own.read(reading.observation, {}).y)
+        return self._driver.act(reading, excitation)
 
 
 def assemble(u: Array, y: Array, episodes: np.ndarray, labels: dict[str, Any]) -> Trajectory:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, Self
 
 import gymnasium as gym
 import numpy as np
-from numpy.typing import NDArray
 
 from ddmpc.arguments import FLOAT, Array, Seed, as_array, as_count, is_finite_vector
 from ddmpc.errors import ControlError, DataError, UnsupportedError
@@ -27,6 +26,11 @@ class Reading(NamedTuple):
     reward: float
     ended: bool
     terminated: bool = False  # ended by the plant's own doing, and not by a time limit
+    replaced: Array | None = None  # the input that a safety filter applied instead of the one sent
+
+    def applied(self, sent: Array) -> Array:
+        """The input that led to this reading."""
+        return sent if self.replaced is None else self.replaced
 
     @property
     def disturbance(self) -> Array:
@@ -35,26 +39,35 @@ class Reading(NamedTuple):
 
 
 class Interface:
-    """Checks an environment's spaces, and translates its observations and actions."""
+    """Checks an environment's spaces, and translates its observations and actions.
+
+    Attributes:
+        low, high: The bounds on the inputs.
+        binary: Whether the actions are `Discrete(2)` or `MultiBinary`: inputs that are 0 or 1.
+        live: The plant, if it runs in real time.
+    """
 
     def __init__(self, env: gym.Env, outputs: Outputs = None) -> None:
         space = _action_space(env)
-        self._env, self._dtype, self._shape = env, space.dtype, space.shape
+        self._env, self._dtype, self._shape = env, space.dtype, space.shape or ()
         self._pick = OutputPicker(getattr(env, "observation_space", None), outputs)
-        low, high = (side.astype(np.float64).ravel() for side in (space.low, space.high))
+        self.binary = not isinstance(space, gym.spaces.Box)
+        self._off = int(getattr(space, "start", 0))  # the action for the input 0
+        sides = (space.low, space.high) if isinstance(space, gym.spaces.Box) else (0, 1)
+        low, high = (np.full(self._shape, side, dtype=np.float64).ravel() for side in sides)
         self.low = np.where(low < -_UNBOUNDED, -np.inf, low)
         self.high = np.where(high > _UNBOUNDED, np.inf, high)
         core: Any = getattr(env, "unwrapped", env)
-        self._live = core if hasattr(core, "make_safe") else None
-        self._representable = core.representable if self._live is env else None
+        self.live = core if hasattr(core, "make_safe") else None
+        self._representable = core.representable if self.live is env else None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         """A live plant is left with its safe input, however a run ends."""
-        if self._live is not None:
-            self._live.make_safe()
+        if self.live is not None:
+            self.live.make_safe()
 
     def reset(self, seed: int | None, options: dict[str, Any] | None = None) -> Reading:
         """Start an episode. `options` is passed only if given, as some environments refuse it."""
@@ -72,6 +85,8 @@ class Interface:
         if type(reward) is not float:
             reward = float(np.asarray(reward).sum())
         reading = self.read(observation, info, reward, bool(terminated or truncated))
+        if info.get("intervened") is True and "applied" in info:
+            reading = reading._replace(replaced=self._replacement(info["applied"]))
         return reading._replace(terminated=True) if terminated else reading
 
     def read(
@@ -86,6 +101,17 @@ class Interface:
             # Other environments use this key for other things; only a table is a forecast.
             forecast = forecast if forecast.ndim == 2 and forecast.size else None
         return Reading(observation, y, y_true, forecast, reward, ended)
+
+    def _replacement(self, action: Any) -> Array:
+        layer = self._env
+        while isinstance(layer, gym.Wrapper) and not hasattr(layer, "controller"):
+            if isinstance(layer, gym.ActionWrapper):
+                raise UnsupportedError(
+                    f"{type(layer).__name__} lies outside the safety filter, so the input that was "
+                    "applied is not known in its terms. Put the SafetyFilter around it."
+                )
+            layer = layer.env
+        return self.from_action(action, "the safety filter")
 
     def true_outputs(
         self, reported: Sequence[Array | None], y: Array, observation: Any
@@ -123,12 +149,18 @@ class Interface:
             raise ControlError(f"{source.capitalize()} returned the input {u}; it must be finite.")
         return u
 
+    def from_action(self, action: Any, source: str) -> Array:
+        """The input that a member of the action space stands for; the inverse of `action`."""
+        return self.as_input(action, source) - self._off
+
     def admissible(self, u: Array) -> Array:
         """The input that the environment really gets: clipped, and rounded to its precision."""
         return self.rounded(self.clip(u))
 
     def rounded(self, u: Array) -> Array:
         """`u` at the precision of the action space, or of a live plant's actuators."""
+        if self.binary:
+            return (u > 0.5).astype(np.float64)
         if self._representable:
             return self._representable(u)
         return u if self._dtype == FLOAT else u.astype(self._dtype).astype(np.float64)
@@ -137,9 +169,10 @@ class Interface:
         """The nearest input within the action space, as a fresh array."""
         return np.minimum(np.maximum(u, self.low), self.high)
 
-    def action(self, u: Array) -> NDArray[Any]:
+    def action(self, u: Array) -> Any:
         """An admissible input as a fresh member of the action space."""
-        return u.astype(self._dtype).reshape(self._shape)
+        action = u.astype(self._dtype).reshape(self._shape)
+        return action + self._off if self.binary else action
 
     def labels(self, first: Reading) -> dict[str, Any]:
         """The sample time and channel names, as far as the environment declares them."""
@@ -163,7 +196,7 @@ def as_seed(seed: Seed) -> int | None:
     return None if seed is None else as_count(seed, "seed", minimum=0)
 
 
-def _action_space(env: Any) -> gym.spaces.Box:
+def _action_space(env: Any) -> gym.Space:
     if isinstance(env, gym.vector.VectorEnv):
         raise UnsupportedError(
             "A vector environment holds several plants, and a controller runs one. Pass a single "
@@ -172,9 +205,21 @@ def _action_space(env: Any) -> gym.spaces.Box:
     if isinstance(env, type) or not all(hasattr(env, a) for a in ("reset", "step", "action_space")):
         raise UnsupportedError(f"env must be an environment, as gym.make returns, not {env!r}.")
     space = env.action_space
-    if not isinstance(space, gym.spaces.Box) or not np.issubdtype(space.dtype, np.floating):
-        raise UnsupportedError(
-            f"The action space must be a Box of floats, but is {space}. Use a continuous version "
-            "of the environment, or a gymnasium.ActionWrapper that maps a Box to its actions."
-        )
-    return space
+    if isinstance(space, gym.spaces.Box) and np.issubdtype(space.dtype, np.floating):
+        return space
+    if isinstance(space, gym.spaces.MultiBinary) or getattr(space, "n", None) == 2:
+        return space
+    message = f"The action space must be a Box of floats, Discrete(2) or MultiBinary, not {space}."
+    if isinstance(space, gym.spaces.Discrete):
+        low, high, action = space.start, space.start + space.n - 1, "int(np.rint(u[0]))"
+        box = f"{low}, {high}, (1,)"
+    elif isinstance(space, gym.spaces.MultiDiscrete):
+        first, last = space.start.tolist(), (space.start + space.nvec - 1).tolist()
+        box, action = f"np.float32({first}), np.float32({last})", "np.rint(u).astype(int)"
+    else:
+        raise UnsupportedError(f"{message} Map a Box to it with gym.wrappers.TransformAction.")
+    raise UnsupportedError(
+        f"{message} If the actions are levels of an input, in order, use "
+        f"gym.wrappers.TransformAction(env, lambda u: {action}, gym.spaces.Box({box})). If they "
+        "are separate switches, map MultiBinary to them in the same way."
+    )

@@ -1,45 +1,37 @@
 """Compare controllers over many data sets and noise seeds."""
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import chain, product
-from typing import Any, TypeAlias
+from itertools import islice
+from os import PathLike
+from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Bounds, Seed, as_count, check_choice
-from ddmpc.data import Trajectory
-from ddmpc.errors import SettingError, UnsupportedError
+from ddmpc.arguments import Bounds, Seed
+from ddmpc.errors import SettingError
 from ddmpc.linalg import single_thread
-from ddmpc.simulation.comparison import Comparison
-from ddmpc.simulation.experiment import collect
-from ddmpc.simulation.interface import Interface, as_seed
-from ddmpc.simulation.loop import simulate
+from ddmpc.simulation.case import Case, is_lengths
+from ddmpc.simulation.checkpoint import Checkpoint
+from ddmpc.simulation.driver import Reference
+from ddmpc.simulation.interface import as_seed
 from ddmpc.simulation.outputs import Outputs
 from ddmpc.simulation.parallel import run_jobs
-from ddmpc.simulation.policy import Controller
-from ddmpc.simulation.schedule import Rules, Schedule, Signal
-from ddmpc.simulation.scoring import Scoring
-from ddmpc.simulation.trial import Run, run_trial
+from ddmpc.simulation.sources import DataSource, EnvSource
+from ddmpc.simulation.sweep import Sweep
+from ddmpc.simulation.trial import Run
 
-EnvSource: TypeAlias = str | gym.Env | Callable[[], gym.Env]
-DataSource: TypeAlias = int | Callable[[int], Trajectory] | Trajectory | Sequence[Trajectory]
-
-_DEFAULT_DATASETS = 10
+_OF_THE_STUDY = ("env", "seed", "checkpoint", "n_jobs", "progress")
 
 
 def compare(
-    env: EnvSource,
-    controllers: Mapping[str, Callable[[Trajectory], Controller]],
+    env: EnvSource | Sequence[EnvSource] | Mapping[str, EnvSource],
+    controllers: Mapping[str, Any],
     *,
-    data: DataSource,
-    reference: Signal | None = None,
-    steps: int,
+    data: DataSource | Sequence[int] | Mapping[str, Any],
+    reference: Reference | Mapping[str, Reference] = None,
+    steps: int | Mapping[str, int] | None = None,
     datasets: int | None = None,
     runs: int = 1,
     seed: Seed = 0,
@@ -53,7 +45,9 @@ def compare(
     progress: bool = False,
     price: ArrayLike | None = None,
     limits: Bounds | None = None,
-) -> Comparison:
+    score: str = "cost",
+    checkpoint: str | PathLike[str] | None = None,
+) -> Any:
     """Build every controller from every data set, and run it under several noise seeds.
 
     All controllers get the same data and the same noise, and are scored alike. A fit or run that
@@ -61,16 +55,20 @@ def compare(
     the number of workers.
 
     Args:
-        env: An id for `gym.make`, a function that makes the environment, or one to copy.
-        controllers: For each name, a function from a data set to a controller.
-        data: A number of samples to `collect`, a function from a seed to a data set, or a list
-            of data sets.
+        env: An id for `gym.make`, a function that makes the environment, or one to copy. For
+            several, a list of those, or a dict by name. Any argument that describes the runs may
+            then be a dict with a value for each name; in a list, the names are the ids.
+        controllers: For each name, a function from a data set to a controller or an agent. An
+            agent may also stand there itself: a function of the observation, or an object with
+            Stable-Baselines3's `predict`.
+        data: A number of samples to `collect`, a list of such numbers, a function from a seed to a
+            data set, or a list of data sets.
         reference, price, limits: As in `simulate`. The cost includes the bill.
-        steps: Length of each run.
+        steps: Length of each run; by default the environment's time limit.
         datasets: Number of data sets: 10 by default, or all of a list.
         runs: Number of noise seeds for each data set.
         seed: Seeds all data sets and runs.
-        yardstick: The controller that costs are relative to; by default the first.
+        yardstick: The controller that the others are measured against; by default the first.
         Q: Output weight of the cost. This, `R` and `y_bounds` default to the yardstick's, or, if
             it has none, to those of the first controller that has.
         R: Input weight of the cost.
@@ -80,108 +78,75 @@ def compare(
         n_jobs: Number of workers, -1 for all cores. By default one, or whatever an enclosing
             `joblib.parallel_config` says, which is also how to run on a Dask cluster.
         progress: Whether to show a progress bar.
+        score: With "cost", an episode that ends early has failed. With "reward" it has not, and the
+            controllers are ranked by the environment's return.
+        checkpoint: A folder that keeps each finished run. A run is taken from there if its
+            environment, controller, data, seed and settings are the same, code included. The files
+            are pickles, so use no folder from a stranger.
+
+    Returns:
+        A `Comparison`, or a `Sweep` of them for a list or a dict of environments or of lengths.
     """
-    steps, runs = as_count(steps, "steps"), as_count(runs, "runs")
-    _check_factories(controllers)
-    yardstick = next(iter(controllers)) if yardstick is None else yardstick
-    check_choice(yardstick, controllers, "yardstick")
-    make_env, root = _env_factory(env), np.random.SeedSequence(as_seed(seed)).entropy
-
-    def seed_for(*key: int) -> int:
-        return int(np.random.SeedSequence(root, spawn_key=key).generate_state(1)[0] >> 1)
-
-    probe = make_env()
-    plant = Interface(probe, outputs)
-    with closing(probe), single_thread():
-        # A mistake in these would fail every run, so raise it now.
-        n_y = len(plant.reset(0, options).y)
-        if reference is not None:
-            Schedule(reference, n_y, "reference", steps).at(0)
-        shape = steps, len(plant.low), n_y
-        Scoring.of(None, shape, Q, R, y_bounds, Rules(price, limits, shape))
-        experiment = partial(collect, probe, outputs=outputs, options=options)
-        logs = _data_sets(data, datasets, experiment, partial(seed_for, 0))
-
-    settings: dict[str, Any] = {"Q": Q, "R": R, "y_bounds": y_bounds, "options": options}
-    settings |= {"price": price, "limits": limits}
-    loop = partial(simulate, reference=reference, steps=steps, outputs=outputs, **settings)
-    blanks = [
-        [Run(name, i, seed_for(1, i, j)) for j in range(runs)]
-        for name in controllers
-        for i in range(len(logs))
-    ]
-    jobs = [
-        partial(run_trial, group, factory, log, make_env, loop)
-        for group, (factory, log) in zip(blanks, product(controllers.values(), logs), strict=True)
-    ]
-
-    def lost(job: int, cause: Exception) -> list[Run]:
-        error = (
-            f"The worker died ({type(cause).__name__}), as from a crash or a lack of memory. "
-            "Run this controller alone with n_jobs=1 to see why."
-        )
-        return [replace(blank, error=error) for blank in blanks[job]]
-
+    given = {name: value for name, value in locals().items() if name not in _OF_THE_STUDY}
+    if checkpoint is not None and seed is None:
+        raise SettingError("checkpoint needs a seed: with seed=None no run would ever come again.")
+    kept = None if checkpoint is None else Checkpoint.open(checkpoint)
+    root, sources = np.random.SeedSequence(as_seed(seed)).entropy, _named(env)
     with single_thread():  # Among threads, the first to finish would lift the limit for all.
-        trials = run_jobs(jobs, n_jobs, "Comparing" if progress else None, lost)
-    return Comparison(_score_alike(list(chain(*trials)), yardstick), yardstick, tuple(logs))
+        cases = {
+            name: Case(source, _arguments_for(name, list(sources), given), root, kept)
+            for name, source in sources.items()
+        }
+        trials = [trial for case in cases.values() for trial in case.trials]
 
-
-def _check_factories(controllers: Any) -> None:
-    if not isinstance(controllers, Mapping) or not controllers:
-        raise SettingError('controllers must be a dict like {"name": lambda data: controller}.')
-    for name, factory in controllers.items():
-        built = isinstance(factory, Controller) and not isinstance(factory, type)
-        if not isinstance(name, str) or built or not callable(factory):
-            raise UnsupportedError(
-                "controllers must map names (strings) to functions that build a controller from "
-                f"a data set, like lambda data: controller, but maps {name!r} to {factory!r}."
+        def lost(job: int, cause: Exception) -> list[Run]:
+            error = (
+                f"The worker died ({type(cause).__name__}), as from a crash or a lack of memory. "
+                "Run this controller alone with n_jobs=1 to see why."
             )
+            return [replace(blank, error=error) for blank in trials[job].blanks]
+
+        results = iter(run_jobs(trials, n_jobs, "Comparing" if progress else None, lost))
+    made = [
+        comparison
+        for name, case in cases.items()
+        for comparison in case.comparisons(name, list(islice(results, len(case.trials))))
+    ]
+    if None in sources and not is_lengths(data):
+        return made[0]
+    return Sweep({(c.env, round(sum(map(len, c.data)) / len(c.data))): c for c in made})
 
 
-def _env_factory(env: EnvSource) -> Callable[[], gym.Env]:
-    if isinstance(env, str):
-        try:
-            with closing(gym.make(env)) as made:
-                # By its spec, since a worker's registry lacks what this process has registered.
-                return partial(gym.make, made.spec or env)
-        except gym.error.Error as cause:
-            raise SettingError(
-                f"Cannot make {env!r}: {cause} The benchmarks are named like "
-                "'ddmpc.envs:FourTank-v0'."
-            ) from None
-    return env if callable(env) else partial(copy.deepcopy, env)
+def _named(env: Any) -> dict[str | None, EnvSource]:
+    """The environments by name. One that is given alone has the name None."""
+    if not isinstance(env, Mapping | list | tuple):
+        return {None: env}
+    named = dict(env) if isinstance(env, Mapping) else {_name(each): each for each in env}
+    if not named or len(named) < len(env) or not all(isinstance(n, str) and n for n in named):
+        raise SettingError(
+            'Several environments need a name each, and no name twice: env={"name": env, ...}.'
+        )
+    return named
 
 
-def _data_sets(
-    data: Any,
-    count: int | None,
-    experiment: Callable[[int, int], Trajectory],
-    seed_for: Callable[[int], int],
-) -> list[Trajectory]:
-    count = None if count is None else as_count(count, "datasets")
-    if isinstance(data, Trajectory | list | tuple):
-        given = [data] if isinstance(data, Trajectory) else list(data)
-        if len(given) < (count or 1):
-            raise SettingError(f"data holds {len(given)} data set(s), but {count or 1} are needed.")
-        logs = given[:count]
-    else:
-        make = data if callable(data) else partial(experiment, as_count(data, "data, as a length,"))
-        logs = [make(seed_for(index)) for index in range(count or _DEFAULT_DATASETS)]
-    return [Trajectory.concatenate(log) for log in logs]
+def _name(source: EnvSource) -> str:
+    if isinstance(source, str):
+        return source
+    if callable(source):
+        return getattr(source, "__name__", "").strip("<>")
+    return getattr(getattr(source, "spec", None), "id", type(source).__name__)
 
 
-def _score_alike(runs: list[Run], yardstick: str) -> tuple[Run, ...]:
-    """All runs, with one controller's weights and one controller's limits in every rollout."""
-    ranked = sorted(runs, key=lambda run: run.controller != yardstick)
-    offers = [run.rollout.scoring for run in ranked if run.rollout is not None]
-    if not offers:
-        return tuple(runs)
-    weights = next((scoring for scoring in offers if scoring.has_weights), offers[0])
-    limits = next((scoring for scoring in offers if scoring.has_limits), weights)
-    price = next((scoring.price for scoring in offers if scoring.price is not None), None)
-    common = replace(weights, y_bounds=limits.y_bounds, y_polytope=limits.y_polytope, price=price)
-    return tuple(
-        run if run.rollout is None else replace(run, rollout=replace(run.rollout, scoring=common))
-        for run in runs
-    )
+def _arguments_for(
+    name: str | None, names: list[str | None], given: dict[str, Any]
+) -> dict[str, Any]:
+    """The arguments for one environment, from those that may have a value for each."""
+    own = dict(given)
+    for argument, value in given.items():
+        if isinstance(value, Mapping) and value.keys() & names:
+            if value.keys() != set(names):
+                raise SettingError(
+                    f"{argument} must have a value for each of {names}, but has {list(value)}."
+                )
+            own[argument] = value[name]
+    return own

@@ -1,6 +1,7 @@
 """Pick a plant's outputs from an environment's observations."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,10 +13,23 @@ from ddmpc.errors import SettingError, UnsupportedError
 Outputs: TypeAlias = int | str | slice | Sequence[Any] | Callable[[Any], Any] | None
 
 
+@dataclass(frozen=True)
+class Observed:
+    """A reference that the environment puts in its observation, as in `reference=Observed(2)`.
+
+    Attributes:
+        part: Where it lies, in any form that `outputs` takes: an index, a slice, a dict key, a list
+            of those, or a function of the observation. It gives one value, or one per output.
+    """
+
+    part: Outputs
+
+
 class OutputPicker:
     """Turns an observation into a fresh float64 vector. `collect` describes `outputs`."""
 
-    def __init__(self, space: spaces.Space | None, outputs: Outputs) -> None:
+    def __init__(self, space: spaces.Space | None, outputs: Outputs, name: str = "outputs") -> None:
+        self._name = name
         self.takes_all = outputs is None
         self._function = outputs if callable(outputs) else None
         self._paths: list[tuple[Any, ...]] = [()]
@@ -25,7 +39,7 @@ class OutputPicker:
             several = isinstance(outputs, list | tuple | range | np.ndarray)
             picks = list(outputs) if several else [outputs]  # type: ignore[arg-type]
             if not picks:
-                raise SettingError("outputs is empty. Pick at least one, or leave it out.")
+                raise SettingError(f"{name} is empty. Pick at least one, or leave it out.")
             self._paths = [pick if isinstance(pick, tuple) else (pick,) for pick in picks]
 
     def __call__(self, observation: Any) -> Array:
@@ -33,7 +47,7 @@ class OutputPicker:
             return flatten(observation)
         if self._function is not None:
             return flatten(self._function(observation))
-        return np.concatenate([flatten(_follow(observation, path)) for path in self._paths])
+        return np.concatenate([flatten(_follow(observation, p, self._name)) for p in self._paths])
 
     def names(self, observation: Any, declared: Sequence[str] | None) -> list[str] | None:
         """Names for the picked outputs, from dict keys or from the names of an array's entries."""
@@ -52,7 +66,7 @@ class OutputPicker:
         return None
 
 
-def _follow(observation: Any, path: tuple[Any, ...]) -> Any:
+def _follow(observation: Any, path: tuple[Any, ...], name: str = "outputs") -> Any:
     part = observation
     if len(path) == 1 and isinstance(part, np.ndarray):
         part = part.ravel()
@@ -61,7 +75,7 @@ def _follow(observation: Any, path: tuple[Any, ...]) -> Any:
             part = part[key]
         except (IndexError, KeyError, TypeError):
             raise SettingError(
-                f"outputs asks for {key!r}, but the observation there is {_describe(part)}."
+                f"{name} asks for {key!r}, but the observation there is {_describe(part)}."
             ) from None
     return part
 

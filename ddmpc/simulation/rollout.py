@@ -70,6 +70,11 @@ class Rollout:
         return float(self.scoring.costs(self.u, self._scored, self.reference).sum())
 
     @property
+    def reward(self) -> float:
+        """The environment's return: the sum of `rewards`, not discounted."""
+        return float(self.rewards.sum())
+
+    @property
     def bill(self) -> float:
         """Σ priceᵀu; zero without prices."""
         return float(self.scoring.bills(self.u).sum())
@@ -172,6 +177,7 @@ class Rollout:
         parts = [
             f"{len(self)} steps" + (", ended early" if self.ended_early else ""),
             f"cost={self.cost:.4g}",
+            f"reward={self.reward:.4g}",
             *[f"bill={self.bill:.4g}"] * (self.scoring.price is not None),
             f"violation_rate={self.violation_rate:.1%}",
             f"worst_violation={self.worst_violation:.3g}",

@@ -1,17 +1,19 @@
 """The statistics of one controller's runs."""
 
-from collections import defaultdict
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import betaincinv, ndtri, stdtrit
 
+from ddmpc.arguments import Array
 from ddmpc.simulation.trial import Run
 
 _TAIL = 0.025
 _NAN = float("nan")
+_UNKNOWN = _NAN, _NAN
 
 
 class Summary(NamedTuple):
@@ -30,6 +32,14 @@ class Summary(NamedTuple):
         runs: Number of runs attempted.
         failures: Number of those that failed.
         confidence: The controller's `confidence`, if it has one.
+        relative_cost_interval: 95% interval for `relative_cost`, from paired runs.
+        reward: Mean return of the runs that raised no error, those that ended early included.
+        reward_interval: 95% interval for that mean.
+        reward_difference: Mean of the return less the yardstick's, on the same data and noise.
+        reward_difference_interval: 95% interval for that.
+
+    Data sets are the independent units of every interval, as the runs on one share its luck. A lone
+    data set leaves only its runs as units, and the intervals then hold for that data set.
     """
 
     cost: float
@@ -44,28 +54,39 @@ class Summary(NamedTuple):
     runs: int
     failures: int
     confidence: float | None
+    relative_cost_interval: tuple[float, float] = _UNKNOWN
+    reward: float = _NAN
+    reward_interval: tuple[float, float] = _UNKNOWN
+    reward_difference: float = _NAN
+    reward_difference_interval: tuple[float, float] = _UNKNOWN
 
 
 def summarise(runs: Sequence[Run], yardstick: Sequence[Run]) -> Summary:
     """Summarise `runs`, which pair off in order with the yardstick's."""
     ran = [(run, run.rollout) for run in runs if run.rollout is not None]
-    rollouts = [rollout for _, rollout in ran]
+    rollouts, count = [rollout for _, rollout in ran], len(runs)
     if not ran:
-        none = (_NAN, _NAN)
-        return Summary(_NAN, _NAN, _NAN, none, _NAN, 0, 0, _NAN, _NAN, len(runs), len(runs), None)
-    costs = [rollout.cost for run, rollout in ran if not run.error]
-    own, base = paired_costs(runs, yardstick).sum(axis=0)
-
-    # A lone data set leaves only its runs as units; the interval then holds for that data set.
+        return Summary(_NAN, _NAN, _NAN, _UNKNOWN, _NAN, 0, 0, _NAN, _NAN, count, count, None)
     lone = len({run.dataset for run in runs}) == 1
-    clusters: dict[int, list[np.ndarray]] = defaultdict(list)
-    for run, rollout in ran:
-        clusters[run.seed if lone else run.dataset].append(rollout.violations > 0)
-    flags = [np.concatenate(cluster) for cluster in clusters.values()]
-    hits, steps = [flag.sum() for flag in flags], [len(flag) for flag in flags]
+    units = np.arange(count) if lone else np.array([run.dataset for run in runs])
+
+    def totals(*columns: Any) -> Array:
+        """Each column's sum in each unit, over the runs for which all columns are known."""
+        table = np.array(np.broadcast_arrays(*columns), dtype=float)
+        known = ~np.isnan(table).any(axis=0)
+        places = np.unique(units[known], return_inverse=True)[1]
+        return np.array([np.bincount(places, column[known]) for column in table])
+
+    costs, rewards = run_scores(runs, "cost"), run_scores(runs, "reward")
+    own, base = totals(costs, run_scores(yardstick, "cost"))
+    relative = ratio_interval(own, base, skewed=True)
+    reward = ratio_interval(*totals(rewards, 1))
+    difference = ratio_interval(*totals(rewards - run_scores(yardstick, "reward"), 1))
+    counts = [np.count_nonzero(run.rollout.violations) if run.rollout else _NAN for run in runs]
+    hits, steps = totals(counts, [len(run.rollout or ()) for run in runs])
     return Summary(
-        cost=float(np.mean(costs)) if costs else _NAN,
-        relative_cost=float(own / base) if base > 0 else _NAN,
+        cost=ratio_interval(*totals(costs, 1))[0],
+        relative_cost=relative[0],
         violation_rate=float(sum(hits) / sum(steps)),
         violation_interval=rate_interval(hits, steps, max(map(len, rollouts))),
         worst_violation=max(rollout.worst_violation for rollout in rollouts),
@@ -73,20 +94,45 @@ def summarise(runs: Sequence[Run], yardstick: Sequence[Run]) -> Summary:
         failed_steps=sum(rollout.failed_steps for rollout in rollouts),
         step_time=float(np.median(np.concatenate([rollout.step_times for rollout in rollouts]))),
         fit_time=float(np.median([run.fit_time for run, _ in ran])),
-        runs=len(runs),
-        failures=len(runs) - len(costs),
+        runs=count,
+        failures=sum(bool(run.error) for run in runs),
         confidence=ran[0][0].confidence,
+        relative_cost_interval=relative[1],
+        reward=reward[0],
+        reward_interval=reward[1],
+        reward_difference=difference[0],
+        reward_difference_interval=difference[1],
     )
 
 
-def paired_costs(runs: Sequence[Run], yardstick: Sequence[Run]) -> np.ndarray:
-    """Rows of (cost, the yardstick's cost), for the data and noise on which both completed."""
-    pairs = [
-        (run.rollout.cost, base.rollout.cost)
-        for run, base in zip(runs, yardstick, strict=True)
-        if run.rollout and base.rollout and not (run.error or base.error)
-    ]
-    return np.reshape(pairs, (-1, 2))
+def run_scores(runs: Sequence[Run], score: str) -> Array:
+    """Each run's "cost" or "reward", or NaN. The cost of a run that was cut short would flatter."""
+    rollouts = [run.rollout for run in runs]
+    if score == "reward":
+        return np.array([each.reward if each else _NAN for each in rollouts])
+    return np.array([each.cost if each and not each.ended_early else _NAN for each in rollouts])
+
+
+def ratio_interval(
+    own: Array, base: Array, skewed: bool = False
+) -> tuple[float, tuple[float, float]]:
+    """r = Σ own / Σ base over n independent units, and its 95% interval; NaN where unknown.
+
+    The interval is r ± t·s, with Student's t at n − 1 degrees of freedom and, by the delta method,
+    s² = n/(n − 1) · Σ (own − r·base)² / (Σ base)². With counts as `base` it is that of a mean. If
+    `skewed`, it is symmetric in log r instead, as suits a ratio of positive costs.
+    """
+    count = len(own)
+    if not base.sum() > 0:
+        return _NAN, _UNKNOWN
+    ratio = float(own.sum() / base.sum())
+    if count < 2 or not np.isfinite(ratio):
+        return ratio, _UNKNOWN
+    error = np.hypot.reduce(own - ratio * base) * np.sqrt(count / (count - 1)) / base.sum()
+    half = float(stdtrit(count - 1, 1 - _TAIL) * error)
+    if skewed and (own > 0).all() and (base > 0).all():
+        return ratio, (ratio * math.exp(-half / ratio), ratio * math.exp(half / ratio))
+    return ratio, (ratio - half, ratio + half)
 
 
 def rate_interval(hits: ArrayLike, steps: ArrayLike, run_length: int) -> tuple[float, float]:

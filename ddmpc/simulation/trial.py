@@ -4,18 +4,22 @@ import copy
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from time import perf_counter
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from ddmpc.data import Trajectory
 from ddmpc.errors import DDMPCWarning, collect_warnings
 from ddmpc.linalg import single_thread
-from ddmpc.simulation.policy import Controller
+from ddmpc.simulation.checkpoint import Checkpoint
+from ddmpc.simulation.driver import Agent, has_predict, is_controller
+from ddmpc.simulation.interface import Reading
 from ddmpc.simulation.rollout import Rollout
 
 _thread, _lock, _filters, _users = threading.local(), threading.Lock(), ExitStack(), 0
@@ -30,7 +34,8 @@ class Run:
         dataset: Index into `Comparison.data`.
         seed: The environment's seed; `simulate` repeats the run with it.
         rollout: None if building or running the controller raised an error.
-        error: Why the run failed, or None. An episode that ends early has failed.
+        error: Why the run failed, or None. If runs are scored by cost, an episode that ends early
+            has failed.
         warnings: What the library warned of while building and running.
         fit_time: Seconds taken to build the controller.
         confidence: The controller's `confidence`, if it has one.
@@ -46,65 +51,93 @@ class Run:
     confidence: float | None = None
 
 
-def run_trial(
-    blanks: Sequence[Run],
-    factory: Callable[[Trajectory], Controller],
-    data: Trajectory,
-    make_env: Callable[[], gym.Env],
-    simulate: Callable[..., Rollout],
-) -> list[Run]:
-    """Fill in `blanks`. Whatever goes wrong is recorded in them, not raised."""
+@dataclass(frozen=True)
+class Trial:
+    """A job that fills in `blanks`. Whatever goes wrong is recorded in them, not raised.
 
-    def run(seed: int) -> Rollout:
-        with closing(make_env()) as env:
-            # A copy has its margins worked out, and so does not keep the controller alive.
-            return copy.copy(simulate(env, _fresh(controller, factory, data), seed=seed))
+    Attributes:
+        entry: The controller as `compare` was given it.
+        first: A first reading, on which a function can show that it is an agent.
+        kept: Where each run is saved as soon as it is finished, under its seed.
+    """
 
-    with single_thread(), _own_warning_filters():
-        start = perf_counter()
-        controller, error, fit_warnings = _attempt(factory, data)
-        fit_time = perf_counter() - start
-        if error:
-            return [replace(blank, error=error, warnings=fit_warnings) for blank in blanks]
+    blanks: Sequence[Run]
+    entry: Any
+    data: Trajectory
+    make_env: Callable[[], gym.Env]
+    simulate: Callable[..., Rollout]
+    first: Reading
+    kept: Checkpoint | None
 
-        level = getattr(controller, "confidence", None)
-        confidence = float(level) if isinstance(level, Real) else None
-        runs = []
-        for blank in blanks:
-            rollout, error, run_warnings = _attempt(run, blank.seed)
-            if rollout is not None and rollout.ended_early:
-                error = f"The episode ended early, after {len(rollout)} steps."
-                run_warnings = run_warnings[:-1]
-            runs.append(
-                replace(
+    def __call__(self) -> list[Run]:
+        with single_thread(), _own_warning_filters():
+            start = perf_counter()
+            controller, error, doubts = _attempt(self._build)
+            fit_time = perf_counter() - start
+            if error:
+                return [replace(blank, error=error, warnings=doubts) for blank in self.blanks]
+
+            level = getattr(controller, "confidence", None)
+            confidence = float(level) if isinstance(level, Real) else None
+            runs = []
+            for blank in self.blanks:
+                rollout, error, messages = _attempt(partial(self._run, controller, blank.seed))
+                if rollout is not None and rollout.ended_early:
+                    messages = messages[:-1]  # the comparison says that in its own way
+                run = replace(
                     blank,
                     rollout=rollout,
                     error=error,
-                    warnings=fit_warnings + run_warnings,
+                    warnings=doubts + messages,
                     fit_time=fit_time,
                     confidence=confidence,
                 )
-            )
-    return runs
+                if self.kept is not None and not error:  # the cause of an error may pass
+                    self.kept.save(run.seed, run)
+                runs.append(run)
+        return runs
+
+    def _build(self) -> Any:
+        """The controller or the agent.
+
+        A function is first given the data. If that yields neither, and the function turns an
+        observation into numbers, it is the agent itself.
+        """
+        if has_predict(self.entry):
+            return self.entry
+        try:
+            built = self.entry(self.data)
+        except Exception:
+            if self._acts():
+                return self.entry
+            raise
+        usable = is_controller(built) or Agent.accepts(built)
+        return built if usable or not self._acts() else self.entry
+
+    def _acts(self) -> bool:
+        with collect_warnings(), suppress(Exception):
+            action = self.entry(copy.deepcopy(self.first.observation))
+            return np.asarray(action).dtype.kind in "fiub"
+        return False
+
+    def _run(self, controller: Any, seed: int) -> Rollout:
+        """A run on an unused controller, so that what one learns or breaks reaches no other."""
+        try:
+            fresh = copy.deepcopy(controller)
+        except Exception:  # Native solvers refuse to be copied, each with an error of its own.
+            fresh = self._build()
+        with closing(self.make_env()) as env:
+            # A copy has its margins worked out, and so does not keep the controller alive.
+            return copy.copy(self.simulate(env, fresh, seed=seed))
 
 
-def _fresh(
-    controller: Controller, factory: Callable[[Trajectory], Controller], data: Trajectory
-) -> Controller:
-    """An unused controller, so that what one run learns or breaks cannot reach the next."""
-    try:
-        return copy.deepcopy(controller)
-    except Exception:  # Native solvers refuse to be copied, each with an error of its own.
-        return factory(data)
-
-
-def _attempt(function: Callable[[Any], Any], argument: Any) -> tuple[Any, str | None, tuple]:
+def _attempt(function: Callable[[], Any]) -> tuple[Any, str | None, tuple]:
     """The result or None, the error or None, and the distinct warnings."""
     result = error = None
     with collect_warnings() as messages:
         outer, _thread.messages = getattr(_thread, "messages", []), messages
         try:
-            result = function(argument)
+            result = function()
         except Exception as cause:
             error = f"{type(cause).__name__}: {cause}"
         finally:

@@ -16,9 +16,15 @@ from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.errors import warn
+from ddmpc.simulation.global_state import GlobalState, SeedGlobals
 from ddmpc.simulation.outputs import flatten
 
-_TRANSPARENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
+_TRANSPARENT = (
+    wrappers.OrderEnforcing,
+    wrappers.PassiveEnvChecker,
+    wrappers.TimeLimit,
+    SeedGlobals,
+)
 # A fit is clearly better if it halves the rms error, over this many rows at least. On white noise,
 # an offset and a slope do that less than once in 250 runs of ten rows, and 250 000 of twenty.
 _CLEARLY, _ROWS = 4.0, 10
@@ -45,7 +51,8 @@ def in_observed_units(
     layers = [layer for layer in _layers(env) if type(layer) not in _TRANSPARENT]
     if not layers or all(value is None for value in reported):
         return y_true
-    converted = _convert(layers, reported, pick, y.shape[1])
+    with GlobalState(0):  # a wrapper that is tried out may draw from it
+        converted = _convert(layers, reported, pick, y.shape[1])
     if converted is not None and (y_true is None or _explains(y, converted, y_true, 1.0).any()):
         y_true = converted
     if y_true is None:

@@ -148,7 +148,7 @@ def test_the_interval_without_violations_narrows_with_data_sets_not_with_runs():
         ({"controllers": [fitted]}, SettingError, "dict"),
         ({"yardstick": "best"}, SettingError, "'exact', 'fitted'"),
         ({"env": "Nothing-v0"}, SettingError, "ddmpc.envs:"),
-        ({"env": "CartPole-v1"}, UnsupportedError, "Box"),
+        ({"env": "MountainCar-v0"}, UnsupportedError, "TransformAction"),
         ({"reference": [1, 2]}, SettingError, "reference"),
         ({"Q": -1}, SettingError, "semidefinite"),
         ({"data": []}, SettingError, "0 data set"),

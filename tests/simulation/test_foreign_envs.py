@@ -90,7 +90,7 @@ def test_names_and_noise_free_outputs_follow_the_pick():
 @pytest.mark.parametrize(
     ("make", "outputs", "error", "message"),
     [
-        (lambda: gym.make("CartPole-v1"), None, UnsupportedError, r"Box.*Discrete\(2\)"),
+        (lambda: gym.make("MountainCar-v0"), None, UnsupportedError, r"Box.*Discrete\(3\)"),
         (lambda: gym.make_vec("Pendulum-v1", 2), None, UnsupportedError, "vector"),
         (lambda: "Pendulum-v1", None, UnsupportedError, "gym.make"),
         (as_dict, None, UnsupportedError, "Discrete.*outputs="),

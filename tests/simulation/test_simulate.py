@@ -135,7 +135,7 @@ def test_a_policy_in_a_hand_written_loop_matches_simulate():
         (Deadbeat(), np.nan, SettingError, "NaN"),
         (Deadbeat(), lambda k: [1, 2], SettingError, r"reference\(0\)"),
         (Deadbeat, 0, UnsupportedError, "reset"),
-        (lambda y: y, 0, UnsupportedError, "reset"),
+        ("a controller", 0, UnsupportedError, "reset"),
         (Scripted([[1, 2]]), 0, ControlError, "2 input.*takes 1"),
         (Scripted([np.nan]), 0, ControlError, "finite"),
     ],

@@ -13,12 +13,11 @@ from scipy.special import ndtri
 
 from ddmpc.controllers.baselines import WeightSearch
 from ddmpc.simulation.tables import (
-    HEADER,
     Table,
-    csv_record,
     failure_notes,
     markdown_table,
     markdown_text,
+    run_record,
     table_row,
     write_records,
 )
@@ -105,7 +104,7 @@ def write_markdown(plants: dict[str, Results], sizes: str, path: Path) -> None:
 def write_csv(plants: dict[str, Results], path: Path) -> None:
     """One row per run, as `Comparison.to_csv` writes it, with the plant and the weights."""
     records = [
-        {"plant": plant, **csv_record(run)}
+        {"plant": plant, **run_record(run)}
         | {key: result.search.weights.get(key) if result.search else None for key in _SYMBOLS}
         for plant, results in plants.items()
         for result in results.values()
@@ -115,12 +114,13 @@ def write_csv(plants: dict[str, Results], path: Path) -> None:
 
 
 def _row(name: str, result: Result) -> dict[str, str]:
-    return dict(zip(HEADER, table_row(name, result.summary), strict=True))
+    return {"controller": name, **table_row(result.summary, "cost")}
 
 
 def details(plant: str, results: Results) -> Table:
     """One plant's table."""
-    header = [text for text in HEADER if text not in ("cost", "failed runs")]
+    header = ["controller", "relative", "violations", "95% interval", "worst", "relaxed"]
+    header.append("step (ms)")
     rows = [_row(name, result) for name, result in results.items()]
     title = f"{plant}: cost relative to the {YARDSTICK}'s {rows[0]['cost']}"
     return title, header, [[row[text] for text in header] for row in rows]

@@ -1,0 +1,137 @@
+"""A wrapper that keeps a controller's limits, whatever an agent does."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.data import Trajectory
+from ddmpc.errors import ControlError, SettingError, UnsupportedError
+from ddmpc.simulation.driver import forecast_for
+from ddmpc.simulation.interface import Interface, Reading
+from ddmpc.simulation.outputs import Outputs
+
+# Of an input's deviation in the log. Where a limit binds the backup plan, that plan's small cost
+# pulls the first input off a safe proposal, and mostly by less than this.
+_UNCHANGED = 2e-3
+
+
+class Guard:
+    """A controller's filter, stepped with an environment's readings.
+
+    Attributes:
+        controller: The result of `as_filter`.
+    """
+
+    def __init__(self, controller: Any, plant: Interface) -> None:
+        if not hasattr(controller, "as_filter"):
+            raise UnsupportedError(
+                "A safety filter takes a StochasticMPC with the limits to keep, such as "
+                f"StochasticMPC(MinMSEPredictor(data), y_bounds=...), not {controller!r}."
+            )
+        self.controller, self._plant = controller.as_filter(), plant
+        low, high = self.controller.u_bounds
+        if low.shape[-1] != len(plant.low):
+            raise SettingError(
+                f"The controller chooses {low.shape[-1]} input(s), but the environment takes "
+                f"{len(plant.low)}."
+            )
+        if plant.binary and len(controller.on_off) < len(plant.low):
+            raise SettingError(
+                "The actions are 0 or 1, so the controller needs u_bounds=(0, 1) and "
+                f"on_off={list(range(len(plant.low)))}."
+            )
+        # A backup plan is worth nothing if the environment would clip it.
+        self.controller.u_bounds = plant.clip(low), plant.clip(high)
+        deviations = np.delete(controller.predictor.data.u.std(axis=0), controller.disturbances)
+        self._tolerance = _UNCHANGED * deviations
+        self._last: Array | None = None
+
+    def reset(self, history: Trajectory | None = None) -> None:
+        """Start a new episode."""
+        self.controller.reset(history)
+        self._last = None
+
+    def admit(self, reading: Reading, proposal: Array) -> Array:
+        """`proposal` itself if some plan after it keeps the limits, or else the nearest input."""
+        guard = self.controller
+        guard.u_reference = proposal
+        u = guard.act(reading.y, 0.0, **forecast_for(guard, reading))
+        if (np.abs(u - proposal) <= self._tolerance).all() and self._within_limits(proposal):
+            guard.report_applied(u := proposal)
+        self._last = u
+        return u
+
+    def _within_limits(self, u: Array) -> bool:
+        """Whether `u` keeps the limits on the inputs, which allow of no tolerance."""
+        guard, move = self.controller, 0.0 if self._last is None else u - self._last
+        for value, (low, high) in ((u, guard.u_bounds), (move, guard.du_bounds)):
+            if low.ndim > 1:  # they vary along the horizon
+                low, high = low[0], high[0]
+            if np.count_nonzero((value < low) | (value > high)):
+                return False
+        return guard.u_polytope is None or bool(all(guard.u_polytope[0] @ u <= guard.u_polytope[1]))
+
+
+class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
+    """Keeps a controller's limits on an environment, whatever actions it is given.
+
+    An action passes unchanged if some plan after it keeps the limits at the controller's
+    `confidence`. Otherwise it is replaced by the nearest one that has such a plan, with each input
+    measured by its deviation in the log. The filter is the controller's own step with that cost,
+    and starts afresh with each episode.
+
+    Each step's `info` gains `"intervened"`, whether the action was replaced; `"applied"`, the
+    action that the environment got; and `"filter_status"`, which is "relaxed" if no plan kept the
+    limits, so that the one that exceeds them least was taken, and "failed" if the solver failed.
+
+    Args:
+        env: A gymnasium environment with Box, Discrete(2) or MultiBinary actions.
+        controller: A `StochasticMPC`. Its limits, margins and estimator count; its weights do not.
+            It is copied, and stays as it is.
+        outputs: Which parts of an observation are the controller's outputs, as in `collect`.
+
+    Attributes:
+        controller: The copy. Assign its `y_bounds` or `confidence` to change them in a run.
+    """
+
+    def __init__(self, env: gym.Env, controller: Any, *, outputs: Outputs = None) -> None:
+        gym.utils.RecordConstructorArgs.__init__(
+            self, controller=controller, outputs=outputs, _disable_deepcopy=True
+        )
+        self._plant = Interface(env, outputs)
+        gym.Wrapper.__init__(self, env)
+        self._guard = Guard(controller, self._plant)
+        self.controller = self._guard.controller
+        self._reading: Reading | None = None
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        """Reset the environment and the filter."""
+        given: dict[str, Any] = {} if options is None else {"options": options}
+        observation, info = self.env.reset(seed=seed, **given)
+        reading, count = self._plant.read(observation, info), self.controller.predictor.n_outputs
+        if len(reading.y) != count:
+            raise SettingError(
+                f"The controller has {count} output(s), but the observation gives "
+                f"{len(reading.y)}. Pass the same outputs= as to collect."
+            )
+        self._reading = reading
+        self._guard.reset()
+        return observation, info
+
+    def step(self, action: Any) -> Any:
+        """Apply `action`, or the nearest one that is safe."""
+        if self._reading is None:
+            raise ControlError("Call reset before the first step.")
+        plant = self._plant
+        wanted = plant.from_action(action, "the agent")
+        u = plant.admissible(self._guard.admit(self._reading, plant.admissible(wanted)))
+        observation, reward, terminated, truncated, info = self.env.step(plant.action(u))
+        self._reading = plant.read(observation, info)
+        report = {
+            "intervened": u.tolist() != plant.admissible(wanted).tolist(),
+            "applied": plant.action(u),
+            "filter_status": str(self.controller.last_step.status),
+        }
+        return observation, reward, terminated, truncated, {**info, **report}
