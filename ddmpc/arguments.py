@@ -17,6 +17,7 @@ Seed: TypeAlias = int | np.random.Generator | None
 T = TypeVar("T")
 
 FLOAT = np.dtype(np.float64)
+MOST_STEPS = 10_000_000  # of a run, whose record takes over a kilobyte a step
 LONGEST_RUN = 100_000  # samples: more than a day at one a second
 
 
@@ -186,6 +187,16 @@ def as_min_runs(given: Any, count: int) -> tuple[int, ...]:
     if len(runs) not in (1, count):
         raise SettingError(f"min_run must be one number, or one for each of the {count} in on_off.")
     return runs if len(runs) == count else runs * count
+
+
+def as_steps(value: Any) -> int:
+    """The length of a closed-loop run."""
+    if (steps := as_count(value, "steps")) > MOST_STEPS:
+        raise SettingError(
+            f"steps is {steps:,}, but a run keeps every step in memory, and may have at most "
+            f"{MOST_STEPS:,}. Use a Policy in a loop of your own."
+        )
+    return steps
 
 
 def as_positive(value: Any, name: str) -> float:

@@ -112,11 +112,13 @@ class Driver:
                 "act(y, reference=None), an agent with predict(observation, deterministic=True), "
                 f"or a function of the observation, but got {controller!r}."
             )
+        interface.check_sample_time(controller)
         self.controller: Any = controller
         self._interface, self.reference = interface, ReferenceSource(reference, steps)
         self._steps, self.step, self.step_time = steps, 0, 0.0
         self._given = price, limits
         self._rules: Rules | None = None
+        self._commands: bool | None = None  # whether `report_applied` takes `commanded`
 
     def rules(self, n_outputs: int) -> Rules:
         """The prices and the limits."""
@@ -131,20 +133,21 @@ class Driver:
 
     def act(self, reading: Reading, dither: Array | None = None) -> Array:
         """The admissible input for this sample."""
-        controller, plant = self.controller, self._interface
-        wanted = self._ask(reading)
+        plant, wanted = self._interface, self._ask(reading)
         self.step += 1
         clipped = plant.clip(wanted if dither is None else wanted + dither)
         u = plant.rounded(clipped)
         applied = u if plant.binary else clipped  # float32's rounding is not worth a report
-        if applied.tolist() != wanted.tolist() and hasattr(controller, "report_applied"):
-            controller.report_applied(u.copy())
+        if applied.tolist() != wanted.tolist():
+            self.report(u)
         return u
 
-    def confirm(self, sent: Array, applied: Array) -> None:
-        """Tell the controller if a safety filter has replaced the input that was `sent`."""
-        if applied is not sent and hasattr(self.controller, "report_applied"):
-            self.controller.report_applied(applied.copy())
+    def report(self, u: Array) -> None:
+        """Tell the controller that the plant was sent `u`, and not the input that it asked for."""
+        if (report := getattr(self.controller, "report_applied", None)) is not None:
+            if self._commands is None:
+                self._commands = "commanded" in _keywords(report)
+            report(u.copy(), **({"commanded": u.copy()} if self._commands else {}))
 
     def _ask(self, reading: Reading) -> Array:
         """The input that the controller wants."""

@@ -103,8 +103,9 @@ def collect(
                 feedback.reset()
             u, before = feedback.act(reading, value), reading
             reading = plant.step(u)
-            feedback.confirm(u, reading.applied(u))
-            inputs.append(np.concatenate([reading.applied(u), before.disturbance]))
+            if reading.replaced is not None:
+                feedback.report(u := reading.replaced)
+            inputs.append(np.concatenate([u, before.disturbance]))
             measurements.append(before.y)
             episodes.append(episode)
 
@@ -134,9 +135,9 @@ class _Feedback:
         if self._driver is not None:
             self._driver.reset()
 
-    def confirm(self, sent: Array, applied: Array) -> None:
+    def report(self, u: Array) -> None:
         if self._driver is not None:
-            self._driver.confirm(sent, applied)
+            self._driver.report(u)
 
     def act(self, reading: Reading, excitation: Array) -> Array:
         if self._driver is None:

@@ -7,9 +7,9 @@ import gymnasium as gym
 import numpy as np
 
 from ddmpc.arguments import FLOAT, Array, Seed, as_array, as_count, is_finite_vector
-from ddmpc.errors import ControlError, DataError, UnsupportedError
+from ddmpc.errors import ControlError, DataError, SettingError, UnsupportedError
 from ddmpc.simulation.outputs import OutputPicker, Outputs
-from ddmpc.simulation.wrappers import in_observed_units
+from ddmpc.simulation.wrappers import in_observed_units, step_time
 
 # Environments write "no bound" as infinity, or as the largest number that float32 holds.
 _UNBOUNDED = 1e30
@@ -27,10 +27,6 @@ class Reading(NamedTuple):
     ended: bool
     terminated: bool = False  # ended by the plant's own doing, and not by a time limit
     replaced: Array | None = None  # the input that a safety filter applied instead of the one sent
-
-    def applied(self, sent: Array) -> Array:
-        """The input that led to this reading."""
-        return sent if self.replaced is None else self.replaced
 
     @property
     def disturbance(self) -> Array:
@@ -68,6 +64,16 @@ class Interface:
         """A live plant is left with its safe input, however a run ends."""
         if self.live is not None:
             self.live.make_safe()
+
+    def check_sample_time(self, controller: Any) -> None:
+        """Refuse to run a live plant at another rate than that of the controller's log."""
+        if self.live is None or not (logged := getattr(controller, "sample_time", None)):
+            return
+        if not np.isclose(actual := step_time(self._env) or logged, logged, 0.01, 0):
+            raise SettingError(
+                f"The plant has a sample time of {actual:g} s, but the controller's log has "
+                f"{logged:g} s. Run the plant at the log's rate, or record a log at this one."
+            )
 
     def reset(self, seed: int | None, options: dict[str, Any] | None = None) -> Reading:
         """Start an episode. `options` is passed only if given, as some environments refuse it."""
@@ -183,7 +189,7 @@ class Interface:
         if inputs is None or len(inputs) != n_inputs:
             inputs = [f"u{channel}" for channel in range(n_inputs)]
         return {
-            "sample_time": getattr(core, "sample_time", None) or None,
+            "sample_time": step_time(self._env),
             "input_names": tuple(inputs),
             "output_names": tuple(outputs or (f"y{channel}" for channel in range(len(first.y)))),
         }

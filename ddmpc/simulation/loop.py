@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ddmpc.arguments import Bounds, Seed, as_count
+from ddmpc.arguments import Bounds, Seed, as_steps
 from ddmpc.data import Trajectory
 from ddmpc.errors import SettingError, warn
 from ddmpc.simulation.driver import Driver, Reference
@@ -79,9 +79,9 @@ def simulate(
             sample = reading.y, reading.y_true, reading.disturbance
             status, boxes = plans.add(k, controller), (next(u_limits), next(y_limits))
             reading = plant.step(u)
-            applied = reading.applied(u)
-            driver.confirm(u, applied)
-            rows.append((*sample, applied, driver.step_time, status, *boxes, reading.reward))
+            if reading.replaced is not None:
+                driver.report(u := reading.replaced)
+            rows.append((*sample, u, driver.step_time, status, *boxes, reading.reward))
             if reading.ended:
                 break
 
@@ -123,4 +123,4 @@ def run_length(env: gym.Env, steps: int | None) -> int:
         steps = getattr(getattr(env, "spec", None), "max_episode_steps", None)
     if steps is None:
         raise SettingError("Give steps: this environment declares no time limit for an episode.")
-    return as_count(steps, "steps")
+    return as_steps(steps)

@@ -15,6 +15,7 @@ from ddmpc.simulation.outputs import Outputs
 # Of an input's deviation in the log. Where a limit binds the backup plan, that plan's small cost
 # pulls the first input off a safe proposal, and mostly by less than this.
 _UNCHANGED = 2e-3
+_ROUNDING = 1e-7  # likewise: too little to tell the estimator of
 
 
 class Guard:
@@ -30,7 +31,8 @@ class Guard:
                 "A safety filter takes a StochasticMPC with the limits to keep, such as "
                 f"StochasticMPC(MinMSEPredictor(data), y_bounds=...), not {controller!r}."
             )
-        self.controller, self._plant = controller.as_filter(), plant
+        plant.check_sample_time(controller)
+        self.controller = controller.as_filter()
         low, high = self.controller.u_bounds
         if low.shape[-1] != len(plant.low):
             raise SettingError(
@@ -43,9 +45,12 @@ class Guard:
                 f"on_off={list(range(len(plant.low)))}."
             )
         # A backup plan is worth nothing if the environment would clip it.
-        self.controller.u_bounds = plant.clip(low), plant.clip(high)
+        if (low < plant.low).any() or (high > plant.high).any():
+            names = np.delete(controller.predictor.input_names, controller.disturbances).tolist()
+            sides = (plant.clip(low), plant.clip(high))
+            self.controller.u_bounds = [dict(zip(names, side.T, strict=True)) for side in sides]
         deviations = np.delete(controller.predictor.data.u.std(axis=0), controller.disturbances)
-        self._tolerance = _UNCHANGED * deviations
+        self._scale = np.where(deviations > 0, deviations, 1.0)
         self._last: Array | None = None
 
     def reset(self, history: Trajectory | None = None) -> None:
@@ -58,8 +63,11 @@ class Guard:
         guard = self.controller
         guard.u_reference = proposal
         u = guard.act(reading.y, 0.0, **forecast_for(guard, reading))
-        if (np.abs(u - proposal) <= self._tolerance).all() and self._within_limits(proposal):
-            guard.report_applied(u := proposal)
+        change = max((np.abs(u - proposal) / self._scale).tolist())
+        if change <= _UNCHANGED and self._within_limits(proposal):
+            u = proposal
+            if change > _ROUNDING:
+                guard.report_applied(u, commanded=u)
         self._last = u
         return u
 
@@ -125,12 +133,13 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if self._reading is None:
             raise ControlError("Call reset before the first step.")
         plant = self._plant
-        wanted = plant.from_action(action, "the agent")
-        u = plant.admissible(self._guard.admit(self._reading, plant.admissible(wanted)))
+        wanted = plant.admissible(plant.from_action(action, "the agent"))
+        u = self._guard.admit(self._reading, wanted)
+        u = u if u is wanted else plant.admissible(u)
         observation, reward, terminated, truncated, info = self.env.step(plant.action(u))
         self._reading = plant.read(observation, info)
         report = {
-            "intervened": u.tolist() != plant.admissible(wanted).tolist(),
+            "intervened": u.tolist() != wanted.tolist(),
             "applied": plant.action(u),
             "filter_status": str(self.controller.last_step.status),
         }

@@ -72,6 +72,15 @@ def in_observed_units(
     return y_true
 
 
+def step_time(env: Any) -> float | None:
+    """The seconds that one step takes, with any wrapper's repeats; None if unknown."""
+    seconds = getattr(getattr(env, "unwrapped", env), "sample_time", None) or None
+    for layer in _layers(env) if seconds else ():
+        # As RepeatAction and MaxAndSkipObservation name them.
+        seconds *= vars(layer).get("num_repeats", vars(layer).get("_skip", 1))
+    return seconds
+
+
 def _layers(env: Any) -> Iterator[gym.Wrapper]:
     """The wrappers, from the inside out."""
     if isinstance(env, gym.Wrapper):
