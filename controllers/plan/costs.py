@@ -14,9 +14,10 @@ from ddmpc.linalg import psd_root
 # An unstable mode that is left to grow costs without bound. This weight, on its first horizon,
 # outbids the other terms and still leaves the problem well conditioned.
 _DIVERGENCE = 100.0
-# The weight on a safety filter's later inputs, beside 1 on its first. With less, the QP is so ill
-# conditioned that a step on a ringing plant takes two to three times as long.
-_BACKUP = 1e-3
+# The weights on a safety filter's backup plan, beside 1 on its first input. With less, the QP is so
+# ill conditioned that a step on a ringing plant takes two to three times as long. The second is
+# the smaller because rate limits add up its pull over all steps of the plan.
+_BACKUP_MOVES, _BACKUP_LEVELS = 1e-3, 1e-5
 
 
 def cost_gradient(options: Options, signals: Signals, dynamics: Dynamics) -> Array:
@@ -24,7 +25,7 @@ def cost_gradient(options: Options, signals: Signals, dynamics: Dynamics) -> Arr
     Q, R, R_move = options.Q, options.R, options.R_move
     assert Q is not None and R is not None and R_move is not None
     R_first = np.zeros_like(R) if options.R_first is None else options.R_first
-    usual_move = np.diag(R + R_move + _BACKUP * R_first) @ signals.input_scale[: len(R)] ** 2
+    usual_move = np.diag(R + R_move + _BACKUP_MOVES * R_first) @ signals.input_scale[: len(R)] ** 2
     terms = (
         Tracking(Q, options.Q_terminal),
         Divergence(float(np.diag(Q) @ dynamics.output_scale**2 or _DIVERGENCE * usual_move)),
@@ -122,15 +123,19 @@ class MoveSuppression(Squares):
 
 @dataclass(frozen=True)
 class FirstInput(Squares):
-    """A safety filter's cost: ‖u_0 − u_reference‖²_R_first + ε Σ_k≥1 ‖u_k − ū‖²_R_first.
+    """A safety filter's cost, ‖u_0 − u_reference‖²_R_first, and a small one on its backup plan.
 
-    The later inputs are a backup plan. Their small cost only makes it unique, as the one nearest
-    the log's mean ū, and does not pull on u_0 unless a limit binds that plan.
+    That is ε Σ ‖u_k+1 − u_k‖² + ε′ Σ ‖u_k − ū‖² for k ≥ 1, with the same weight. It makes the
+    backup unique, as a steady one near the log's mean ū, and pulls on u_0 only if a limit binds.
     """
 
     R_first: Array
 
     def rows(self, signals: Signals, dynamics: Dynamics) -> Array:
         mean = signals.input_center[: len(self.R_first), None] * signals.estimate[:1]
-        first, later = signals.inputs[0] - signals.u_reference, signals.inputs[1:] - mean
-        return np.concatenate(psd_root(self.R_first) @ [first, *np.sqrt(_BACKUP) * later])
+        terms = [
+            signals.inputs[0] - signals.u_reference,
+            *np.sqrt(_BACKUP_MOVES) * signals.moves[2:],
+            *np.sqrt(_BACKUP_LEVELS) * (signals.inputs[1:] - mean),
+        ]
+        return np.concatenate(psd_root(self.R_first) @ terms)

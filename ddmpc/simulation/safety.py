@@ -16,6 +16,10 @@ from ddmpc.simulation.outputs import Outputs
 # pulls the first input off a safe proposal, and mostly by less than this.
 _UNCHANGED = 2e-3
 _ROUNDING = 1e-7  # likewise: too little to tell the estimator of
+# An agent may press on a limit at every step, and arrive there as fast as the inputs allow. Margins
+# for the whole risk would then be crossed at that rate on average, and so more often in every
+# second episode. They take this share of it.
+_RISK_SHARE = 0.4
 
 
 class Guard:
@@ -33,6 +37,8 @@ class Guard:
             )
         plant.check_sample_time(controller)
         self.controller = controller.as_filter()
+        if controller.confidence is not None:
+            self.controller.confidence = 1 - _RISK_SHARE * (1 - controller.confidence)
         low, high = self.controller.u_bounds
         if low.shape[-1] != len(plant.low):
             raise SettingError(
@@ -51,10 +57,12 @@ class Guard:
             self.controller.u_bounds = [dict(zip(names, side.T, strict=True)) for side in sides]
         deviations = np.delete(controller.predictor.data.u.std(axis=0), controller.disturbances)
         self._scale = np.where(deviations > 0, deviations, 1.0)
+        self._at_rest = self.controller.u_reference
         self._last: Array | None = None
 
     def reset(self, history: Trajectory | None = None) -> None:
         """Start a new episode."""
+        self.controller.u_reference = self._at_rest  # it is the guess of the input before the start
         self.controller.reset(history)
         self._last = None
 
