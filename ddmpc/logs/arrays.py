@@ -29,16 +29,35 @@ def read_frame(frame: pd.DataFrame, source: str = "the DataFrame") -> Table:
     """The table in a DataFrame. An index of times, or one with a name, may give the time."""
     check_size(source, values=frame.size)
     table = Table(source, [], np.arange(len(frame)))
+    if frame.index.nlevels > 1 and len(frame):
+        frame, table.positions = _run_by_run(frame)
     for k, title in enumerate(frame.columns):
         *labels, name = (str(x).strip() for x in (title if isinstance(title, tuple) else [title]))
         name = "" if not isinstance(title, str | tuple) and title == k else name
         table.columns.append(Column(name, _cells(frame.iloc[:, k]), tuple(labels)))
     index = frame.index.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame.index
     # Row numbers count too: they show where rows were dropped from the frame.
-    if index.nlevels == 1 and (index.name or index.dtype.kind in "MmOif"):
+    if index.name or index.dtype.kind in "MmOif":
         name = index.name or ("time index" if index.dtype.kind == "f" else "index")
         table.index = Column(str(name), _cells(index.to_series()))
     return table
+
+
+def _run_by_run(frame: pd.DataFrame) -> tuple[pd.DataFrame, NDArray[np.intp]]:
+    """A frame indexed by such as (run, time), indexed by its time alone; and where its rows were.
+
+    The time is the innermost level that has the name or the type of one, or else the innermost.
+    """
+    levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
+    timelike = [
+        k
+        for k, level in enumerate(levels)
+        if level.dtype.kind in "Mm" or re.match(rf"(?i){TIME_NAME}|t\b", str(level.name))
+    ]
+    time, rows = (timelike or [len(levels) - 1])[-1], np.arange(len(frame))
+    if levels[time].has_duplicates:  # the runs may be interleaved
+        rows = np.argsort(frame.index.droplevel(time).factorize()[0], kind="stable")
+    return frame.set_axis(levels[time]).iloc[rows], rows
 
 
 def _cells(series: pd.Series) -> NDArray[Any]:

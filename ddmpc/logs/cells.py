@@ -39,6 +39,17 @@ _PLAIN = str.maketrans(
     {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
     | {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\ufeff": ""}
 )
+_FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@＝＋－＠]")
+
+
+def inert(cell: object) -> object:
+    """`cell`, with a leading ' if it is text that a spreadsheet would run as a formula."""
+    return "'" + cell if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def uninert(name: str) -> str:
+    """The inverse of `inert`."""
+    return name[1:] if name.startswith("'") and _FORMULA.match(name, 1) else name
 
 
 def normalise(text: str) -> str:

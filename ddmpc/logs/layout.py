@@ -19,6 +19,7 @@ from ddmpc.logs.cells import (
     is_text,
     is_value,
     plain_number,
+    uninert,
 )
 from ddmpc.logs.table import Column, Table, listing
 
@@ -65,7 +66,7 @@ def find_layout(head: list[Row], source: str) -> tuple[Table, list[int]]:
     for k in range(max(width, _used(chosen))):
         labels = (c[k] for c in headers if "".join(c[k : k + 1]) and c[: len(chosen)] != chosen)
         cells = np.array(["".join(row.cells[k : k + 1]).strip() for row in data], dtype=object)
-        table.columns.append(Column("".join(chosen[k : k + 1]), cells, tuple(labels)))
+        table.columns.append(Column(uninert("".join(chosen[k : k + 1])), cells, tuple(labels)))
     above = [row for row in rows[:first] if not row.comment]
     if above and not chosen:
         table.advice = f" {' '.join(above[-1].cells)[:60]!r}, above the data, was skipped."

@@ -14,7 +14,7 @@ from ddmpc.arguments import as_count, check_choice
 from ddmpc.data.rows import downsample, leave_out
 from ddmpc.data.trajectory import Trajectory
 from ddmpc.errors import DataError, SettingError, UnsupportedError
-from ddmpc.logs.table import Key
+from ddmpc.logs.table import Doubt, Key
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +52,8 @@ def read_log(
         time: The time column, or a date and a clock column. "auto" looks for it; None takes the
             rows as evenly spaced and leaves `sample_time` unset.
         time_unit: Unit of a numeric time column or a stored sample time: "ns", "us", "ms",
-            "s", "min", "h" or "d". By default the one in the header, else seconds.
+            "s", "min", "h" or "d". By default the one in the header, else seconds. Where that
+            is in doubt, `sample_time` is left unset.
         dayfirst: Whether 01/02/2024 is the first of February.
         decimal: The decimal mark, "." or ",".
         delimiter: The character between fields; " " for any run of blanks and tabs.
@@ -119,13 +120,14 @@ def read_log(
     stated, notes = stated_step(table) if time_keys and not (clock and clock.unit) else (None, [])
     table.notes += notes
     rows, breaks, sample_time = split_experiments(table, channels, clock)
+    doubted = any(isinstance(note, Doubt) for note in table.notes)
     del table, clock  # The columns that were not chosen may be many.
     names = [name for name, _ in channels]
     values = np.array([signal[rows] for _, signal in channels]).T
     data = Trajectory(
         values[:, : len(u)],
         values[:, len(u) :],
-        (sample_time or stated) if time_keys else None,
+        (sample_time or stated) if time_keys and not doubted else None,
         input_names=names[: len(u)],
         output_names=names[len(u) :],
         breaks=breaks,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ddmpc.arguments import Array
 from ddmpc.errors import DataError
 from ddmpc.logs.cells import MISSING, as_text
-from ddmpc.logs.table import Table
+from ddmpc.logs.table import Doubt, Table
 
 _DAY = 86400.0
 _CLOCK = re.compile(
@@ -60,8 +60,10 @@ def to_seconds(table: Table, columns: list[int], unit: float | None) -> Array:
         seconds, period = seconds / 60, 3600.0
     elif re.fullmatch(r"\d+:\d\d", stamp) and unit is None:
         table.notes.append(
-            f"times like {stamp!r} were read as hours and minutes; pass time_unit='h' to confirm "
-            "that, or time_unit='min' for minutes and seconds"
+            Doubt(
+                f"times like {stamp!r} may be hours and minutes, so the sample time is not set; "
+                "pass time_unit='h' for that, or time_unit='min' for minutes and seconds"
+            )
         )
     if seconds[rows].max() <= period:  # Without a date, the clock goes on past midnight.
         seconds[rows] = np.unwrap(seconds[rows], period=period)

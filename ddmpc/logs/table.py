@@ -36,6 +36,10 @@ class Stated(NamedTuple):
     elsewhere: bool = False  # In a struct with signals other than the chosen ones.
 
 
+class Doubt(str):
+    """A note that the unit of time was only guessed. That shows gaps, but sets no sample time."""
+
+
 @dataclass
 class Table:
     """Columns of equal length, how to interpret them, and how to point into their source."""

@@ -17,6 +17,7 @@ from ddmpc.logs.table import Column, Key, Table, fold, listing, split_unit
 
 # Under these names a tag may look like a value: 101 like a number, 10-TIC-101 like a date.
 _TAG_COLUMN = r"(tag|sensor|channel|point|var|variable|item)?_?(id|index|name|path)?"
+_BAD_WORD = r"(?i)bad|uncertain|0x[4-9a-f][0-9a-f]{7}\b|[1-4]\d{9}\b"
 
 
 def wide_values(table: Table, channel: int) -> Array:
@@ -120,19 +121,23 @@ def _find_values(table: Table, tag: int, time: str) -> int:
 
 
 def _flagged(table: Table, owner: str = "(.*(?=quality))?") -> Array:
-    """Rows marked as bad: in words, by WinCC's validity 0, or by an OPC quality below 192.
+    """Rows marked as bad: in words, by WinCC's validity 0, or by an OPC code.
+
+    An OPC DA quality is good from 192 on. An OPC UA status code is good unless one of its top two
+    bits is set, which makes it negative if it was written as a signed number.
 
     Args:
         owner: A pattern for how the name of a column of such marks begins.
     """
     bad = np.zeros(len(table.positions), dtype=bool)
     for name, cells, _ in table.columns:
-        if not re.fullmatch(f"{owner}(validity|valid|quality|status)", fold(name)):
+        if not re.fullmatch(f"{owner}(validity|valid|quality|status)(_?code)?", fold(name)):
             continue
         if cells.dtype.kind == "O":
-            bad |= pd.Series(cells).astype(str).str.match("(?i)bad|uncertain", na=False).to_numpy()
+            bad |= pd.Series(cells).astype(str).str.match(_BAD_WORD, na=False).to_numpy()
         elif cells.dtype.kind in "biuf":
             bad |= cells < (1 if "valid" in fold(name) else 192 if 192 in cells else -np.inf)
+            bad |= np.abs(cells) >= 2**30
     if bad.any():
         table.notes.append(f"{bad.sum()} value(s) are marked as bad, and were taken as missing")
     return bad

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.logs.cells import STAMP, plain_number
-from ddmpc.logs.table import Stated, Table, fold, listing, split_unit
+from ddmpc.logs.table import Doubt, Stated, Table, fold, listing, split_unit
 
 UNITS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNIT_WORDS = re.compile(
@@ -22,6 +22,9 @@ SAMPLING_NAME = (
     r"|time[ _]?step|(?:t|time|sampl(?:e|ing)|scan|log(?:ging)?)?[ _]?interval|abtastzeit"
     r"|(?:sampled|logged) (?:at|every)|delta_x|x_?increment"
 )
+# With these capitals and no unit, they are as often a rise or a set point of a temperature, or a
+# full scale.
+_AMBIGUOUS = r"(?i:d|delta[ _]?)T|[FT]_?S"
 _STATEMENT = re.compile(
     rf"(?<!\w)({SAMPLING_NAME})(?:_([mun]?s|sec|k?hz)| ?[(\[]([^)\]\n]*)[)\]])?"
     r'[ \t:="]+(?P<value>[.,]?\d+(?:[.,:/-]\d+| \d{3}\b)*(?:e[-+]?\d+)?)'
@@ -60,7 +63,7 @@ def statements(header: str, table: Table) -> list[Stated]:
 
 def stated_step(table: Table) -> tuple[float | None, list[str]]:
     """The sample time that the log states, and what there is to say about it."""
-    steps, doubts, notes = {}, [], []
+    steps, ambiguous, doubts = dict[str, float](), dict[str, float](), []
     for name, value, unit, bare, elsewhere in table.stated:
         if value <= 0 or value == math.inf:  # So MATLAB marks a model that has none.
             continue
@@ -73,15 +76,17 @@ def stated_step(table: Table) -> tuple[float | None, list[str]]:
         elif seconds := unit_of(unit):
             steps[name] = value * seconds
         elif not unit:
-            rate = re.fullmatch(_RATE, name.rpartition(".")[2], re.IGNORECASE)
-            steps[name] = (1 / value if rate else value) * UNITS[table.time_unit or "s"]
-            if bare and value >= 4 and not (rate or table.time_unit):
-                notes.append(_unconfirmed(name, value))
+            rate = re.fullmatch(_RATE, stem := name.rpartition(".")[2], re.IGNORECASE)
+            unsure = re.fullmatch(_AMBIGUOUS, stem) or (bare and value >= 4 and not rate)
+            step = (1 / value if rate else value) * UNITS[table.time_unit or "s"]
+            (ambiguous if unsure else steps)[name] = step
         elif re.match("(?i)sampl|scan|log", name):  # Ts in °C and FS in V are other quantities.
             doubts.append(f"the unit {unit!r} of {name!r} is unknown")
-    found = list(steps.values())
+    if ambiguous and not steps and not table.time_unit:
+        return None, [_unconfirmed(*next(iter(ambiguous.items())))]
+    found = list((steps := steps or ambiguous).values())
     if found and np.allclose(found, found[0], atol=0):
-        return found[0], notes
+        return found[0], []
     doubts = [f"{listing(map(repr, steps))} disagree"] if found else doubts[:1]
     return None, [f"{doubt}, so the sample time is not set" for doubt in doubts]
 
@@ -105,7 +110,9 @@ def implied_unit(table: Table, name: str, ticks: Array, certain: bool) -> float 
     if not unix and (stated := stated_step(table)[0]):
         units = [*UNITS.values(), stated] if step == 1 else UNITS.values()  # It may count rows.
         if unit := next((u for u in units if math.isclose(u * step, stated, rel_tol=0.05)), None):
-            table.notes += [_unconfirmed(name, stated, ", as the log states")] * (unit != 1)
+            table.notes += [
+                f"{name!r} has no unit and was read as {stated:g} s between rows, as the log states"
+            ] * (unit != 1)
             return unit
     # Slow logs are taken every so many half minutes, up to a week. Any other long step suggests a
     # finer clock. So do whole numbers that step as milliseconds do at 250 Hz or less, or that
@@ -151,8 +158,8 @@ def _is_odd(seconds: float) -> bool:
     return bool(seconds < 1e-4 or abs(seconds * 1e4 - round(seconds * 1e4)) > 0.01)
 
 
-def _unconfirmed(name: str, step: float, why: str = "") -> str:
-    return (
-        f"{name!r} has no unit and was read as {step:g} s between rows{why}; pass time_unit= one "
-        f"of {', '.join(UNITS)} to confirm or correct that"
+def _unconfirmed(name: str, step: float, why: str = "") -> Doubt:
+    return Doubt(
+        f"{name!r} has no unit and may mean {step:g} s between rows{why}, so the sample time is "
+        f"not set; to set it, pass time_unit= one of {', '.join(UNITS)}"
     )

@@ -139,7 +139,8 @@ def test_ambiguous_times_need_an_option(read):
     assert read(days, dayfirst=True).sample_time == 86400
     short = [f"10:{k:02}" for k in K]
     with pytest.warns(DDMPCWarning, match="hours and minutes"):
-        assert read(short).sample_time == 60
+        assert read(short).sample_time is None
+    assert read(short, time_unit="h").sample_time == 60
     assert read(short, time_unit="min").sample_time == 1
 
 
@@ -157,7 +158,8 @@ def test_serial_dates(read, header, step, decimals):
 def test_what_else_may_look_like_serial_dates(read):
     assert read(45356 + K / 100).sample_time == 0.01  # Seconds since midnight.
     with pytest.warns(DDMPCWarning, match="as spreadsheet dates.*time_unit"):
-        assert read(45356 + K / 1024).sample_time == 86400 / 1024
+        assert read(45356 + K / 1024).sample_time is None
+    assert read(45356 + K / 1024, time_unit="d").sample_time == 86400 / 1024
     assert read(45356 + K / 1024, time_unit="s").sample_time == pytest.approx(1 / 1024)
 
 
