@@ -1,6 +1,7 @@
 """A CSV file that grows by a row a sample, and that `read_log` reads."""
 
 import csv
+import io
 import logging
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ddmpc.errors import SettingError
+from ddmpc.logs.cells import inert
 from ddmpc.storage import FilePath
 
 logger = logging.getLogger(__name__)
@@ -17,7 +19,7 @@ class Journal:
     """Appends to `path`, which is opened for each row, so that a crash loses none."""
 
     def __init__(self, path: FilePath, columns: Sequence[str]) -> None:
-        self._path, self._header, self._failing = Path(path), ["time", *columns], False
+        self._path, self._header, self._failing = Path(path), ["time", *map(inert, columns)], False
         if len(set(self._header)) < len(self._header):
             raise SettingError(f"The log's columns {self._header} need a name each.")
         with self._path.open("a+", newline="", encoding="utf-8", errors="replace") as file:
@@ -26,19 +28,30 @@ class Journal:
                 raise SettingError(
                     f"{path} has the columns {found}, and not {self._header}. Log to another file."
                 )
-        with self._path.open("ab+") as file:
-            if file.seek(max(file.tell() - 1, 0)) and file.read() != b"\n":
-                file.write(b"\r\n")  # the last run was cut off in the middle of a row
 
     def append(self, time: float, cells: Sequence[Any]) -> None:
         """Add the row of this Unix time. A full disk is reported, and does not stop the plant."""
         stamp = datetime.fromtimestamp(round(time, 3), UTC).isoformat(timespec="milliseconds")
         try:
-            with self._path.open("a", newline="", encoding="utf-8") as file:
-                rows = [self._header] * (not file.tell())
-                csv.writer(file).writerows([*rows, [stamp, *(c if c == c else "" for c in cells)]])
+            self._write([stamp, *(inert(cell) if cell == cell else "" for cell in cells)])
             self._failing = False
         except OSError as error:
             if not self._failing:
                 logger.warning("Rows are being lost from %s: %s", self._path, error)
             self._failing = True
+
+    def _write(self, row: list[Any]) -> None:
+        """The whole row or none of it, since a number that is cut short still reads as one."""
+        text = io.StringIO(newline="")
+        with self._path.open("ab+", buffering=0) as file:
+            size = file.seek(0, io.SEEK_END)
+            if size and file.seek(size - 1) and file.read() != b"\n":
+                text.write("\r\n")  # the last run was cut off in the middle of a row
+            csv.writer(text).writerows([row] if size else [self._header, row])
+            rest = text.getvalue().encode()
+            try:
+                while rest:
+                    rest = rest[file.write(rest) :]
+            except OSError:
+                file.truncate(size)
+                raise

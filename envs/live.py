@@ -1,11 +1,10 @@
 """A real plant as a gymnasium environment."""
 
-import atexit
 import logging
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import gymnasium as gym
 import numpy as np
@@ -13,12 +12,15 @@ from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, Bounds, as_array, as_bounds, as_positive, per_channel
 from ddmpc.data import Trajectory
+from ddmpc.envs import endings
 from ddmpc.envs.journal import Journal
 from ddmpc.errors import ControlError, DataError, SettingError
 from ddmpc.simulation.experiment import assemble
 from ddmpc.storage import FilePath
 
 logger = logging.getLogger(__name__)
+
+Safe: TypeAlias = ArrayLike | Mapping[str, float | str]
 
 _LATE = 0.5  # of a sample: a later reading is nearer to the next, and counts as missing
 _KEPT = 100_000  # rows of `data`
@@ -33,14 +35,16 @@ class LivePlant(gym.Env):
     the write before it failed. A sample whose time has passed is neither written nor read.
 
     The safe input is written when `collect` or `simulate` ends, however it ends; on `close`; on an
-    error or Ctrl-C within `step`; and when Python exits. This is no safety system.
+    error or Ctrl-C within `step`; and when Python exits, also on SIGTERM or SIGHUP. This is no
+    safety system.
 
     Args:
         read: Returns the outputs and then any measured disturbances, in order or by name.
         write: Is given the inputs, as an array.
         sample_time: In seconds.
         u_bounds: (low, high). Nothing beyond them is written.
-        safe: The input to leave the plant with: a scalar, one value per input, or by name.
+        safe: The input to leave the plant with: a scalar, one value per input, or by name. A value
+            of "hold" leaves that input as it is.
         inputs, outputs, disturbances: The channels' names.
         log: A CSV file, to which each sample is appended as it is taken.
 
@@ -49,7 +53,10 @@ class LivePlant(gym.Env):
         missing: How many had a missing reading, for any cause.
         time: The Unix time of the last sample.
         written: Whether the last step's input reached the plant.
+        last_written: The last input that did, or NaN.
     """
+
+    _reads_back = False  # whether the readings show what acted, and so hold after a failed write
 
     def __init__(
         self,
@@ -58,7 +65,7 @@ class LivePlant(gym.Env):
         sample_time: float,
         *,
         u_bounds: Bounds,
-        safe: ArrayLike | Mapping[str, float],
+        safe: Safe,
         inputs: str | Sequence[str] = "u",
         outputs: str | Sequence[str] = "y",
         disturbances: str | Sequence[str] = (),
@@ -70,7 +77,8 @@ class LivePlant(gym.Env):
         self.sample_time = as_positive(sample_time, "sample_time")
         self.disturbances = tuple(range(len(chosen), len(self.input_names)))
         self._bounds = low, high = as_bounds(u_bounds, len(chosen), "u_bounds")
-        self._safe = per_channel(_in_order(safe, chosen, "safe"), len(chosen), "safe")
+        self._safe, self._safe_for = _as_safe(safe, chosen), _SAFE_FOR
+        self.last_written = np.full(len(chosen), np.nan)
         if ((self._safe < low) | (self._safe > high)).any():
             raise SettingError(f"safe is {self._safe}, outside u_bounds from {low} to {high}.")
         self.action_space = gym.spaces.Box(low, high, dtype=np.float64)
@@ -119,29 +127,42 @@ class LivePlant(gym.Env):
         """Write the safe input, if any other has been written since it last was.
 
         Raises:
-            ControlError: That failed for three seconds.
+            ControlError: That failed, and went on failing for three seconds more.
         """
-        deadline = time.monotonic() + _SAFE_FOR
+        deadline = np.inf
         while self._driven:
             try:
-                self._write(self.representable(self._safe))
-                self._driven = False
-                atexit.unregister(self.make_safe)
+                self._write_safe()
+                self.release()
             except Exception as error:
                 if time.monotonic() > deadline:
                     raise ControlError(
                         f"The safe input could not be written: {error}. The plant may still have "
                         "its last input. Make it safe by other means."
                     ) from error
+                deadline = min(deadline, time.monotonic() + self._safe_for)
                 time.sleep(_RETRY)
+
+    def release(self) -> None:
+        """Leave the plant to someone else: no safe input is owed until the next write."""
+        self._driven = False
+        endings.unregister(self.make_safe)
 
     def close(self) -> None:
         """Write the safe input, for the last time."""
+        self._readings = None
         try:
             self.make_safe()
-        finally:
-            atexit.unregister(self.make_safe)
-            self._driven, self._readings = False, None
+        except ControlError:
+            self.release()
+            raise
+
+    def _write_safe(self) -> None:
+        u = np.where(np.isnan(self._safe), self.last_written, self._safe)
+        if np.isnan(u).any():
+            raise ControlError("no write has succeeded, so the input to hold is not known")
+        self._write(u := self.representable(u))
+        self.last_written = u
 
     def _step(self, action: ArrayLike | None) -> tuple[Array, dict[str, Any]]:
         if self._readings is None:
@@ -160,7 +181,7 @@ class LivePlant(gym.Env):
         fresh = self._sample() if time.monotonic() - due < allowed else readings
         if (lateness := time.monotonic() - due) >= allowed:
             self.late += 1
-        elif self.written or action is None:
+        elif self.written or action is None or self._reads_back:
             readings = fresh
         self._report("timing", "Samples are late" * (lateness >= allowed))
         return self._observed(readings, lateness)
@@ -173,13 +194,14 @@ class LivePlant(gym.Env):
     def _apply(self, u: Array) -> bool:
         if not self._driven:
             self._driven = True
-            atexit.register(self.make_safe)
+            endings.register(self.make_safe)
         try:
             self._write(u.copy())
         except Exception as error:
             self._report("write", f"Writing fails: {error}")
             return False
         self._report("write", "")
+        self.last_written = u
         return True
 
     def _sample(self) -> Array:
@@ -220,6 +242,13 @@ class LivePlant(gym.Env):
 
 def _names(names: str | Sequence[str]) -> tuple[str, ...]:
     return (names,) if isinstance(names, str) else tuple(names)
+
+
+def _as_safe(safe: Safe, names: tuple[str, ...]) -> Array:
+    """NaN for "hold"."""
+    given = np.array(_in_order(safe, names, "safe"), dtype=object)
+    holds = given == "hold"
+    return np.where(holds, np.nan, per_channel(np.where(holds, 0, given), len(names), "safe"))
 
 
 def _in_order(values: Any, names: tuple[str, ...], what: str) -> Any:

@@ -1,34 +1,47 @@
 """A plant behind an OPC UA server."""
 
-from collections.abc import Mapping
+import time
+from collections.abc import Container, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ddmpc.arguments import Array, Bounds
-from ddmpc.envs.live import LivePlant
-from ddmpc.errors import MissingExtraError, SettingError
+from ddmpc.envs.live import LivePlant, Safe
+from ddmpc.errors import ControlError, MissingExtraError, SettingError
 from ddmpc.storage import FilePath
 
 _TIMEOUTS = 1.0, 4.0  # seconds for an answer: the sample time, within these
+# Seconds for which a server or a gateway is taken to sit on a write that it has not answered, and
+# between the safe inputs that are written meanwhile.
+_IN_DOUBT, _AGAIN = 5.0, 0.25
 
 
 class OpcUaPlant(LivePlant):
     """A `LivePlant` whose channels are nodes of an OPC UA server. It needs the `opcua` extra.
 
-    A value whose status is not good is missing. An input is written in its node's own type: to an
-    integer node, as the nearest integer within its bounds. A lost connection is made again.
+    A value whose status is not good, or that has been forced by hand, is missing. An input is
+    written in its node's own type: to an integer node, as the nearest integer within its bounds. A
+    lost connection is made again, to the same namespaces, however the server numbers them then.
 
     Args:
         url: Such as "opc.tcp://plc:4840".
-        inputs, outputs, disturbances: Each channel's name and its node id, such as "ns=2;s=Level".
+        inputs, outputs, disturbances: Each channel's name and its node id, such as
+            "nsu=urn:plant;s=Level" or "ns=2;s=Level".
         sample_time, u_bounds, safe, log: As in `LivePlant`.
         heartbeat: A node that is toggled with each write, while the attribute `beating` is set.
         read_only: Do not ask for the right to write, and refuse to.
         user: The password is in the environment variable DDMPC_OPCUA_PASSWORD, or is asked for.
         certificate, key: This client's files, PEM or DER, to sign and encrypt with Basic256Sha256.
-        server_certificate: The one that the server must have. Without it, any is taken.
+        server_certificate: The one that the server must have.
+        insecure: Allow a user with no certificate, whose password may then cross the network in
+            clear; and a certificate without the server's, so that the first one met is trusted.
+
+    Attributes:
+        types: The NumPy type of each input's node.
+        stages: The inputs that `step` writes, as lists of indices. Each list goes out only once the
+            one before it has been taken.
 
     Raises:
         ControlError: The first connection failed, or a node cannot serve as asked.
@@ -42,7 +55,7 @@ class OpcUaPlant(LivePlant):
         inputs: Mapping[str, str],
         outputs: Mapping[str, str],
         u_bounds: Bounds,
-        safe: ArrayLike | Mapping[str, float],
+        safe: Safe,
         disturbances: Mapping[str, str] | None = None,
         log: FilePath | None = None,
         heartbeat: str | None = None,
@@ -51,9 +64,11 @@ class OpcUaPlant(LivePlant):
         certificate: FilePath | None = None,
         key: FilePath | None = None,
         server_certificate: FilePath | None = None,
+        insecure: bool = False,
     ) -> None:
         try:
-            from ddmpc.envs.opcua_link import Link, Login, parsed_node
+            from ddmpc.envs.opcua_link import Link
+            from ddmpc.envs.opcua_login import Login
         except ModuleNotFoundError as error:
             raise MissingExtraError('OPC UA needs asyncua: pip install "ddmpc[opcua]".') from error
         measured = disturbances or {}
@@ -70,37 +85,28 @@ class OpcUaPlant(LivePlant):
         self.beating, self._beat, self._heartbeat = True, False, [heartbeat] if heartbeat else []
         written = [] if read_only else [*inputs.values(), *self._heartbeat]
         read = [*outputs.values(), *measured.values()]
-        driven = list(map(parsed_node, inputs.values()))
-        if len(set(driven)) < len(driven):
-            raise SettingError(f"Two of the inputs {[*inputs]} have the same node.")
-        if heartbeat and parsed_node(heartbeat) in [*driven, *map(parsed_node, read)]:
-            raise SettingError(
-                f"The heartbeat would overwrite {heartbeat}, which is a channel or a reference. "
-                "Give it a node of its own."
-            )
-        login = Login.of(user, certificate, key, server_certificate)
+        self.stages, self._in_doubt = [[*range(len(inputs))]], -np.inf
+        self._sensors: Container[int] = range(len(read))
+        login = Login(user, certificate, key, server_certificate, insecure)
         timeout = float(np.clip(self.sample_time, *_TIMEOUTS))
         self._link = Link(url, read, written, login, timeout)
-        self._types = self._link.types[: len(inputs)]
-        low, high = self._bounds
-        for i, kind in enumerate(self._types):
-            if not low[i] <= _nearest(self._safe[i], low[i], high[i], kind) <= high[i]:
-                self._link.close()
-                raise SettingError(
-                    f"The node of {[*inputs][i]!r} is {kind}, and holds no value within its bounds."
-                )
+        self.types = self._link.types[: len(inputs)]
+        self._safe_for += 2 * self._link.handshake  # one that fails, and one more
+        try:
+            self._check_nodes([*inputs])
+        except SettingError:
+            self._link.close()
+            raise
 
     def representable(self, u: Array) -> Array:
-        if not self._types:
+        if not self.types:
             raise SettingError("This plant is read_only, so its only action is None.")
-        return np.array(list(map(_nearest, u, *self._bounds, self._types)))
+        return np.array(list(map(nearest_value, u, *self._bounds, self.types)))
 
-    def make_safe(self) -> None:
-        beating, self.beating = self.beating, False
-        try:
-            super().make_safe()
-        finally:
-            self.beating = beating
+    def beat(self) -> None:
+        """Toggle the heartbeat, if there is one and the link is up, with no input written."""
+        with suppress(ControlError):
+            self._toggle()
 
     def close(self) -> None:
         """Write the safe input, and disconnect."""
@@ -109,17 +115,55 @@ class OpcUaPlant(LivePlant):
         finally:
             self._link.close()
 
+    def _check_nodes(self, names: list[str]) -> None:
+        """Only the server can tell whether two spellings name one node."""
+        driven, beats = (ids := self._link.written_ids)[: len(names)], ids[len(names) :]
+        if len(set(driven)) < len(driven):
+            raise SettingError(f"Two of the inputs {names} have the same node.")
+        if set(beats) & {*driven, *self._link.read_ids}:
+            raise SettingError(
+                f"The heartbeat would overwrite {self._heartbeat[0]}, which is a channel or a "
+                "setting. Give it a node of its own."
+            )
+        for name, low, high, kind in zip(names, *self._bounds, self.types, strict=False):
+            if not low <= nearest_value(0, low, high, kind) <= high:
+                raise SettingError(
+                    f"The node of {name!r} is {kind}, and holds no value within its bounds."
+                )
+
     def _read_nodes(self) -> list[float]:
-        return self._link.read()
+        return self._link.read(self._sensors)
 
     def _write_nodes(self, u: Array) -> None:
-        self._link.write(dict(enumerate(u.tolist())))
-        if self._heartbeat and self.beating:  # only once the inputs have been taken
-            self._link.write({len(u): not self._beat})
+        before = self._link.unanswered
+        try:
+            for stage in self.stages:
+                self._link.write({i: u[i] for i in stage})
+        finally:
+            if self._link.unanswered > before:
+                self._in_doubt = self._link.unanswered + _IN_DOUBT
+        if self.beating:  # only once the inputs have been taken
+            self._toggle()
+
+    def _toggle(self) -> None:
+        if self._heartbeat and self.types:
+            self._link.write({len(self.types): not self._beat})
             self._beat = not self._beat
 
+    def _write_safe(self) -> None:
+        """Again and again, for as long as an earlier write may still be carried out."""
+        u, given = self.representable(np.nan_to_num(self._safe)), ~np.isnan(self._safe)
+        if not given.any():
+            return
+        self._link.write(values := {int(i): u[i] for i in np.flatnonzero(given)})
+        self.last_written = np.where(given, u, self.last_written)
+        while time.monotonic() < self._in_doubt:
+            time.sleep(_AGAIN)
+            with suppress(ControlError):
+                self._link.write(values)
 
-def _nearest(value: float, low: float, high: float, kind: np.dtype) -> float:
+
+def nearest_value(value: float, low: float, high: float, kind: np.dtype) -> float:
     """The value of this type that is nearest, of those within the bounds if there are any."""
     value = min(max(value, low), high)
     if kind.kind == "f":
@@ -128,4 +172,4 @@ def _nearest(value: float, low: float, high: float, kind: np.dtype) -> float:
             near = np.nextafter(near, kind.type(np.inf if float(near) < low else -np.inf))
         return float(near)
     least, most = (0, 1) if kind.kind == "b" else (np.iinfo(kind).min, np.iinfo(kind).max)
-    return float(np.clip(np.clip(round(value), np.ceil(low), np.floor(high)), least, most))
+    return float(np.clip(np.clip(np.floor(value + 0.5), np.ceil(low), np.floor(high)), least, most))

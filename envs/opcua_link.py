@@ -1,79 +1,48 @@
 """An OPC UA session that mends itself, on a thread of its own."""
 
 import asyncio
-import getpass
 import logging
-import os
+import socket
+import struct
 import sys
 import threading
-from collections.abc import Coroutine
+import time
+from collections.abc import Container, Coroutine
 from contextlib import suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from asyncua import Client, ua
-from asyncua.crypto import security_policies, uacrypto
-from cryptography import x509
 
-from ddmpc.errors import ControlError, SettingError, warn
-from ddmpc.storage import FilePath
+from ddmpc.envs.opcua_login import PASSWORD, Login
+from ddmpc.envs.opcua_nodes import NUMBERS, Address, as_number, number_type
+from ddmpc.errors import ControlError, SettingError
 
-PASSWORD = "DDMPC_OPCUA_PASSWORD"
 _RETRY = 0.5  # seconds between attempts to connect
-_SESSION = 60_000  # milliseconds for which a server keeps a lost session; a PLC has room for few
-_NUMBERS = {
-    "Boolean": "?", "SByte": "i1", "Byte": "u1", "Int16": "i2", "UInt16": "u2", "Int32": "i4",
-    "UInt32": "u4", "Int64": "i8", "UInt64": "u8", "Float": "f4", "Double": "f8",
-}  # fmt: skip
-
-
-@dataclass(frozen=True)
-class Login:
-    """Who the client is."""
-
-    user: str | None
-    password: str = field(repr=False)
-    files: tuple[Path, ...]
-
-    @classmethod
-    def of(cls, user: str | None, *files: FilePath | None) -> Self:
-        """From a user's name, and the files of the certificate, its key and the server's."""
-        if any(files) and not all(files[:2]):
-            raise SettingError("A secure connection needs both a certificate and its key.")
-        password = os.environ.get(PASSWORD, "")
-        if user and PASSWORD not in os.environ:
-            if not sys.stdin.isatty():
-                raise SettingError(f"Put the password of {user!r} in the variable {PASSWORD}.")
-            password = getpass.getpass(f"Password of {user}: ")
-        if user and not any(files):
-            warn("With no certificate the password may cross the network unencrypted.")
-        return cls(user, password, tuple(Path(file).resolve(True) for file in files if file))
-
-    async def apply(self, client: Client) -> None:
-        if self.user:
-            client.set_user(self.user)
-            client.set_password(self.password)
-        if self.files:
-            own, key, *server = self.files
-            extensions = (await uacrypto.load_certificate(own)).extensions
-            with suppress(x509.ExtensionNotFound, IndexError):  # servers insist that these agree
-                names = extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-                client.application_uri = names.get_values_for_type(x509.UniformResourceIdentifier)[
-                    0
-                ]
-            policy, secret = security_policies.SecurityPolicyBasic256Sha256, None
-            await client.set_security(policy, own, key, secret, str(server[0]) if server else None)
+_HANDSHAKE = 20.0  # seconds for each of its steps; a small PLC takes several for the cryptography
+_SESSION = 60.0  # seconds for which a server is asked to keep a lost session; a PLC has few
+_PROBE = 5.0  # seconds at most between signs of life, so that a dead link is mended between samples
+_NO_LINGER = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+_LIMITS = {
+    "read_attributes": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerRead,
+    "write_attributes": ua.ObjectIds.Server_ServerCapabilities_OperationLimits_MaxNodesPerWrite,
+}
 
 
 class Link:
     """Reads some nodes and writes others. While it is down, both fail at once.
 
-    Nothing is queued, so no stale input is sent when the server is back.
+    Nothing is queued, and a connection that fails in a write is reset, so that TCP does not deliver
+    what it still holds. So no stale input is sent when the server is back.
+
+    Args:
+        timeout: Seconds for the answer to a read or a write.
 
     Attributes:
         types: Those of the written nodes.
+        read_ids, written_ids: The nodes, as the present session numbers them.
+        handshake: The seconds that the last connection took to make.
+        unanswered: The monotonic time at which a write last went out and had no answer.
     """
 
     def __init__(
@@ -88,10 +57,12 @@ class Link:
         # Its records hold whole requests, a login among them, and a traceback for each retry.
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)
         self._url, self._login, self._timeout = url, login, timeout
-        self._read, self._written = list(map(parsed_node, read)), list(map(parsed_node, written))
+        self._read, self._written = ([*map(Address.parse, each)] for each in (read, written))
         self._client: Client | None = None
         self._kinds: list[ua.VariantType] = []
-        self._down, self._cause = asyncio.Event(), ""
+        self._down, self._cause, self.unanswered = asyncio.Event(), "", -np.inf
+        self._down.set()
+        self._writing = False
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -102,26 +73,19 @@ class Link:
             if isinstance(error, Exception):
                 raise ControlError(f"Cannot use {url}: {_cause(error)}.") from None
             raise
-        self.types = [np.dtype(_NUMBERS[kind.name]) for kind in self._kinds]
+        self.types = [np.dtype(NUMBERS[kind.name]) for kind in self._kinds]
         self._keeper = asyncio.run_coroutine_threadsafe(self._keep(), self._loop)
 
-    def read(self) -> list[float]:
-        """The values, with NaN for any whose status is not good."""
-        values = self._call(self._request("read_attributes", self._read))
-        good = (v.Value.Value if v.StatusCode.is_good() and v.Value else None for v in values)
-        return [float(value) if isinstance(value, int | float) else np.nan for value in good]
+    def read(self, measured: Container[int]) -> list[float]:
+        """The values, with NaN for any that is not good, or is `measured` and has been forced."""
+        values = self._call(self._read_all())
+        return [as_number(value, i in measured) for i, value in enumerate(values)]
 
     def write(self, values: dict[int, float]) -> None:
         """Write these of the nodes."""
-        nodes = [self._written[i] for i in values]
-        each = (ua.Variant(self.types[i].type(v).item(), self._kinds[i]) for i, v in values.items())
-        # With no time stamp, which many servers refuse to take.
-        data = [ua.DataValue(variant, SourceTimestamp=None) for variant in each]
-        for node, status in zip(
-            nodes, self._call(self._request("write_attributes", nodes, data)), strict=True
-        ):
+        for i, status in zip(values, self._call(self._write(values)), strict=True):
             if not status.is_good():
-                raise ControlError(f"{node.to_string()} answers {status.name}")
+                raise ControlError(f"{self._written[i].text} answers {status.name}")
 
     def close(self) -> None:
         """Disconnect, and end the thread."""
@@ -132,35 +96,99 @@ class Link:
             self._loop.close()
 
     def _call(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
-        return asyncio.run_coroutine_threadsafe(coroutine, self._loop).result()
+        future = asyncio.run_coroutine_threadsafe(coroutine, self._loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()  # after Ctrl-C, no more of it may follow the safe input
 
-    async def _request(self, service: str, *arguments: Any) -> Any:
-        if self._client is not None and not self._down.is_set():
+    async def _read_all(self) -> list[ua.DataValue]:
+        return await self._request("read_attributes", self.read_ids)
+
+    async def _write(self, values: dict[int, float]) -> list[ua.StatusCode]:
+        each = (ua.Variant(self.types[i].type(v).item(), self._kinds[i]) for i, v in values.items())
+        # With no time stamp, which many servers refuse to take.
+        data = [ua.DataValue(variant, SourceTimestamp=None) for variant in each]
+        self._writing = sent = not self._down.is_set()
+        try:
+            nodes = [self.written_ids[i] for i in values]
+            return await self._request("write_attributes", nodes, data)
+        except BaseException:
+            self.unanswered = time.monotonic() if sent else self.unanswered
+            raise
+        finally:
+            self._writing = False
+
+    async def _request(self, service: str, *lists: list[Any]) -> list[Any]:
+        """The results for each entry of the `lists`, in as many requests as the server needs."""
+        if (client := self._client) is not None and not self._down.is_set():
+            results, most = [], self._most[service] or sys.maxsize
             try:
-                request = getattr(self._client.uaclient, service)(*arguments, ua.AttributeIds.Value)
-                return await asyncio.wait_for(request, self._timeout)
+                async with asyncio.timeout(self._timeout):
+                    for k in range(0, len(lists[0]), most):
+                        parts = (each[k : k + most] for each in lists)
+                        call = getattr(client.uaclient, service)
+                        results += await call(*parts, ua.AttributeIds.Value)
+                return results
             except Exception as error:
-                self._cause = _cause(error)
-                self._down.set()
+                self._lost(client, error)
         raise ControlError(f"the link to {self._url} is down ({self._cause})")
 
+    def _lost(self, client: Client, error: Exception) -> None:
+        """Have the connection made again. Without a write in it, its session is closed first."""
+        if self._down.is_set() or client is not self._client or client is None:
+            return
+        self._cause = _cause(error)
+        self._down.set()
+        protocol = client.uaclient.protocol
+        if self._writing and protocol and (transport := protocol.transport):
+            with suppress(OSError):
+                stream = transport.get_extra_info("socket")
+                stream.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _NO_LINGER)
+            transport.abort()
+
     async def _connect(self) -> None:
-        self._client = client = Client(
-            self._url, self._timeout, watchdog_intervall=4 * self._timeout
-        )
-        client.session_timeout = _SESSION
+        started = time.monotonic()
+        # asyncua's own probe is left idle: it cannot know what timeout the server will grant.
+        self._client = client = Client(self._url, _HANDSHAKE, watchdog_intervall=1e6)
+        client.session_timeout = int(1000 * _SESSION)
+
+        async def lost(error: Exception) -> None:
+            self._lost(client, error)
+
+        client.connection_lost_callback = lost
         await self._login.apply(client)
         await client.connect()
-        for node in self._read:
-            await _kind(client, node, ua.AccessLevel.CurrentRead)
-        kinds = [await _kind(client, node, ua.AccessLevel.CurrentWrite) for node in self._written]
+        table = await client.get_namespace_array()
+        self._read = [address.pinned(table) for address in self._read]
+        self._written = [address.pinned(table) for address in self._written]
+        self.read_ids = [address.located(table) for address in self._read]
+        self.written_ids = [address.located(table) for address in self._written]
+        for node, address in zip(self.read_ids, self._read, strict=True):
+            await number_type(client, node, address.text, ua.AccessLevel.CurrentRead)
+        kinds = [
+            await number_type(client, node, address.text, ua.AccessLevel.CurrentWrite)
+            for node, address in zip(self.written_ids, self._written, strict=True)
+        ]
         if self._kinds and kinds != self._kinds:
             raise ControlError("the type of a written node has changed")
-        self._kinds = kinds
+        self._kinds, self._most = kinds, dict.fromkeys(_LIMITS, 0)
+        for service, limit in _LIMITS.items():
+            with suppress(ua.UaStatusCodeError):  # a server need not state them
+                self._most[service] = await client.get_node(limit).read_value()
+        self._probe = min(_PROBE, client.session_timeout / 1000 / 3 or _PROBE)
+        self.handshake = time.monotonic() - started
         self._down.clear()
 
     async def _keep(self) -> None:
-        while await self._down.wait():
+        state = [ua.NodeId(ua.ObjectIds.Server_ServerStatus_State)]
+        while True:
+            try:
+                await asyncio.wait_for(self._down.wait(), self._probe)
+            except TimeoutError:
+                with suppress(ControlError):
+                    await self._request("read_attributes", state)
+                continue
             await self._disconnect()
             try:
                 await self._connect()
@@ -186,38 +214,7 @@ class Link:
             await asyncio.wait(rest, timeout=_RETRY)
 
 
-def parsed_node(text: str) -> ua.NodeId:
-    """The node that this id names, which other spellings may name too."""
-    try:
-        return ua.NodeId.from_string(text)
-    except (ua.UaError, ValueError):
-        raise SettingError(
-            f"{text!r} is no node id. Those look like ns=2;s=Level or ns=3;i=17."
-        ) from None
-
-
-async def _kind(client: Client, node_id: ua.NodeId, right: ua.AccessLevel) -> ua.VariantType:
-    """The node's type, if it is one number to which this client has this right."""
-    node, name = client.get_node(node_id), node_id.to_string()
-    try:
-        kind, rights = (
-            await node.read_data_type_as_variant_type(),
-            await node.get_user_access_level(),
-        )
-        rank = await node.read_value_rank()
-    except ua.UaStatusCodeError as error:
-        raise ControlError(f"{name} answers {type(error).__name__}") from None
-    writes = right == ua.AccessLevel.CurrentWrite
-    if rank >= 0 or (kind.name not in _NUMBERS and (writes or kind != ua.VariantType.Variant)):
-        raise ControlError(f"{name} holds {'an array of ' * (rank >= 0)}{kind.name}, not a number")
-    if right not in rights:
-        raise ControlError(f"{name} may not be {'written' if writes else 'read'} by this user")
-    return kind
-
-
 def _cause(error: BaseException) -> str:
-    return (
-        "no answer in time"
-        if isinstance(error, TimeoutError)
-        else str(error) or type(error).__name__
-    )
+    if isinstance(error, TimeoutError):
+        return "no answer in time"
+    return str(error) or type(error).__name__

@@ -113,14 +113,14 @@ def test_a_login_with_a_certificate_leaves_the_password_in_no_log(tmp_path, monk
     caplog.set_level(logging.DEBUG)
     try:
         monkeypatch.setenv("DDMPC_OPCUA_PASSWORD", "open sesame")
-        for pinned in (None, tmp_path / "server.der"):
-            with rig.plant(user="operator", server_certificate=pinned, **files) as plant:
+        for trust in {"insecure": True}, {"server_certificate": tmp_path / "server.der"}:
+            with rig.plant(user="operator", **trust, **files) as plant:
                 assert 30 < plant.reset()[0] < 70
         with pytest.raises(ddmpc.ControlError):
             rig.plant(user="operator", server_certificate=tmp_path / "other.der", **files)
         monkeypatch.setenv("DDMPC_OPCUA_PASSWORD", "shut sesame")
         with pytest.raises(ddmpc.ControlError, match="AccessDenied") as refusal:
-            rig.plant(user="operator", **files)
+            rig.plant(user="operator", insecure=True, **files)
         assert "sesame" not in caplog.text + str(refusal.value)
     finally:
         rig.stop()

@@ -33,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--certificate", type=Path, help="this client's, to sign and encrypt with")
     add("--key", type=Path, help="that certificate's private key")
     add("--server-certificate", type=Path, help="the one that the server must have")
+    add("--insecure", action="store_true", help="allow a password in clear, or an unknown server")
 
 
 def run(args: argparse.Namespace) -> int:

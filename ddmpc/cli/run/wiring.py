@@ -73,6 +73,7 @@ def wire(controller: StochasticMPC, args: argparse.Namespace) -> Wiring:
         certificate=args.certificate,
         key=args.key,
         server_certificate=args.server_certificate,
+        insecure=args.insecure,
     )
     return Wiring(plant, chosen, reference, safe)
 
