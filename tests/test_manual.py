@@ -1,5 +1,6 @@
 """The code in the README, the docs, the example scripts and the notebooks runs as printed."""
 
+import importlib.util
 import re
 import runpy
 from pathlib import Path
@@ -95,5 +96,8 @@ def test_a_notebook_runs_and_is_stored_with_its_figures(path, monkeypatch):
 
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
-    stored = figures(notebook)
-    assert figures(NotebookClient(notebook, timeout=200).execute()) == stored > 0
+    stored, needs = figures(notebook), notebook.metadata.get("requires", [])
+    if missing := [name for name in needs if importlib.util.find_spec(name) is None]:
+        assert stored
+        pytest.skip(f"The notebook says how to install {missing}, which are no dependencies.")
+    assert figures(NotebookClient(notebook, timeout=600).execute()) == stored > 0

@@ -16,6 +16,8 @@ from ddmpc.simulation.plans import PlanRecord
 from ddmpc.simulation.rollout import Rollout
 from ddmpc.simulation.scoring import Scoring, follow_bounds
 
+_TIME_LIMIT = "_max_episode_steps"  # of TimeLimit; an environment made by hand has no spec
+
 
 def simulate(
     env: gym.Env,
@@ -119,8 +121,8 @@ def simulate(
 
 def run_length(env: gym.Env, steps: int | None) -> int:
     """`steps`, or else the environment's time limit."""
-    if steps is None:
-        steps = getattr(getattr(env, "spec", None), "max_episode_steps", None)
+    if steps is None and isinstance(env, gym.Env) and env.has_wrapper_attr(_TIME_LIMIT):
+        steps = env.get_wrapper_attr(_TIME_LIMIT)
     if steps is None:
         raise SettingError("Give steps: this environment declares no time limit for an episode.")
     return as_steps(steps)

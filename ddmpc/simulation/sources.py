@@ -11,7 +11,7 @@ import numpy as np
 
 from ddmpc.arguments import Array, as_count
 from ddmpc.data import Trajectory
-from ddmpc.errors import SettingError
+from ddmpc.errors import SettingError, collect_warnings, warn
 from ddmpc.simulation.checkpoint import Checkpoint
 from ddmpc.simulation.excitation import excite
 from ddmpc.simulation.experiment import collect
@@ -81,7 +81,11 @@ class Environment:
         if callable(data):
             return [Trajectory.concatenate(self._called(data, seed)) for seed in seeds]
         samples = as_count(data, "data, as a length,")
-        return [self._collected(samples, seed, kept) for seed in seeds]
+        with collect_warnings() as doubts:
+            logs = [self._collected(samples, seed, kept) for seed in seeds]
+        if doubts:  # The logs are alike, and so is what is wrong with them.
+            warn(doubts[0])
+        return logs
 
     def _called(self, function: Callable[[int], Any], seed: int) -> Any:
         if not self._uses_globals:

@@ -131,6 +131,7 @@ def test_a_controller_that_breaks_on_some_logs_cannot_rank_first():
 def test_a_run_lasts_one_episode_by_default():
     run = simulate(gym.make("CartPole-v1"), lambda observation: 0, seed=0)
     assert run.reward == len(run) < 20 and f"reward={len(run)}," in repr(run)
+    assert len(simulate(gym.wrappers.TimeLimit(lag(), 7), Deadbeat(), 1)) == 7
     with pytest.raises(SettingError, match="no time limit"):
         simulate(lag(), Deadbeat())
 
