@@ -26,7 +26,7 @@ class Reading(NamedTuple):
     reward: float
     ended: bool
     terminated: bool = False  # ended by the plant's own doing, and not by a time limit
-    replaced: Array | None = None  # the input that a safety filter applied instead of the one sent
+    replaced: Array | None = None  # the input that acted instead of the one sent
 
     @property
     def disturbance(self) -> Array:
@@ -54,6 +54,7 @@ class Interface:
         self.low = np.where(low < -_UNBOUNDED, -np.inf, low)
         self.high = np.where(high > _UNBOUNDED, np.inf, high)
         core: Any = getattr(env, "unwrapped", env)
+        self._acting: Array | None = None
         self.live = core if hasattr(core, "make_safe") else None
         self._representable = core.representable if self.live is env else None
 
@@ -93,6 +94,11 @@ class Interface:
         reading = self.read(observation, info, reward, bool(terminated or truncated))
         if info.get("intervened") is True and "applied" in info:
             reading = reading._replace(replaced=self._replacement(info["applied"]))
+        if self.live is not None:  # After a write that failed, the one before it still acts.
+            if self.live.written:
+                self._acting = u if reading.replaced is None else reading.replaced
+            else:
+                reading = reading._replace(replaced=self._acting)
         return reading._replace(terminated=True) if terminated else reading
 
     def read(

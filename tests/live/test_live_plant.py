@@ -160,3 +160,12 @@ def test_bad_settings_are_refused(board):
         board.plant(outputs=["a", "b"]).reset()
     with pytest.raises(ddmpc.ControlError, match="reset before step"):
         board.plant().step(0)
+
+
+def test_a_rate_limit_holds_at_the_plant_after_writes_that_failed(board):
+    board.trouble = {("write", k): OSError("unplugged") for k in (4, 5, 6)}
+    log = lag_predictor(1).data
+    predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(log.u, log.y), 4, 10)
+    run = ddmpc.simulate(board.plant(), StochasticMPC(predictor, du_bounds=(-0.1, 0.1)), 2, 10)
+    assert np.diff(board.writes[1:-1]) == pytest.approx([0.1] * 6)
+    assert (run.u[2:6] == run.u[2]).all()
