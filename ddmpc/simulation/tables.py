@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from ddmpc.logs.cells import inert
 from ddmpc.simulation.summary import Summary
 from ddmpc.simulation.trial import Run
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 
 Table: TypeAlias = tuple[str, list[str], list[list[str]]]  # title, header and rows
 
-_FORMULA = re.compile(r"[\t\r\n]|\s*[-+=@＝＋－＠]")
 _FIGURES = ("violation_rate", "worst_violation", "relaxed_steps", "failed_steps")
 
 
@@ -125,11 +125,6 @@ def write_records(records: Sequence[dict[str, Any]] | DataFrame, path: str | Pat
     import pandas as pd
 
     pd.DataFrame(records).map(inert).to_csv(path, index=False, lineterminator="\r\n")
-
-
-def inert(value: Any) -> Any:
-    """`value`, with a leading ' if it is text that a spreadsheet would run as a formula."""
-    return "'" + value if isinstance(value, str) and _FORMULA.match(value) else value
 
 
 def markdown_text(text: str) -> str:
