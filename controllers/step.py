@@ -14,6 +14,7 @@ from ddmpc.controllers.solvers.fast import TOLERANCE
 from ddmpc.uncertainty import Prediction
 
 ROUNDING = 1e-5  # of a scaled limit: an excess below this is the solver's tolerance
+_TOUCHING = 0.01  # likewise: with half a margin, more than a target keeps clear of its margin
 
 
 class Step(NamedTuple):
@@ -90,6 +91,9 @@ class Step(NamedTuple):
         first = np.full(len(tightening.used), horizon)
         first[tightening.used] = tightening.first
         relaxed, intruded, excess = self._beyond()
+        over, margins = design.problem.excess(self.instance, self.x)
+        added = tightening.added @ self.instance.given[design.problem.added].clip(min=0)
+        touched = over + 1.5 * margins + added > -_TOUCHING
         return Plan(
             status=self.status,
             inputs=frozen(inputs[:horizon]),
@@ -107,6 +111,7 @@ class Step(NamedTuple):
             ),
             intrusions=self._records(excess, intruded & ~relaxed),
             back_off=np.array([lower[:, 0], upper[:, 0]]),
+            active=tuple((r.limit, r.name) for r in self._records(excess, touched)),
             _first=first[: 2 * p].reshape(2, -1).min(axis=0),
             _growing=tightening.open_loop,
             _widening=np.where(tightening.used[:p], upper[:, 1], lower[:, 1]),

@@ -99,6 +99,8 @@ class Plan:
             the inputs to steer. Noise does that to a healthy loop.
         back_off: What feedback from violations adds to the margins of the lower and of the upper
             bounds, shaped (2, outputs).
+        active: The output limits that the plan runs up against, margins included, each as the
+            `limit` and the `name` of a `Relaxation`.
     """
 
     status: Status
@@ -114,6 +116,7 @@ class Plan:
     set_aside: tuple[str, ...] = field(default=(), repr=False)
     intrusions: tuple[Relaxation, ...] = field(default=(), repr=False)
     back_off: Array | None = field(default=None, repr=False)
+    active: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     _first: NDArray[np.intp] = field(default_factory=lambda: np.zeros(1, np.intp), repr=False)
     _growing: bool = field(default=True, repr=False)
     _widening: Array | float = field(default=0.0, repr=False)

@@ -73,7 +73,9 @@ def test_tightened_limits_hold_on_top_and_widen_nothing(schedule):
     for high, held_at in (55, 55), (90, 60), (10, 40), (None, 60):
         controller.tighten((None, high))
         y = drive(controller, 40, 70, y=y)[1][-1]
-        assert y == pytest.approx(held_at, abs=0.7)
+        assert y == pytest.approx(held_at, abs=0.7) and ("upper", "y0") in controller.plan.active
+    drive(controller, 40, 50, y=y)
+    assert controller.plan.active == ()
 
 
 @pytest.mark.parametrize(("paused", "expected"), [(None, 60), (0, 50)])
