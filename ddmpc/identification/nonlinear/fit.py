@@ -16,7 +16,7 @@ from ddmpc.identification.nonlinear.segments import Segments
 _ATTEMPTS, _REFITTING = 6, 3
 _CONVERGED = 0.01  # of the cost: a smaller fall is not worth another iteration
 _LEAST_SLOPE, _LEVELS = 0.05, 25  # of an output's curve, which starts at 1; where that is checked
-_EXACT = 1e-4  # of an output's deviation: the least error that is told from none
+EXACT = 1e-4  # of an output's deviation: the least error that is told from none
 
 
 class Problem:
@@ -33,7 +33,7 @@ class Problem:
         self, log: Segments, delays: np.ndarray, start: Network, steps: Array, errors: Array
     ) -> None:
         self.log, self.delays, self.u, self.steps = log, delays, log.inputs(delays), steps
-        errors = np.maximum(errors, _EXACT)
+        errors = np.maximum(errors, EXACT)
         self.level = float(np.exp(np.log(errors).mean()))
         self.weights = log.mask * self.level / errors
         parts = astuple(start)
@@ -140,7 +140,7 @@ class Fit:
         others = zip(gram - grams, slope - slopes, strict=True)
         steps = np.array([_solve(*each, ridge) for each in others]) - here
         total = np.sum(squares + np.vecdot(steps, np.matvec(grams, steps) - 2 * slopes))
-        own = np.maximum(self.error_std, _EXACT)
+        own = np.maximum(self.error_std, EXACT)
         return float(np.exp(np.log(own).mean()) * np.sqrt(total / squares.sum()))
 
     def _cost(self, ridge: float) -> float:

@@ -31,9 +31,12 @@ def model_of(fit: Fit) -> NonlinearModel:
     model = NonlinearModel(
         network, problem.delays, _range(z), _range(v), z_slopes, v_slopes, tried[:, None], noise
     )
-    firsts = np.broadcast_to(fit.firsts, (len(tried), *fit.firsts.shape))
-    u = np.broadcast_to(problem.u[:, None], (len(used), len(tried), *problem.u.shape[1:]))
-    scores = model.filtered(firsts, model.process, u, problem.log.y)[1]
+    # From the fitted first state of a short segment, a filter would seem to need no readings.
+    log = problem.log.joined()
+    firsts, u = fit.firsts[np.isin(problem.log.rows[0], log.rows[0])], log.inputs(problem.delays)
+    firsts = np.broadcast_to(firsts, (len(tried), *firsts.shape))
+    u = np.broadcast_to(u[:, None], (len(u), len(tried), *u.shape[1:]))
+    scores, used = model.filtered(firsts, model.process, u, log.y)[1], log.mask[..., 0] > 0
     used[: min(_SETTLING, len(used) // 2)] = False
     square, logarithm = scores.transpose(1, 2, 0, 3)[..., used].mean(axis=-1)
     scale = square / len(noise)

@@ -57,10 +57,8 @@ def best_network(data: Trajectory, longest_delay: int) -> tuple[Scored, Scored] 
     Linear fits are cheap, and say where to start. Nonlinearity blurs what they can tell, so the
     network is then tried with more states and other dead times, for as long as that helps.
     """
-    apparent = np.nan_to_num(np.fmin.reduce(estimate_dead_time(data), axis=0)).astype(int)
-    log, p = Segments(data, min(int(apparent.max()) + 1, longest_delay)), data.n_outputs
-    shifted = (np.clip(apparent + k, 0, longest_delay).tolist() for k in range(-_LATE, 2))
-    tried = sorted(set(map(tuple, shifted)))
+    apparent, tried = dead_times(data, longest_delay)
+    log, p = Segments(data, max(tried[-1])), data.n_outputs
     reduction = cache(lambda k: _reduction(data, tried[k]))
 
     @cache
@@ -71,7 +69,7 @@ def best_network(data: Trajectory, longest_delay: int) -> tuple[Scored, Scored] 
             return found
         return _linear(log, with_another_state(smaller.fit.network), tried[k])
 
-    k = tried.index(tuple(apparent.clip(max=longest_delay).tolist()))
+    k = tried.index(apparent)
     if not (most := min(p + _MOST_STATES, reduction(k).max_order)):
         return None
     errors = np.array([linear(order, k).error for order in range(1, min(p + 3, most) + 1)])
@@ -88,9 +86,21 @@ def best_network(data: Trajectory, longest_delay: int) -> tuple[Scored, Scored] 
         return None
     k = _descend(lambda k: curved(order, k).score(whole), k, len(tried))
     best = min(curved(order, k), curved(order, k, 1), key=lambda each: each.score(whole))
-    flat = _linear(log, straightened(best.fit), tried[k], best.fit.firsts)
+    flat = linear_rival(best.fit)
     to_beat = WORTH * min(*errors, linear(order, k).error, flat.error)
     return (best, flat) if best.error < to_beat else None
+
+
+def dead_times(data: Trajectory, longest: int) -> tuple[Delays, list[Delays]]:
+    """Those that the log seems to have, and all that are worth trying, in rising order."""
+    apparent = np.nan_to_num(np.fmin.reduce(estimate_dead_time(data), axis=0)).astype(int)
+    shifted = {k: tuple(np.clip(apparent + k, 0, longest).tolist()) for k in range(-_LATE, 2)}
+    return shifted[0], sorted(set(shifted.values()))
+
+
+def linear_rival(fit: Fit) -> Scored:
+    """The linear model of the same order and dead times, fitted on the same segments."""
+    return _linear(fit.problem.log, straightened(fit), tuple(fit.problem.delays), fit.firsts)
 
 
 def _earns_a_state(larger: Scored, smaller: Scored, whole: bool) -> bool:

@@ -18,6 +18,7 @@ class Segments:
     Args:
         data: In standardised units.
         lead: Rows at the start of each experiment that only supply delayed inputs.
+        longest: The most samples in a segment.
 
     Attributes:
         rows: That of each u_k in the log.
@@ -26,13 +27,13 @@ class Segments:
         firsts: The row of the log at which each group starts.
     """
 
-    def __init__(self, data: Trajectory, lead: int) -> None:
+    def __init__(self, data: Trajectory, lead: int, longest: int = _LONGEST) -> None:
         spans = [range(s.start + lead, s.stop - 1) for s in data.spans if len(s) > lead + 4]
         length = min(_LONGEST, sum(map(len, spans)) // GROUPS)
-        cuts = (np.linspace(s.start, s.stop, 1 - len(s) // -length).astype(int) for s in spans)
-        pieces = np.array([piece for each in cuts for piece in pairwise(each)])
+        pieces = _cut([(s.start, s.stop) for s in spans], length)
         kept = np.linspace(0, len(pieces) - 1, min(len(pieces), _MOST_ROWS // length))
-        starts, stops = pieces[kept.round().astype(int)].T
+        starts, stops = _cut(pieces[kept.round().astype(int)].tolist(), longest).T
+        self._lead = lead
         rows = starts + np.arange((stops - starts).max())[:, None]
         self._data, self.rows = data, np.minimum(rows, stops - 1)
         self.mask = (rows < stops)[..., None].astype(float)
@@ -43,3 +44,13 @@ class Segments:
     def inputs(self, delays: np.ndarray) -> Array:
         """The inputs behind these dead times."""
         return self._data.u[self.rows[..., None] - delays, np.arange(len(delays))]
+
+    def joined(self) -> "Segments":
+        """The same rows in segments of full length, each starting where one of these does."""
+        return Segments(self._data, self._lead)
+
+
+def _cut(spans: list[tuple[int, int]], longest: int) -> np.ndarray:
+    """The (start, stop) of each piece, when these spans are cut evenly into as few as will do."""
+    cuts = (np.linspace(a, b, 1 - (b - a) // -longest).astype(int) for a, b in spans)
+    return np.array([piece for each in cuts for piece in pairwise(each)])

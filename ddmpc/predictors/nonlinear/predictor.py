@@ -12,7 +12,8 @@ from ddmpc.arguments import Array, as_positive, as_signal
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import has_two_levels
 from ddmpc.errors import DataError, UnsupportedError, collect_warnings, warn
-from ddmpc.identification.nonlinear.search import WORTH, best_network
+from ddmpc.identification.nonlinear.measured import MeasuredState
+from ddmpc.identification.nonlinear.search import WORTH, Scored, best_network
 from ddmpc.predictors.base import Data, Past
 from ddmpc.predictors.calibration import check_enough_data
 from ddmpc.predictors.min_mse import MinMSEPredictor
@@ -30,14 +31,18 @@ _LEAST_WINDOWS = 100  # ten for each group that is held out
 # windows that do not overlap.
 _CHANCE = 1.7
 _FILTERED = 20  # samples of a window, behind the dead time, from which the state is estimated
+_POOR = 0.2  # of an output's deviation; a model that leaves less has the plant's character
+_LEARNT = 0.8  # of the linear error
 
 
 class NonlinearPredictor(MinMSEPredictor):
     """A linear state-space model plus a small smooth residual, with nothing to tune.
 
     The residual is kept only if it predicts held-out data clearly better than a linear model does.
-    Otherwise this is a `MinMSEPredictor`, as it is for an unstable plant. Beyond the range of the
-    log, the model goes on linearly and its region widens. The same log gives the same result.
+    Otherwise this is a `MinMSEPredictor`, as it is for an unstable plant that stays near one point.
+    A plant that no linear model resembles, such as a pendulum that swings full circle, is learnt if
+    its outputs show its whole state, and otherwise warned of. Beyond the range of the log, the
+    model goes on linearly and its region widens. The same log gives the same result.
 
     Args:
         data: One trajectory or several, whose inputs visit many levels over the working range.
@@ -113,35 +118,58 @@ class NonlinearPredictor(MinMSEPredictor):
     def _start(self, data: Trajectory, past: int, horizon: int) -> None:
         super()._start(data, past, horizon)
         self.forecaster, self.error_ratio = None, 1.0
-        linear = vars(self).copy()
         windows = len(SignalMatrix(data, max(past, _FILTERED), max(horizon, _FILTERED)))
         if windows < _LEAST_WINDOWS or not np.ptp(data.y, axis=0).all():
             return
         _log.info("Fitting the nonlinear model")
-        if (fits := best_network(data.standardised(), past - 1)) is None:
-            return
-        least = int(fits[0].fit.problem.delays.max()) + _FILTERED
-        if self._may_lengthen and past < least:
-            try:
-                with collect_warnings():  # the first fit has spoken of this log
-                    super()._start(data, least, horizon)
-            except DataError:
-                vars(self).update(linear)
-        matrix = SignalMatrix(data, self.past, horizon)
-        self.forecaster, flat = (
-            Forecaster.of(fit, matrix, self.scales, self.model) for fit in fits
-        )
-        rivals = self.forecaster.mean_squares / [self._linear_error(matrix), flat.mean_squares]
-        to_linear, to_flat = np.log(rivals).mean(axis=1) / 2
-        self.error_ratio = float(np.exp(to_linear))
-        if not (self.error_ratio < WORTH and to_flat < -_CHANCE * np.sqrt(horizon / len(data))):
-            vars(self).update(linear)
-        elif (two := has_two_levels(data.u) & (self.scales.input_std > 0)).any():
+        log = data.standardised()
+        self._keep_if_better(data, best_network(log, past - 1))
+        if self._unexplained() > _POOR and (measured := MeasuredState(log, past - 1)).is_nonlinear:
+            _log.info("Fitting it again, on short segments")
+            self._keep_if_better(data, measured.network())
+            if self.error_ratio > _LEARNT:
+                warn(
+                    "The plant is nonlinear, and was not learnt: over the horizon, the held-out "
+                    f"error is {self._unexplained():.0%} of an output's standard deviation. Log "
+                    "for longer, or over a narrower range, or with outputs that show the whole "
+                    "state, such as a speed beside each position."
+                )
+        two = has_two_levels(data.u) & (self.scales.input_std > 0)
+        if self.is_nonlinear and two.any():
             warn(
                 f"The log has only two levels of {quoted(np.array(data.input_names)[two])}, so the "
                 "nonlinear model guesses between them, and its region may not hold there. Log with "
                 'many levels, as collect(..., excitation="multilevel") does.'
             )
+
+    def _keep_if_better(self, data: Trajectory, fits: tuple[Scored, Scored] | None) -> None:
+        """Take the network of `fits` if it predicts held-out windows clearly better than both its
+        linear rival and the model so far."""
+        if fits is None:
+            return
+        before, horizon = vars(self).copy(), self.horizon
+        least = int(fits[0].fit.problem.delays.max()) + _FILTERED
+        if self._may_lengthen and self.past < least:
+            try:
+                with collect_warnings():  # the first fit has spoken of this log
+                    super()._start(data, least, horizon)
+            except DataError:
+                vars(self).update(before)
+        matrix = SignalMatrix(data, self.past, horizon)
+        forecaster, flat = (Forecaster.of(fit, matrix, self.scales, self.model) for fit in fits)
+        rivals = forecaster.mean_squares / [self._linear_error(matrix), flat.mean_squares]
+        to_linear, to_flat = np.log(rivals).mean(axis=1) / 2
+        ratio = float(np.exp(to_linear))
+        if ratio < WORTH * self.error_ratio and to_flat < -_CHANCE * np.sqrt(horizon / len(data)):
+            self.forecaster, self.error_ratio = forecaster, ratio
+        else:
+            vars(self).update(before)
+
+    def _unexplained(self) -> float:
+        """The worst output's held-out error over the horizon, in its standard deviations."""
+        errors = (self.forecaster.region if self.forecaster else self.model).error_model
+        squares = np.diag(errors.fixed + errors.sensor).reshape(self.horizon, -1).mean(axis=0)
+        return float(np.max(np.sqrt(squares) / self.scales.output_std))
 
     def _linear_error(self, matrix: SignalMatrix) -> Array:
         """The linear predictor's mean squared error in each output, on held-out windows."""
