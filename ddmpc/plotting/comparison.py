@@ -89,7 +89,7 @@ def plot_sweep(panels: Mapping[tuple[str, str], Mapping[str, list]]) -> Figure:
     names = list(dict.fromkeys(name for curves in panels.values() for name in curves))
     swept = any(len(rows) > 1 for curves in panels.values() for rows in curves.values())
     labels = [[_wrapped(name, 24) for name in curves] for curves in panels.values()]
-    heights = [1.8 if swept else 0.2 + _panel_height(each) for each in labels]
+    heights = [2.1 if swept else 0.2 + _panel_height(each) for each in labels]
     figure, lines = _figure(sum(heights) + 0.1 * swept * len(names)), {}
     axes = figure.subplots(len(panels), 1, squeeze=False, height_ratios=heights)[:, 0]
     for axis, ((title, score), curves), rows in zip(axes, panels.items(), labels, strict=True):
@@ -105,7 +105,12 @@ def plot_sweep(panels: Mapping[tuple[str, str], Mapping[str, list]]) -> Figure:
             (lines[name],) = axis.plot(samples, mean, marker=marker, ms=4, c=f"C{k}", label=name)
             axis.fill_between(samples, low, high, color=f"C{k}", alpha=0.15, linewidth=0)
         _name(axis, "samples in the log", score)
-        _scale(axis.xaxis, points[:, 0])
+        lengths = np.unique(points[:, 0])
+        _scale(axis.xaxis, lengths)
+        if np.diff(np.log(lengths)).min(initial=np.inf) > np.ptp(np.log(lengths)) / 7:
+            axis.set_xscale("log")  # each has room for a tick of its own
+            axis.set_xticks(lengths, [f"{length:.0f}" for length in lengths])
+            axis.xaxis.set_minor_locator(NullLocator())
         _scale(axis.yaxis, points[:, 1])
     if swept:
         _legend(axes[0], list(lines.values()), outside=True)

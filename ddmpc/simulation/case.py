@@ -55,7 +55,9 @@ class Case:
         self._simulate = partial(simulate, **settings)
         self._kept: dict[str, Checkpoint | None] = dict.fromkeys(self._controllers)
         if kept is not None:
-            kept = kept.given([env.identity, given["outputs"], given["options"]], "env")
+            # A native solver inside it cannot be read, but shows in a response that repeats.
+            kept = kept.given(env.identity, "env", strict=not env.paired)
+            kept = kept.given([given["outputs"], given["options"]], "outputs or options")
             for name, entry in self._controllers.items():
                 self._kept[name] = kept.given([settings, name, entry], f"the controller {name!r}")
         sources = given["data"] if is_lengths(given["data"]) else [given["data"]]

@@ -26,10 +26,10 @@ class Checkpoint:
             raise SettingError(f"checkpoint must name a folder, not {folder!r}: {cause}") from None
         return cls(Path(folder).resolve(), fingerprint(cls))  # that has the library's version
 
-    def given(self, settings: Any, what: str) -> Self:
+    def given(self, settings: Any, what: str, strict: bool = True) -> Self:
         """The part for these further settings, which an error calls `what`."""
         try:
-            return type(self)(self.folder, fingerprint([self.settings, settings]))
+            return type(self)(self.folder, fingerprint([self.settings, settings], strict))
         except TypeError as cause:
             raise SettingError(
                 f"checkpoint cannot tell whether {what} has changed, as that holds {cause}. Make "

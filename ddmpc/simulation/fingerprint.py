@@ -26,24 +26,26 @@ _PLUMBING = (io.IOBase, logging.Logger, type(threading.Lock()), type(threading.R
 _LOADS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
 
 
-def fingerprint(value: Any) -> str:
+def fingerprint(value: Any, strict: bool = True) -> str:
     """The hash of `value`, and of all that it refers to.
 
     The user's functions and classes count by their code, with their defaults, closures and the
     global variables that they read. Those of an installed package count by name and version.
 
     Raises:
-        TypeError: Some part cannot be pickled, so its state is unknown.
+        TypeError: Some part cannot be pickled, so its state is unknown. Unless `strict`, such a
+            part counts by its type alone.
     """
     import joblib
 
-    return str(joblib.hash(repr(_Describer().describe(value))))
+    return str(joblib.hash(repr(_Describer(strict).describe(value))))
 
 
 class _Describer:
     """Turns an object into nested lists of text."""
 
-    def __init__(self) -> None:
+    def __init__(self, strict: bool) -> None:
+        self._strict = strict
         self._seen: dict[int, tuple[Any, Any]] = {}  # keeps the object, so that its id stays taken
 
     def describe(self, value: Any) -> Any:
@@ -97,7 +99,7 @@ class _Describer:
             return [wrapped]  # as of functools.cache
         if isinstance(value, staticmethod | classmethod):
             return [value.__func__]
-        return _pickled_parts(value)
+        return _pickled_parts(value, self._strict)
 
 
 def _function_parts(function: FunctionType) -> list[Any]:
@@ -134,11 +136,13 @@ def _members(owner: Any) -> list[Any]:
     ]
 
 
-def _pickled_parts(value: Any) -> Any:
+def _pickled_parts(value: Any, strict: bool) -> Any:
     reducer: Any = copyreg.dispatch_table.get(type(value))
     try:
         parts = reducer(value) if reducer else value.__reduce_ex__(4)
     except Exception as cause:  # Each type refuses with an error of its own.
+        if not strict:
+            return type(value).__qualname__
         raise TypeError(f"a {type(value).__name__} that cannot be pickled ({cause})") from None
     if isinstance(parts, str):
         return f"{getattr(value, '__module__', '')}.{parts}"

@@ -1,5 +1,6 @@
 """A wrapper that keeps a controller's limits, whatever an agent does."""
 
+import copy
 from typing import Any
 
 import gymnasium as gym
@@ -36,7 +37,7 @@ class Guard:
                 f"StochasticMPC(MinMSEPredictor(data), y_bounds=...), not {controller!r}."
             )
         plant.check_sample_time(controller)
-        self.controller = controller.as_filter()
+        self.controller = copy.deepcopy(controller).as_filter()  # each may adapt its predictor
         if controller.confidence is not None:
             self.controller.confidence = 1 - _RISK_SHARE * (1 - controller.confidence)
         low, high = self.controller.u_bounds

@@ -99,6 +99,27 @@ def test_a_study_whose_noise_never_repeats_is_taken_up_too(tmp_path):
     assert [study(tmp_path, make)[1] for _ in range(2)] == [2, 0]
 
 
+class Native:
+    """Like a compiled solver: it can be copied, and its state cannot be read."""
+
+    def __init__(self, gain):
+        self.gain = gain
+
+    def __call__(self, y):
+        return self.gain * y
+
+    def __deepcopy__(self, memo):
+        return self
+
+    def __reduce__(self):
+        raise RuntimeError("not outside its context")
+
+
+def test_an_environment_with_a_native_part_is_known_by_its_response(tmp_path):
+    envs = [gym.wrappers.TransformObservation(lag(), Native(gain), None) for gain in (1, 1, 2)]
+    assert [study(tmp_path, env)[1] for env in envs] == [2, 0, 2]
+
+
 def test_what_cannot_be_kept_is_refused_at_once(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(SettingError, match="must name a folder"):
