@@ -6,6 +6,7 @@ from scipy.special import chdtri
 
 from ddmpc.arguments import Array
 from ddmpc.data.excitation import busiest_stretch
+from ddmpc.data.parts import complete_parts
 from ddmpc.data.trajectory import Trajectory
 
 _OUTPUT_LAGS = 8  # take up the plant's own dynamics, and average the sensor's noise
@@ -25,19 +26,42 @@ def estimate_dead_time(data: Trajectory) -> Array:
     leaves out the input of the same row, so feedback does not mislead it. A response that starts
     slowly is lost in the noise at first, and that time counts as dead time too.
 
-    Lags up to a third of the longest experiment are searched, and at most 250.
+    Lags up to a third of the longest experiment are searched, and at most 250. Only readings are
+    regressed, each on the readings before it, so a slow analyser's dead time is found to the row.
     """
+    return data.remembered(estimate_dead_time, lambda: _estimate(data)).copy()
+
+
+def _estimate(data: Trajectory) -> Array:
     data = busiest_stretch(data, _MAX_ROWS).standardised()
     longest, inputs = max(map(len, data.spans)), data.n_inputs
     lags = min(longest // 3, _MAX_LAG, max(_MAX_TERMS // inputs, 1))
-    own = min(_OUTPUT_LAGS, longest // 10)
     dead_time = np.full((data.n_outputs, inputs), np.nan)
-    if not own:
+    if longest < 10:
         return dead_time
-    parts = [part for part in data.experiments if len(part) > own]
-    earlier = np.concatenate([_lagged(part.u, lags)[own:, :, 1:] for part in parts])
-    earlier = (earlier - earlier.mean(axis=0)).reshape(len(earlier), -1)
-    outputs = np.concatenate([_lagged(part.y, own)[own:] for part in parts])
+    # Each experiment's inputs are taken to rest before it starts.
+    padded = [np.pad(each.u, ((lags, 0), (0, 0)), mode="edge") for each in data.experiments]
+    earlier = sliding_window_view(np.concatenate(padded), lags, axis=0)[..., ::-1]
+    for part in complete_parts(data):
+        if own := min(_OUTPUT_LAGS, max(map(len, part.log.spans)) // 10):
+            spans = [span for span in part.log.spans if len(span) > own]
+            rows = np.concatenate([part.rows[span.start + own : span.stop] for span in spans])
+            outputs = [_lagged(part.log.y[span.start : span.stop], own) for span in spans]
+            rows += lags * np.searchsorted(data.breaks, rows, side="right")
+            dead_time[part.outputs] = _onsets(np.concatenate(outputs), earlier[rows])
+    return dead_time
+
+
+def _onsets(outputs: Array, earlier: Array) -> Array:
+    """The lag at which each input's effect on each output begins.
+
+    Args:
+        outputs: Shaped (row, output, 1 + lag): each reading, and those before it.
+        earlier: The inputs before each reading, shaped (row, input, lag). Both are overwritten.
+    """
+    (_, inputs, lags), own = earlier.shape, outputs.shape[2] - 1
+    onsets, earlier = np.full((outputs.shape[1], inputs), np.nan), earlier.reshape(len(earlier), -1)
+    earlier -= earlier.mean(axis=0)
     outputs -= outputs.mean(axis=0)
     crosses = np.tensordot(outputs, earlier, (0, 0))
     gram, first = np.empty((1 + own + earlier.shape[1],) * 2), 1 + own
@@ -48,14 +72,13 @@ def estimate_dead_time(data: Trajectory) -> Array:
         effects = _significant_effects(gram, own, len(y), _TERMS_PER_INPUT * inputs)
         for channel, effect in enumerate(np.abs(effects).reshape(inputs, lags)):
             if effect.any():
-                dead_time[output, channel] = np.argmax(effect >= _ONSET * effect.max())
-    return dead_time
+                onsets[output, channel] = np.argmax(effect >= _ONSET * effect.max())
+    return onsets
 
 
 def _lagged(signal: Array, lags: int) -> Array:
-    """Entry (k, channel, j) is sample k − j. The signal is taken to rest before it starts."""
-    padded = np.pad(signal, ((lags, 0), (0, 0)), mode="edge")
-    return sliding_window_view(padded, lags + 1, axis=0)[..., ::-1]
+    """Entry (k, channel, j) is sample k + lags − j."""
+    return sliding_window_view(signal, lags + 1, axis=0)[..., ::-1]
 
 
 def _significant_effects(gram: Array, forced: int, rows: int, most: int) -> Array:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ddmpc.arguments import Array, as_array, as_count, as_positive, as_signal, frozen
 from ddmpc.errors import DataError, UnsupportedError
+
+T = TypeVar("T")
 
 # With more channels than this, and more channels than samples, a signal is taken to be transposed.
 _PLAUSIBLE_CHANNELS = 32
@@ -178,11 +180,14 @@ class Trajectory:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Trajectory):
             return False
-        mine, theirs = ({**log.__dict__, "y": log.y[~log.missing]} for log in (self, other))
+        mine, theirs = (log.__getstate__() | {"y": log.y[~log.missing]} for log in (self, other))
         return all(np.array_equal(value, theirs[name]) for name, value in mine.items())
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Trajectory is immutable. Make a new one instead.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_remembered"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state, u=frozen(state["u"]), y=frozen(state["y"]))
@@ -215,8 +220,28 @@ class Trajectory:
                 missing = np.zeros(y.shape, dtype=bool)
         other = object.__new__(Trajectory)
         arrays = {"u": u, "y": y, "missing": missing, "breaks": tuple(sorted(breaks))}
-        other.__setstate__(self.__dict__ | arrays)
+        other.__setstate__(self.__getstate__() | arrays)
         return other
+
+    def with_channels(self, inputs: Iterable[int], outputs: Iterable[int]) -> Trajectory:
+        """This log with only these channels, by index; itself if those are all, in their order."""
+        inputs, outputs = list(inputs), list(outputs)
+        if (inputs, outputs) == (list(range(self.n_inputs)), list(range(self.n_outputs))):
+            return self
+        y, missing = self.y.take(outputs, axis=1), self.missing.take(outputs, axis=1)
+        other = self.with_samples(self.u.take(inputs, axis=1), y, self.breaks, missing)
+        other.__dict__.update(
+            input_names=tuple(self.input_names[k] for k in inputs),
+            output_names=tuple(self.output_names[k] for k in outputs),
+        )
+        return other
+
+    def remembered(self, key: Hashable, work_out: Callable[[], T]) -> T:
+        """The result of `work_out`, which is called once for this log and `key`, and not saved."""
+        results: dict[Hashable, T] = self.__dict__.setdefault("_remembered", {})
+        if key not in results:
+            results[key] = work_out()
+        return results[key]
 
     def without_readings(self, which: NDArray[np.bool_]) -> Trajectory:
         """This log with the readings in `which`, shaped like `y`, marked missing and bridged."""

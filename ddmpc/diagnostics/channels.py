@@ -49,17 +49,7 @@ def usable_channels(
                 inputs.remove(k)
     if not outputs or all(names[k] in disturbances for k in inputs):
         return None, findings
-    if (len(inputs), len(outputs)) == (data.n_inputs, data.n_outputs):
-        return data, findings
-    return Trajectory(
-        data.u[:, inputs],
-        data.y[:, outputs],
-        data.sample_time,
-        input_names=[names[k] for k in inputs],
-        output_names=[data.output_names[k] for k in outputs],
-        breaks=data.breaks,
-        missing=data.missing[:, outputs],
-    ), findings
+    return data.with_channels(inputs, outputs), findings
 
 
 def count_moves(signal: Array) -> int:
@@ -91,7 +81,8 @@ def move_finding(moves: dict[str, int]) -> Finding:
 
 def sensor_findings(data: Trajectory) -> Iterator[Finding]:
     """Outputs that are coarse or that clip."""
-    for name, signal in zip(data.output_names, data.y.T, strict=True):
+    for name, y, lost in zip(data.output_names, data.y.T, data.missing.T, strict=True):
+        signal = y[~lost]
         if (levels := len(np.unique(signal))) < _MANY_LEVELS < len(signal) / 5:
             message = f"'{name}' takes only {levels} values. Log more digits, or move it more."
             yield Finding("sensor", "warning", message)

@@ -27,19 +27,17 @@ from ddmpc.diagnostics.experiment import Experiment, design_experiment
 from ddmpc.diagnostics.held_out import Validation, validate
 from ddmpc.diagnostics.linearity import clipped, linearity_findings
 from ddmpc.diagnostics.response import effect_findings, speed_finding, time_constant
+from ddmpc.diagnostics.stored_rate import repair_at_stored_rate
 from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings, would_control
 from ddmpc.errors import DataError, DDMPCWarning
-from ddmpc.identification.feedback import Feedback, detect_feedback
-from ddmpc.identification.lags import Lags, order_beyond_dead_time
+from ddmpc.identification.feedback import Feedback
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
 from ddmpc.predictors.nonlinear.advice import recommendation
 from ddmpc.predictors.window_choice import Length
-from ddmpc.screening.excitation import hidden_by_noise
-from ddmpc.screening.findings import Finding, Ranges, as_ranges, quoted
-from ddmpc.screening.historian import held_between_stored
-from ddmpc.screening.repair import Repair, is_long_enough, repair
-from ddmpc.screening.spikes import find_placeholders
+from ddmpc.screening.analysis import Analysis, analyse, vouch_for
+from ddmpc.screening.findings import Finding, Ranges, quoted
+from ddmpc.screening.repair import Repair, is_long_enough
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,6 +56,8 @@ class Diagnosis:
         disturbances: The names of the inputs that are measured, not chosen.
         findings: Each has a `topic`, a `status` ("ok", "warning" or "problem"), a `message` and,
             for damage, the `rows` as (start, stop) ranges.
+        every: The `every` of `read_log` that takes the log at the rate of its outputs. It is more
+            than was given only if all of them are equally slow.
         actuator_ranges: (low, high) by name, for the inputs that had to be clipped.
         moves: How often each input moves, by name.
         feedback: Whether some input follows the outputs.
@@ -71,6 +71,7 @@ class Diagnosis:
     disturbances: tuple[str, ...]
     findings: list[Finding]
     _damage: Repair
+    every: int = 1
     actuator_ranges: dict[str, tuple[float, float]] = field(default_factory=dict)
     moves: dict[str, int] = field(default_factory=dict)
     feedback: bool | None = None
@@ -90,14 +91,9 @@ class Diagnosis:
         return _verdict([f for f in self.findings if not _is_damage(f)])
 
     @property
-    def every(self) -> int:
-        """The `every` of `read_log` that takes the log at the rate of its stored outputs."""
-        return self._damage.every
-
-    @property
     def exclude(self) -> Ranges:
         """The `exclude` of `read_log` that leaves out the damaged rows, counted after `every`."""
-        return self._damage.excluded
+        return self._damage.damaged
 
     def plot(self, title: str = "The log") -> Figure:
         """Draw the log and, if a predictor could be fitted, how it did on the held-out rows."""
@@ -107,6 +103,12 @@ class Diagnosis:
         signals = np.full((len(log), log.n_inputs + log.n_outputs), np.nan)
         signals[kept] = np.hstack([self.data.u, self.data.y])
         u, y = np.hsplit(signals, [log.n_inputs])
+        for (
+            start,
+            stop,
+        ) in self.exclude:  # Other gaps are drawn bridged, or a slow output would not show.
+            within = (start <= kept) & (kept < stop)
+            y[kept[within]] = np.where(self.data.missing[within], np.nan, self.data.y[within])
         names = log.input_names + log.output_names
         split = int(kept[len(predictor.data)]) if predictor else None
         figure = plot_diagnosis(u, y, names, log.breaks, title, self.verdict, split)
@@ -169,10 +171,14 @@ def diagnose(
     with single_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DDMPCWarning)
         _log.info("Looking for damage")
-        damage = repair(data, every := as_count(every, "every"), exclude)
-        result = Diagnosis(damage.data, measured, list(damage.findings), damage)
-        result.moves = dict(zip(data.input_names, map(count_moves, result.data.u.T), strict=True))
-        if usable := _examine(result):
+        damage, rate = repair_at_stored_rate(data, every := as_count(every, "every"), exclude)
+        sound = vouch_for(damage.data) if damage.data is not damage.log else damage.log
+        result = Diagnosis(sound, measured, list(damage.findings), damage, rate)
+        # Averaging makes two moves of one, and a trace of feedback of its own.
+        views = [sound, analyse(data).data] if rate > 1 else [sound]
+        moves = np.min([list(map(count_moves, log.u.T)) for log in views], axis=0).tolist()
+        result.moves = dict(zip(data.input_names, moves, strict=True))
+        if usable := _examine(result, views[-1] if rate > 1 else None):
             _try_predictor(result, usable, past, horizon, confidence)
         if result.verdict == "unusable" != result.verdict_after_remedy:
             given = leave_out(downsample(data, every) if every > 1 else data, exclude)
@@ -183,8 +189,12 @@ def diagnose(
     return result
 
 
-def _examine(result: Diagnosis) -> Trajectory | None:
-    """Add the findings that need no predictor, and return the channels to fit one on."""
+def _examine(result: Diagnosis, original: Trajectory | None) -> Trajectory | None:
+    """Add the findings that need no predictor, and return the channels to fit one on.
+
+    Args:
+        original: The log at its own rate, if `result.data` is at a slower one.
+    """
     findings, log = result.findings, result.data
     if not is_long_enough(log):
         pieces = f" in {len(log.spans)} pieces" if log.breaks else ""
@@ -197,13 +207,17 @@ def _examine(result: Diagnosis) -> Trajectory | None:
         return None
     chosen = [k for k, name in enumerate(data.input_names) if name not in result.disturbances]
     _log.info("Testing for excitation and feedback")
-    lags = Lags(data, order_beyond_dead_time(data))
+    analysis = analyse(data if data is log else vouch_for(data))
+    if scarce := _scarce(data, analysis):
+        message = f"The readings of {quoted(scarce)} are too few to tell anything."
+        findings.append(Finding("length", "problem", message, True))
+        return None
     findings.append(
         move_finding({name: result.moves[name] for name in np.take(data.input_names, chosen)})
     )
-    plain = list(hidden_by_noise(lags, chosen))
+    plain = analysis.plain_inputs(chosen)
     findings += [*plain, *sensor_findings(data)]
-    feedback = _detect_feedback(lags, result._damage)
+    feedback = _feedback(analysis, original)
     # Outputs tell what a noisy sine really was, which would pass for feedback.
     result.feedback = bool((feedback.undithered if plain else feedback.found)[chosen].any())
     if result.feedback or not plain:
@@ -211,15 +225,24 @@ def _examine(result: Diagnosis) -> Trajectory | None:
     if feedback.undithered[chosen].any():
         return None
     _log.info("Testing the response to each input")
-    faults, ranges = linearity_findings(lags, chosen, result.feedback, result._damage.kept)
+    first = analysis.tests[0]
+    numbers = result._damage.kept[first.part.rows]
+    faults, ranges = linearity_findings(first.lags, chosen, result.feedback, numbers)
     findings += faults
     if ranges:
-        result.actuator_ranges, result.data = ranges, clipped(log, ranges)
-        lags = Lags(data := clipped(data, ranges), lags.order)
-    faults, moved = effect_findings(lags, chosen, result.feedback)
+        result.actuator_ranges, result.data = ranges, vouch_for(clipped(log, ranges))
+        analysis = analyse(data := vouch_for(clipped(data, ranges)))
+    parts = [tests.lags for tests in analysis.tests]
+    faults, moved = effect_findings(parts, chosen, result.feedback)
     findings += faults
-    if moved and not plain:  # Sines say nothing of a step.
-        result.time_constant = time_constant(lags, chosen, moved, result.feedback)
+    if any(moved) and not plain:  # Sines say nothing of a step.
+        times = [
+            (time_constant(lags, chosen, outputs, result.feedback), tests.part.spacing)
+            for lags, outputs, tests in zip(parts, moved, analysis.tests, strict=True)
+            if outputs
+        ]
+        rows = [round(time * spacing) for time, spacing in times if time is not None]
+        result.time_constant = max(rows) if len(rows) == len(times) else None
         findings.append(speed_finding(result.time_constant, data.sample_time))
     return data
 
@@ -266,22 +289,26 @@ def _weigh_damage(result: Diagnosis, given: Trajectory, sound: Trajectory) -> No
             ]
 
 
-def _detect_feedback(lags: Lags, damage: Repair) -> Feedback:
-    """A log at a slower rate has feedback only if the original does too.
+def _scarce(data: Trajectory, analysis: Analysis) -> list[str]:
+    """The outputs that have too few readings for any test."""
+    parts = (tests.part.log for tests in analysis.tests)
+    tested = {name for log in parts if is_long_enough(log) for name in log.output_names}
+    return [name for name in data.output_names if name not in tested]
+
+
+def _feedback(analysis: Analysis, original: Trajectory | None) -> Feedback:
+    """A log at a slower rate has feedback only if the `original` does too.
 
     An output tells when within the interval its input moved, and so what the next mean will be.
     """
-    feedback = detect_feedback(lags)
-    if damage.every == 1 or not (feedback.found | feedback.same_row).any():
+    feedback = analysis.feedback
+    assert feedback is not None
+    if original is None or not (feedback.found | feedback.same_row).any():
         return feedback
-    log = damage.original
-    sound = leave_out(log, as_ranges(np.flatnonzero(find_placeholders(log).any(axis=1))))
-    original = detect_feedback(Lags(held_between_stored(sound)))
-    inputs = [log.input_names.index(name) for name in lags.data.input_names]
-    flags = ("found", "same_row", "undithered")
-    return replace(
-        feedback, **{f: getattr(feedback, f) & getattr(original, f)[inputs] for f in flags}
-    )
+    inputs = [original.input_names.index(name) for name in analysis.data.input_names]
+    same_inputs = original.with_channels(inputs, range(original.n_outputs))
+    confirmed = analyse(vouch_for(same_inputs)).feedback
+    return feedback.both(confirmed) if confirmed else feedback
 
 
 def _feedback_finding(feedback: Feedback, data: Trajectory, chosen: list[int]) -> Finding:

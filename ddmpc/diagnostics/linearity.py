@@ -129,7 +129,7 @@ def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float
     linear_loss, clipped_loss = loss(-np.inf, np.inf), loss(low, high)
     behind = clipped_loss - min(smooth_loss, sensor_loss)
     clips = behind < min(luck, (linear_loss - clipped_loss) / 4) and linear_loss > clipped_loss
-    clips &= np.mean((low < level) & (level < high)) > _FOLLOWED
+    clips &= bool(np.mean((low < level) & (level < high)) > _FOLLOWED)
     best = clipped_loss if clips else smooth_loss
     departure = np.sqrt(max(linear_loss - best, 0) / max(y.var(axis=0).sum() - best, EXACT))
     return float(departure), (low, high) if clips else None

@@ -1,10 +1,11 @@
 """Whether the outputs answer the inputs, and how fast."""
 
+from functools import partial
+
 import numpy as np
 
 from ddmpc.identification.autoregression import Autoregression, rise_time
 from ddmpc.identification.lags import Lags, Residual, f_test, unexplained
-from ddmpc.linalg import triangular
 from ddmpc.screening.findings import Finding, Rows, duration, quoted
 
 _SIGNIFICANCE = 1e-3
@@ -13,50 +14,60 @@ _OVERSAMPLED = 40  # samples to 63% of a step; control needs about ten
 
 
 def effect_findings(
-    lags: Lags, chosen: list[int], feedback: bool
-) -> tuple[list[Finding], list[int]]:
-    """The channels that are seen to do nothing, and the outputs that the `chosen` inputs move."""
-    data, first = lags.data, int(feedback)  # A controller would pass for feedthrough.
-    # Every test is a regression on some of these columns, so a square root of them serves all.
-    root = triangular(lags.design(lags.u, lags.y))
-    places = np.split(np.arange(1, len(root)), [lags.u[0].size])
-    u, y = (p.reshape(lags.order + 1, -1) for p in places)
+    parts: list[Lags], chosen: list[int], feedback: bool
+) -> tuple[list[Finding], list[list[int]]]:
+    """The channels that are seen to do nothing, and each part's outputs that `chosen` inputs move.
 
-    def fit(targets: Rows, *columns: Rows) -> Residual:
-        design = root[:, np.concatenate([[0], *map(np.ravel, columns)]).astype(int)]
-        return unexplained(design, root[:, targets], len(lags))
-
-    def moves(inputs: list[int], targets: Rows, own_past: Rows) -> bool:
-        # A short and a long reach: few lags keep the power, and many get past a dead time.
-        rest = own_past, np.delete(u[first:], inputs, axis=1)
-        small = fit(targets, *rest)
-        chances = [f_test(small, fit(targets, *rest, u[first:end, inputs])) for end in (4, None)]
-        return bool(np.min(chances) < _SIGNIFICANCE / (2 * len(targets)))
-
-    outputs, inputs = range(data.n_outputs), list(range(data.n_inputs))
-    moved = [k for k in outputs if moves(chosen, y[0, [k]], y[1:, k])]
+    Args:
+        parts: The outputs of one log, in groups that are read together.
+    """
+    data = parts[0].data
+    moves = partial(_moves, first=int(feedback))  # A controller would pass for feedthrough.
+    outputs = [(lags, k) for lags in parts for k in range(lags.data.n_outputs)]
+    moved = [[k for k in range(p.data.n_outputs) if moves(p, chosen, [k])] for p in parts]
     # An output that only follows a disturbance does no harm beside others that can be controlled.
     unmoved = [
-        data.output_names[k]
-        for k in outputs
-        if k not in moved and not (moved and moves(inputs, y[0, [k]], y[1:, k]))
+        (lags, k)
+        for lags, k in outputs
+        if k not in moved[parts.index(lags)]
+        and not (any(moved) and moves(lags, list(range(data.n_inputs)), [k]))
     ]
     if unmoved:
-        reach = duration(lags.order, data.sample_time)
-        message = f"No input is seen to move {quoted(unmoved)} within {reach}. " + (
+        reach = duration(min(lags.order for lags, _ in unmoved), data.sample_time)
+        names = quoted(lags.data.output_names[k] for lags, k in unmoved)
+        message = f"No input is seen to move {names} within {reach}. " + (
             "Inputs and outputs may be swapped, or the dither too small."
             if feedback
             else "The columns are wrong, noise drowns the moves, or the dead time is longer and "
             "needs slower sampling."
         )
         return [Finding("response", "problem", message, True)], moved
-    tested = chosen if len(chosen) > 1 else []
-    if idle := [data.input_names[k] for k in tested if not moves([k], y[0], y[1:])]:
+    idle = [
+        data.input_names[k]
+        for k in (chosen if len(chosen) > 1 else [])
+        if not any(moves(lags, [k], list(range(lags.data.n_outputs))) for lags in parts)
+    ]
+    if idle:
         message = (
             f"No output is seen to answer {quoted(idle)}. Leave out or move further what is idle."
         )
         return [Finding("response", "warning", message, True)], moved
     return [], moved
+
+
+def _moves(lags: Lags, inputs: list[int], outputs: list[int], first: int) -> bool:
+    """Whether these inputs, from the lag `first` on, add to the past of these outputs."""
+    u, y = lags.columns
+
+    def fit(*columns: Rows) -> Residual:
+        design = lags.root[:, np.concatenate([[0], *map(np.ravel, columns)]).astype(int)]
+        return unexplained(design, lags.root[:, y[0, outputs]], len(lags))
+
+    # A short and a long reach: few lags keep the power, and many get past a dead time.
+    rest = y[1:, outputs], np.delete(u[first:], inputs, axis=1)
+    small = fit(*rest)
+    chances = [f_test(small, fit(*rest, u[first:end, inputs])) for end in (4, None)]
+    return bool(np.min(chances) < _SIGNIFICANCE / (2 * len(outputs)))
 
 
 def time_constant(lags: Lags, inputs: list[int], outputs: list[int], feedback: bool) -> int | None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.identification.lags import Lags, Mask, regress
+from ddmpc.identification.lags import Lags, regress
 
 _DIVERGED = 1e9  # standard deviations
 
@@ -15,26 +15,32 @@ class Autoregression:
 
     Args:
         feedthrough: Whether an input may act on the outputs of its own row.
-        kept: The rows of `lags` to fit on; by default all.
 
     Attributes:
         weights: Shaped (lag, channel, output), with the inputs first among the channels.
         offset: The constant term of each output.
-        residuals: The one-step errors of the rows that were kept.
-        freedom: How many more of those rows there are than independent regressors.
+        error_root: A few rows with the same Gram matrix as the `residuals`.
+        freedom: How many more rows there are than independent regressors.
     """
 
-    def __init__(self, lags: Lags, feedthrough: bool, kept: Mask | slice = slice(None)) -> None:
+    def __init__(self, lags: Lags, feedthrough: bool) -> None:
         self.lags, inputs, outputs = lags, lags.data.n_inputs, lags.data.n_outputs
-        u = lags.u[:, int(not feedthrough) :]
-        solution, self.residuals, rank = regress(
-            lags.design(u, lags.y[:, 1:])[kept], lags.y[kept, 0]
-        )
-        self.freedom = max(len(self.residuals) - rank, 1)
-        self.offset, (on_u, on_y) = solution[0], np.split(solution[1:], [u[0].size])
+        u, y = lags.columns
+        u = u[int(not feedthrough) :]
+        causes = np.concatenate([[0], u.ravel(), y[1:].ravel()])
+        solution, self.error_root, rank = regress(lags.root[:, causes], lags.root[:, y[0]])
+        self.freedom = max(len(lags) - rank, 1)
+        self.offset, (on_u, on_y) = solution[0], np.split(solution[1:], [u.size])
         self.weights = np.zeros((lags.order + 1, inputs + outputs, outputs))
-        self.weights[-u.shape[1] :, :inputs] = on_u.reshape(-1, inputs, outputs)
+        self.weights[-len(u) :, :inputs] = on_u.reshape(-1, inputs, outputs)
         self.weights[1:, inputs:] = on_y.reshape(-1, outputs, outputs)
+
+    @property
+    def residuals(self) -> Array:
+        """The one-step errors, shaped (row, output)."""
+        lags = self.lags
+        on_u, on_y = np.split(self.weights, [lags.data.n_inputs], axis=1)
+        return lags.y[:, 0] - self.offset - np.tensordot(lags.u, on_u) - np.tensordot(lags.y, on_y)
 
     def predict(self, samples: Array, row: int) -> Array:
         """The outputs of one row of `samples`, from its inputs and the rows before."""

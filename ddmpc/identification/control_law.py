@@ -1,12 +1,32 @@
 """How well a linear control law, and a PID law in particular, explains the inputs of a log."""
 
+from typing import TypeAlias
+
 import numpy as np
+from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
 from ddmpc.identification.lags import EXACT, Lags, Mask, regress
 from ddmpc.linalg import triangular
 
+_Columns: TypeAlias = NDArray[np.intp]
+
 LAW_LAGS = 4  # a PID law with a filter, in differences, and one sample of delay
+
+
+def are_tied(lags: Lags) -> bool:
+    """Whether the inputs give away most that is new in an output, or the outputs in an input.
+
+    Feedback without dither does one or the other, and this is far quicker than the test for it.
+    """
+    u, y = (columns[: LAW_LAGS + 1] for columns in lags.columns)
+
+    def reveals(known: _Columns, causes: _Columns, targets: _Columns) -> bool:
+        rows = triangular(lags.root[:, np.concatenate([[0], *known, causes.ravel(), targets])])
+        new = rows[1 + known.size :, -len(targets) :] ** 2
+        return bool(np.any(new[causes.size :].sum(axis=0) < new.sum(axis=0) / 2))
+
+    return reveals(np.hstack([u, y])[1:], u[0], y[0]) or reveals(u[1:], y, u[0])
 
 
 def away_from_limits(lags: Lags) -> Lags:

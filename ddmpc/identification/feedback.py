@@ -17,8 +17,8 @@ Outputs also tell what an input that was logged with noise really was. That is m
 in a smooth input, so there only a law that explains most of it counts.
 """
 
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, replace
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +48,7 @@ _ENOUGH_MOVES = 20
 _MOSTLY_HELD = 0.4  # the share of rows without a move, which no function of moving outputs has
 _SMOOTH = 0.03  # an input's innovation, as a share of its standard deviation
 _LEAST_DITHER = 0.05  # of an input's innovation
+_FLAGS = ("found", "same_row", "undithered")
 
 
 @dataclass(frozen=True)
@@ -67,6 +68,22 @@ class Feedback:
     undithered: Mask
     feedthrough: bool | None
 
+    def either(self, other: Self) -> Self:
+        """What this or the `other` test finds, as for two sets of outputs of one log."""
+        flags = (getattr(self, name) | getattr(other, name) for name in _FLAGS)
+        direct = (
+            self.feedthrough
+            if other.feedthrough is False
+            else self.feedthrough or other.feedthrough
+        )
+        return replace(self, **dict(zip(_FLAGS, flags, strict=True)), feedthrough=direct)
+
+    def both(self, other: Self) -> Self:
+        """What this test finds and the `other` confirms."""
+        return replace(
+            self, **{name: getattr(self, name) & getattr(other, name) for name in _FLAGS}
+        )
+
 
 def detect_feedback(lags: Lags) -> Feedback:
     """Look for the traces of a controller, and tell them from feedthrough."""
@@ -81,9 +98,8 @@ def detect_feedback(lags: Lags) -> Feedback:
     same_row = _correlated(new_u, new_y)
 
     steps = [_set_point_steps(lags, k) for k in range(inputs)]
-    design = lags.design(np.concatenate([u, y], axis=2))
     # A noise-free output makes some columns redundant. Their rounding error must explain nothing.
-    root = triangular(np.vstack([design, EXACT * np.eye(design.shape[1])]))
+    root = triangular(np.vstack([lags.root, EXACT * np.eye(len(lags.root))]))
     movement, unclipped = moves.std(axis=0), away_from_limits(lags)
     dither, exact = dither_in(unclipped)
     exact &= lags.resolution[:inputs] < movement  # or all its moves are within its rounding
@@ -169,7 +185,7 @@ def _has_short_law(lags: Lags, root: Array, k: int) -> bool:
     """Whether outputs explain input `k` better, and in fewer lags, than earlier inputs do."""
     if np.mean(lags.u[:, 0, k] == lags.u[:, 1, k]) > _MOSTLY_HELD:
         return False
-    u, y = _columns(lags)
+    u, y = lags.columns
     newest, laws, habits = y[0], [], []
     for inputs in [u[1:, [k]], u[1:]][: u.shape[1]]:
         lagged = np.hstack([inputs, y[1:]])[:LAW_LAGS]
@@ -203,7 +219,7 @@ def _has_feedthrough(
         steps: The rows at which a set point steps.
     """
     count, inputs, outputs = len(lags), lags.u.shape[2], lags.y.shape[2]
-    (u, past_u), (y, past_y) = ((x[0], x[1:]) for x in _columns(lags))
+    (u, past_u), (y, past_y) = ((x[0], x[1:]) for x in lags.columns)
     past, nothing = np.hstack([past_u, past_y]), u[:0]
 
     def bic(target: _Columns, given: _Columns, lagged: _Columns) -> float:
@@ -238,12 +254,6 @@ def _outputs_jump(without: Array, with_it: Array, jumps: Mask) -> bool:
     missed = np.mean(without[jumps] ** 2, axis=0)
     left = np.mean(with_it[jumps] ** 2, axis=0), np.mean(without[~jumps] ** 2, axis=0)
     return bool((missed > 4 * np.maximum(*left)).any())
-
-
-def _columns(lags: Lags) -> list[_Columns]:
-    """The places of the inputs and the outputs in (1, u_k, y_k, u_k−1, ...), by lag and channel."""
-    inputs, width = lags.u.shape[2], lags.u.shape[2] + lags.y.shape[2]
-    return np.hsplit(1 + np.arange((lags.order + 1) * width).reshape(-1, width), [inputs])
 
 
 def _bic(root: Array, count: int, target: _Columns, given: _Columns, lagged: _Columns) -> Array:

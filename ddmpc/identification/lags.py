@@ -9,7 +9,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.special import fdtrc, ndtri
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, frozen
 from ddmpc.data import Trajectory
 from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.linalg import triangular
@@ -25,13 +25,13 @@ _MOST_ROWS, _STRETCHES, _MOST_REGRESSORS, _MOST_LAGS = 20_000, 10, 240, 40
 class Lags:
     """Each sample beside the `order` before it, with every channel standardised.
 
+    The log must have no missing readings: see `complete_parts`.
+
     Args:
         order: By default it grows as the root of the log's length, as a consistent ARX fit needs.
 
     Attributes:
         rows: The row of `data` that each row here belongs to.
-        u: Shaped (row, lag, input); lag 0 is the row's own sample.
-        y: Likewise for the outputs.
         mean, std: Of the inputs and then the outputs. A constant channel has a `std` of 1.
     """
 
@@ -44,7 +44,7 @@ class Lags:
             rows = rows[(firsts[:, None] + np.arange(length)).ravel()]
         self.mean = np.concatenate([data.u.mean(axis=0), data.y.mean(axis=0)])
         self.std = np.concatenate([np.where(varies(x), x.std(axis=0), 1) for x in (data.u, data.y)])
-        self._load(rows)
+        self.rows, self._is_whole = rows, True
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -52,12 +52,53 @@ class Lags:
     def at(self, rows: NDArray[np.intp]) -> Self:
         """The same for other rows of the log, each at least `order` rows into its experiment."""
         other = copy.copy(self)
-        other._load(rows)
+        for name in ("u", "y", "root"):
+            vars(other).pop(name, None)
+        other.rows, other._is_whole = rows, False
         return other
+
+    @cached_property
+    def u(self) -> Array:
+        """Shaped (row, lag, input); lag 0 is the row's own sample."""
+        return self._lagged(self.data.u, slice(self.data.n_inputs))
+
+    @cached_property
+    def y(self) -> Array:
+        """Likewise for the outputs."""
+        return self._lagged(self.data.y, slice(self.data.n_inputs, None))
 
     def design(self, *parts: Array) -> Array:
         """A column of ones and then `parts`, with one row per sample."""
-        return np.column_stack([np.ones(len(self)), *(p.reshape(len(self), -1) for p in parts)])
+        return np.column_stack(
+            [
+                np.ones(len(self)),
+                *(p.reshape(len(self), np.prod(p.shape[1:], dtype=int)) for p in parts),
+            ]
+        )
+
+    @cached_property
+    def root(self) -> Array:
+        """A square matrix with the Gram matrix of the rows (1, u_k, y_k, u_k−1, y_k−1, ...).
+
+        A regression among those columns gives the same on these few rows as on all of the log's.
+        """
+        if self._is_whole:  # It is the costly step of every test, so they share it.
+            return self.data.remembered((Lags, self.order), self._factorise)
+        return self._factorise()
+
+    def _factorise(self) -> Array:
+        width = len(self.std)
+        design = np.ones((len(self), 1 + (self.order + 1) * width), order="F")
+        for lag in range(self.order + 1):
+            samples = np.hstack([x.take(self.rows - lag, 0) for x in (self.data.u, self.data.y)])
+            design[:, 1 + lag * width :][:, :width] = (samples - self.mean) / self.std
+        return frozen(triangular(design))
+
+    @property
+    def columns(self) -> list[NDArray[np.intp]]:
+        """The places of the inputs and of the outputs in `root`, each shaped (lag, channel)."""
+        inputs, width = self.data.n_inputs, len(self.std)
+        return np.hsplit(1 + np.arange((self.order + 1) * width).reshape(-1, width), [inputs])
 
     @cached_property
     def resolution(self) -> Array:
@@ -65,11 +106,11 @@ class Lags:
         gaps = (np.diff(np.unique(signal)) for signal in (*self.data.u.T, *self.data.y.T))
         return [np.quantile(g, 0.1, method="lower") if len(g) else 0 for g in gaps] / self.std
 
-    def _load(self, rows: NDArray[np.intp]) -> None:
-        lagged, split = rows[:, None] - np.arange(self.order + 1), self.data.n_inputs
-        self.rows = rows
-        self.u = (self.data.u.take(lagged, axis=0) - self.mean[:split]) / self.std[:split]
-        self.y = (self.data.y.take(lagged, axis=0) - self.mean[split:]) / self.std[split:]
+    def _lagged(self, signal: Array, channels: slice) -> Array:
+        lagged = signal.take(self.rows[:, None] - np.arange(self.order + 1), axis=0)
+        lagged -= self.mean[channels]
+        lagged /= self.std[channels]
+        return lagged
 
 
 def supported_order(data: Trajectory) -> int:

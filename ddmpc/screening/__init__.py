@@ -1,12 +1,17 @@
-"""Tests on a log that need no predictor. Fitting and `diagnose` share them.
+"""Tests on a log that need no predictor. The fit, `diagnose` and the review share them.
 
 | module | job |
 |---|---|
+| `analysis` | all that is known of a log, worked out once |
 | `findings` | one line of a diagnosis, and the wording of rows, names and times |
 | `residuals` | an ARX model that damage does not bend, and its one-step errors |
 | `spikes` | placeholders, spikes and a bad last sample |
 | `historian` | outputs that are held, interpolated or frozen |
 | `excitation` | inputs whose variety is only noise |
 | `repair` | the log without its damage |
-| `fit_warnings` | what a predictor warns of when it is fitted |
+| `fit_warnings` | the fits that are refused, and what a review repeats of a log |
 """
+
+from ddmpc.screening.analysis import Analysis, analyse, unscreened
+
+__all__ = ["Analysis", "analyse", "unscreened"]

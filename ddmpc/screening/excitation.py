@@ -78,7 +78,7 @@ def _few_sines(lags: Lags, k: int) -> int:
 
 def _copied_from(lags: Lags, k: int) -> list[int]:
     """The earlier inputs that input `k` is a combination of, if it is."""
-    share, sources = likeness(lags.u[:, 0], k, list(range(k)))
+    share, sources = likeness(lags.data.standardised().u[lags.rows], k, list(range(k)))
     if share >= CLOSE:
         return []
     # Either of the two may be the one with the noise, and the other is then worth having.

@@ -1,6 +1,7 @@
 """What a historian or its link does to a signal: holding, interpolating and freezing it."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -17,9 +18,8 @@ _PARTS = 5  # of a stretch; a load that comes and goes disturbs at most four
 _FAR = 0.2  # of an output's standard deviation
 
 
-def find_storage(model: RobustARX, output: int) -> tuple[str, Rows, int] | None:
-    """("held" or "interpolated", the stored rows, rows between them) for an output that was
-    stored more seldom than the log has rows.
+def find_storage(model: RobustARX, output: int) -> tuple[str, Rows] | None:
+    """("held" or "interpolated", the stored rows) for an output that is not stored in each row.
 
     A plant can move in steps or ramps too, but then the model explains them to the last digit.
     """
@@ -41,19 +41,16 @@ def find_storage(model: RobustARX, output: int) -> tuple[str, Rows, int] | None:
         large = np.median(change[stored - 1]) > 2.5 * max(step, tolerance)
         unexplained = robust_std(model.errors[stored, output], 0.5) > max(tolerance, EXACT)
         if unexplained and (large or (clocked and np.ptp(change[stored - 1]) > step / 2)):
-            return kind, stored, period if clocked else round(float(np.median(gaps)))
+            return kind, _on_the_clock(stored, period) if clocked else stored
     return None
 
 
-def held_between_stored(data: Trajectory) -> Trajectory:
-    """`data` with interpolated outputs held instead, so that no row knows of a later one."""
-    model, y = RobustARX(data), data.y.copy()
-    for output in range(data.n_outputs):
-        if storage := find_storage(model, output):
-            last = np.zeros(len(y), dtype=int)
-            last[storage[1]] = storage[1]
-            y[:, output] = y[np.maximum.accumulate(last), output]
-    return Trajectory(data.u, y, breaks=data.breaks)
+def _on_the_clock(stored: Rows, period: int) -> Rows:
+    """`stored`, and the rows at which the clock ticked between them but the value was the same."""
+    ticks = [
+        np.arange(a, b, period if (b - a) % period == 0 else b - a) for a, b in pairwise(stored)
+    ]
+    return np.concatenate([*ticks, stored[-1:]])
 
 
 def long_runs(data: Trajectory) -> Iterator[tuple[int, range]]:

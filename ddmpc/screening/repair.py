@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from ddmpc.data import Trajectory
-from ddmpc.data.rows import downsample, kept_rows, leave_out
+from ddmpc.data.parts import Part, complete_part, complete_parts
+from ddmpc.data.rows import kept_rows, leave_out
 from ddmpc.identification.lags import Mask, order_beyond_dead_time
 from ddmpc.screening.findings import Finding, Ranges, Rows, Status, as_ranges, named_rows
 from ddmpc.screening.historian import find_bridged, find_frozen, find_storage, long_runs
@@ -27,112 +28,147 @@ def is_long_enough(data: Trajectory) -> bool:
 class Repair:
     """A log, what is damaged in it, and what remains.
 
+    A damaged reading of an output becomes a gap in that channel alone. A row with a damaged input
+    is left out, and the log breaks there, since what follows depends on that input.
+
     Attributes:
-        original: The log as it was given.
-        log: All rows, at the rate that the outputs were stored at. Findings count its rows.
-        kept: Which of them are sound.
-        every: How many rows of the original log make one of `log`.
-        model: Of `data`; None if that is too short for one.
+        log: The log as it was given. Findings count its rows.
+        data: What remains. It is `log` itself if nothing is damaged or excluded.
+        kept: The row of `log` that each row of `data` is.
+        findings: The damage. It is a "problem" if it would spoil a fit.
     """
 
-    original: Trajectory
     log: Trajectory
+    data: Trajectory
     kept: Rows
-    every: int = 1
     findings: list[Finding] = field(default_factory=list)
-    model: RobustARX | None = None
 
     @property
-    def excluded(self) -> Ranges:
-        """The rows of `log` that are left out."""
+    def left_out(self) -> Ranges:
+        """The rows of `log` that `data` lacks."""
         return as_ranges(np.setdiff1d(np.arange(len(self.log)), self.kept, assume_unique=True))
 
     @property
-    def data(self) -> Trajectory:
-        """The sound rows."""
-        return self.log if len(self.kept) == len(self.log) else leave_out(self.log, self.excluded)
+    def damaged(self) -> Ranges:
+        """The rows of `log` that are left out, or that a finding names."""
+        ranges = [*self.left_out, *(ends for finding in self.findings for ends in finding.rows)]
+        return as_ranges(np.unique([row for ends in ranges for row in range(*ends)]).astype(int))
 
-    def drop(self, damaged: Mask) -> None:
-        """Leave out these rows of `data`, unless they are all that is left."""
-        if damaged.any() and not damaged.all():
-            self.kept, self.model = self.kept[~damaged], None
+    def remove(self, part: Part, damaged: Mask, topic: str, status: Status, words: str) -> bool:
+        """Name the `damaged` values of a `part` and take them out. Return whether there were any.
+
+        Args:
+            damaged: Shaped (row, channel) as the part is, with the inputs first.
+            words: What is wrong, with places for the `rows`, the first `value`, and the `low` and
+                `high` end of the rest.
+        """
+        if not damaged.any():
+            return False
+        log, inputs = part.log, part.log.n_inputs
+        names, signals = log.input_names + log.output_names, np.hstack([log.u, log.y])
+        sound = ~damaged & np.pad(~log.missing, ((0, 0), (inputs, 0)), constant_values=True)
+        for channel in np.flatnonzero(damaged.any(axis=0)):
+            rows, signal = self.kept[part.rows[damaged[:, channel]]], signals[:, channel]
+            last = " (the last sample)" * (rows.tolist() == [len(self.log) - 1])
+            message = f"'{names[channel]}' " + words.format(
+                rows=named_rows(as_ranges(rows)) + last,
+                value=signal[damaged[:, channel]][0],
+                low=signal[sound[:, channel]].min(initial=np.inf),
+                high=signal[sound[:, channel]].max(initial=-np.inf),
+            )
+            self.findings.append(Finding(topic, status, message, rows=as_ranges(rows)))
+        readings = np.zeros(self.data.y.shape, dtype=bool)
+        readings[part.rows[:, None], part.outputs] = damaged[:, inputs:]
+        self.data = self.data.without_readings(readings)
+        # In a slow part, a row's input is the mean of those until the next.
+        belongs_to = np.searchsorted(part.rows, np.arange(len(self.data)), side="right") - 1
+        near = np.arange(len(self.data)) - part.rows[belongs_to] < part.spacing
+        lost = damaged[belongs_to, :inputs].any(axis=1) & near & (belongs_to >= 0)
+        if lost.any() and not lost.all():
+            self.data = leave_out(self.data, as_ranges(np.flatnonzero(lost)))
+            self.kept = self.kept[~lost]
+        return True
 
 
-def repair(original: Trajectory, every: int = 1, exclude: Any = ()) -> Repair:
+def repair(log: Trajectory, exclude: Any = ()) -> Repair:
     """Find placeholders, slow storage, outages and spikes, each once the former are gone.
 
     Args:
-        every, exclude: Remedies that are given from the start, as in `read_log`.
+        exclude: Rows to leave out from the start, as in `read_log`.
     """
-    log = downsample(original, every) if every > 1 else original
-    result = Repair(original, log, given := kept_rows(len(log), exclude), every)
-    names, data = log.input_names + log.output_names, result.data
-
-    def name(damaged: Mask, topic: str, status: Status, words: str, first: int = 0) -> None:
-        for channel in np.flatnonzero(damaged.any(axis=0)):
-            rows = result.kept[damaged[:, channel]]
-            signal = np.hstack([result.log.u, result.log.y])[:, first + channel]
-            rest = signal[result.kept[~damaged[:, channel]]]
-            last = " (the last sample)" * (rows.tolist() == [len(result.log) - 1])
-            message = f"'{names[first + channel]}' " + words.format(
-                rows=named_rows(as_ranges(rows)) + last,
-                value=signal[rows[0]],
-                low=rest.min(),
-                high=rest.max(),
-            )
-            result.findings.append(Finding(topic, status, message, rows=as_ranges(rows)))
-        result.drop(np.any(damaged, axis=1))
-
+    result = Repair(log, data := leave_out(log, exclude), kept_rows(len(log), exclude))
+    whole = Part(data, np.arange(len(data)), list(range(data.n_outputs)))
     words = "has a placeholder or spike in {rows}: {value:g}, where the rest lies between "
-    name(find_placeholders(data), "values", "problem", words + "{low:.4g} and {high:.4g}.")
-    if not is_long_enough(data := result.data):
-        return result
-    words = "has a spike in {rows}: the plant does not follow the move to {value:.4g}."
-    name(find_input_spikes(data), "values", "problem", words)
-    if not is_long_enough(data := result.data):
-        return result
-    runs, suspect = list(long_runs(data)), np.zeros(len(data), dtype=bool)
-    for channel, run in runs:
-        suspect[run] |= channel >= data.n_inputs
-    # Within a dead time an output rests although its input has moved.
-    result.model = model = RobustARX(data, suspect, order_beyond_dead_time(data) if runs else None)
-    if slower := _at_stored_rate(result, model, given):
-        return slower
-    if runs:
-        name(find_frozen(model, runs), "sensor", "problem", "is frozen at {value:.4g} in {rows}.")
-    if not is_long_enough(data := result.data):
-        return result
-    result.model = result.model or RobustARX(data)
-    words = "is a straight line in {rows}, as if interpolated across an outage."
-    name(find_bridged(result.model), "sensor", "problem", words, data.n_inputs)
-    if not is_long_enough(data := result.data):
-        return result
-    result.model = model = result.model or RobustARX(data)
-    sizes = find_spikes(model)
-    harmful = np.sum(sizes**2, axis=0).max() > _HARMFUL * len(data)
-    words = "has a spike in {rows}: {value:.4g} fits neither the inputs nor its neighbours."
-    name(sizes > 0, "values", "problem" if harmful else "warning", words, data.n_inputs)
+    words += "{low:.4g} and {high:.4g}."
+    result.remove(whole, find_placeholders(data), "values", "problem", words)
+    pending = [part.outputs for part in complete_parts(result.data)]
+    with_inputs = True  # They are judged once, by the outputs that are read most often.
+    while pending:
+        outputs = pending.pop(0)
+        if regrouped := _repair_part(result, outputs, with_inputs):
+            pending[:0] = regrouped
+        else:
+            with_inputs = False
     return result
 
 
-def _at_stored_rate(result: Repair, model: RobustARX, given: Rows) -> Repair | None:
-    """The repair of the log at the rate of its slowest output, if that is not the log's own."""
-    log, findings, every = result.log, [], 1
-    for output, name in enumerate(log.output_names):
-        if storage := find_storage(model, output):
-            kind, stored, period = storage
+def _repair_part(result: Repair, outputs: list[int], with_inputs: bool) -> list[list[int]]:
+    """Repair these outputs. If some prove to be stored slowly, return the groups to go on with."""
+    inputs, part = result.data.n_inputs, complete_part(result.data, outputs)
+
+    def remove(damaged: Mask, first: int, topic: str, status: Status, words: str) -> bool:
+        """`damaged` starts at the channel `first`."""
+        nonlocal part
+        mask = np.zeros((len(damaged), inputs + len(outputs)), dtype=bool)
+        mask[:, first : first + damaged.shape[1]] = damaged
+        mask[:, :inputs] &= with_inputs
+        if found := result.remove(part, mask, topic, status, words):
+            part = complete_part(result.data, outputs)
+        return found
+
+    if with_inputs and is_long_enough(part.log):
+        words = "has a spike in {rows}: the plant does not follow the move to {value:.4g}."
+        remove(find_input_spikes(part.log), 0, "values", "problem", words)
+    if not is_long_enough(log := part.log):
+        return []
+    runs, suspect = list(long_runs(log)), np.zeros(len(log), dtype=bool)
+    for channel, run in runs:
+        suspect[run] |= channel >= inputs
+    # Within a dead time an output rests although its input has moved.
+    model = RobustARX(log, suspect, order_beyond_dead_time(log) if runs else None)
+    if _remove_filling(result, part, model):
+        parts = complete_parts(result.data.with_channels(range(inputs), outputs))
+        return [[outputs[k] for k in each.outputs] for each in parts]
+    words = "is frozen at {value:.4g} in {rows}."
+    if remove(find_frozen(model, runs), 0, "sensor", "problem", words):
+        if not is_long_enough(part.log):
+            return []
+        model = RobustARX(part.log)
+    words = "is a straight line in {rows}, as if interpolated across an outage."
+    if remove(find_bridged(model), inputs, "sensor", "problem", words):
+        if not is_long_enough(part.log):
+            return []
+        model = RobustARX(part.log)
+    sizes = find_spikes(model)
+    harmful = np.sum(sizes**2, axis=0).max() > _HARMFUL * len(part.log)
+    words = "has a spike in {rows}: {value:.4g} fits neither the inputs nor its neighbours."
+    remove(sizes > 0, inputs, "values", "problem" if harmful else "warning", words)
+    return []
+
+
+def _remove_filling(result: Repair, part: Part, model: RobustARX) -> bool:
+    """Mark what a historian filled in between stored values as missing. Return whether it did."""
+    filled = np.zeros(result.data.y.shape, dtype=bool)
+    for k, (output, name) in enumerate(zip(part.outputs, part.log.output_names, strict=True)):
+        if storage := find_storage(model, k):
+            kind, stored = storage[0], part.rows[storage[1]]
+            period = round(float(np.median(np.diff(stored))))
             first = ", ".join(map(str, result.kept[stored[:3]]))
             message = (
                 f"'{name}' is stored once in {period} rows ({first}, ...) and {kind} in between."
             )
-            findings.append(Finding("sampling", "problem", message))
-            every = max(every, period)
-    if not findings:
-        return None
-    # An input that marks the rows which the user left out shows which slower rows they reach.
-    marks = np.isin(np.arange(len(log)), given, invert=True)
-    reached = downsample(Trajectory(1.0 * marks, log.y, breaks=log.breaks), every).u[:, 0] > 0
-    exclude = as_ranges(np.flatnonzero(reached[:-1] & (not reached[:-1].all())))
-    slower = repair(result.original, result.every * every, exclude)
-    slower.findings[:0] = findings
-    return slower
+            result.findings.append(Finding("sampling", "problem", message))
+            filled[:, output] = True
+            filled[stored, output] = False
+    result.data = result.data.without_readings(filled)
+    return bool(filled.any())

@@ -7,6 +7,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.lags import EXACT, Lags, Mask, robust_std
+from ddmpc.screening.findings import Rows
 
 _OUTLIER = 8  # standard deviations; real noise has heavier tails than a Gaussian
 _HARMLESS = 0.02  # of an output's standard deviation
@@ -49,8 +50,9 @@ class RobustARX(Autoregression):
             if np.array_equal(clean, kept):
                 break
             kept = clean
-            super().__init__(lags, True, kept)
-            self._measure()
+            super().__init__(lags if kept.all() else lags.at(lags.rows[kept]), True)
+            fitted, self.lags = self.lags.rows, lags
+            self._measure(fitted)
             outliers = suspect | (np.abs(self.errors) > self.threshold).any(axis=1)
 
     def activity(self) -> Array:
@@ -75,12 +77,12 @@ class RobustARX(Autoregression):
             misses.append(error)
         return np.array(misses)
 
-    def _measure(self) -> None:
+    def _measure(self, fitted: Rows) -> None:
         order, outputs = self.lags.order, self.samples[:, self.lags.data.n_inputs :]
         errors = outputs[order:] - self.offset - self.filtered(self.samples)
         self.errors = np.zeros(outputs.shape)
         self.errors[self.predicted] = errors[self.predicted - order]
-        error_std = robust_std(self.residuals) * np.sqrt(len(self.residuals) / self.freedom)
+        error_std = robust_std(self.errors[fitted]) * np.sqrt(len(fitted) / self.freedom)
         self.error_std = np.maximum(error_std, EXACT)
         self.threshold = np.maximum(
             _OUTLIER * error_std, np.maximum(3 * self.resolution, _HARMLESS)

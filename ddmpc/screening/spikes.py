@@ -20,10 +20,12 @@ _DECISIVE = 25  # a difference in deviance: odds of 270,000 to 1
 
 def find_placeholders(data: Trajectory) -> Mask:
     """The values far from all others, such as -9999, shaped (row, channel) with inputs first."""
-    inputs, outputs = (np.column_stack([_far_out(s) for s in x.T]) for x in (data.u, data.y))
-    sound = ~outputs.any(axis=1)
+    inputs, outputs = np.column_stack([_far_out(u) for u in data.u.T]), np.zeros_like(data.missing)
+    for output, read in enumerate(~data.missing.T):
+        if read.any():
+            outputs[read, output] = _far_out(data.y[read, output])
     for rows in inputs.T:
-        if rows.any() and _answered(rows[sound], data.y[sound]):
+        if rows.any() and _answered(rows, data.without_readings(outputs).y):
             rows[:] = False
     return np.hstack([inputs, outputs])
 

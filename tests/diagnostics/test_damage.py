@@ -79,12 +79,12 @@ def damaged(kind):
 
 
 DAMAGE = {
-    "spikes": "spike in rows 300, 620.*exclude=\\[300, 620\\]",
+    "spikes": "spike in rows 300, 620",
     "input spike": "'u0' has a spike in row 300",
     "frozen": "frozen at .* in rows 300 to 599",
     "bridged": "straight line in rows 301 to 598",
-    "held": "once in 4 rows .* held .*every=4",
-    "interpolated": "once in 4 rows .* interpolated .*every=4",
+    "held": "once in 4 rows .* held",
+    "interpolated": "once in 4 rows .* interpolated",
 }
 
 

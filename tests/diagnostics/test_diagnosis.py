@@ -110,8 +110,10 @@ def test_placeholders_are_found_and_left_out(side, rows):
     (finding,) = (f for f in result.findings if f.status == "problem")
     assert re.search(f"'{side}0' has .* in rows 100 to .*: -9999", finding.message)
     assert [row for ends in finding.rows for row in range(*ends)] == rows
-    np.testing.assert_array_equal(result.data.y[:, 0], np.delete(Y, rows))
-    assert result.data.breaks[0] == 100 and result.validation.fit[-1, 0] > 80
+    data = result.data
+    np.testing.assert_array_equal(data.y[~data.missing[:, 0], 0], np.delete(Y, rows))
+    assert data.breaks[:1] == (100,) * (side == "u") and not data.missing[:, 1].any()
+    assert result.validation.fit[-1, 0] > 80
 
 
 def test_a_large_move_that_the_plant_follows_is_no_placeholder():

@@ -18,9 +18,8 @@ PLANT = [[([0, 0.1], [1, -0.9])]]
 @pytest.mark.parametrize(
     ("make", "settings", "words"),
     [
-        (logs.frozen, {}, "frozen"),
         (logs.fixed_set_point, {}, "shows the controller"),
-        (logs.clean, {"noise_std": 0.002}, "less predictable"),
+        (logs.noisy_sines, {}, "not persistently exciting"),
     ],
 )
 def test_a_loaded_predictor_repeats_what_its_fit_said(kind, make, settings, words, tmp_path):
