@@ -26,6 +26,7 @@ NODES = {
     "Ambient": ("Double", 20.0, False),
     "Setpoint": ("Int16", 50, True),
     "Heartbeat": ("Boolean", False, True),
+    "Automatic": ("Boolean", True, True),
     "SensorBroken": ("Boolean", False, True),
 }
 

@@ -53,6 +53,7 @@ class LivePlant(gym.Env):
         missing: How many had a missing reading, for any cause.
         time: The Unix time of the last sample.
         written: Whether the last step's input reached the plant.
+        left_safe: Whether `make_safe` has written the safe input, and nothing has been since.
         last_written: The last input that did, or NaN.
     """
 
@@ -90,6 +91,7 @@ class LivePlant(gym.Env):
         self._readings: Array | None = None
         self._driven, self.written, self._trouble = False, False, dict[str, str]()
         self.late = self.missing = self._count = 0
+        self.left_safe = False
 
     @property
     def data(self) -> Trajectory:
@@ -133,6 +135,7 @@ class LivePlant(gym.Env):
         while self._driven:
             try:
                 self._write_safe()
+                self.left_safe = True
                 self.release()
             except Exception as error:
                 if time.monotonic() > deadline:
@@ -193,7 +196,7 @@ class LivePlant(gym.Env):
 
     def _apply(self, u: Array) -> bool:
         if not self._driven:
-            self._driven = True
+            self._driven, self.left_safe = True, False
             endings.register(self.make_safe)
         try:
             self._write(u.copy())

@@ -29,6 +29,18 @@ _LIMITS = {
 }
 
 
+class _Client(Client):
+    """Gives up sooner on the steps that need no cryptography, so that a dead path costs little."""
+
+    greeting = _HANDSHAKE  # seconds
+
+    async def connect_socket(self) -> None:
+        await asyncio.wait_for(super().connect_socket(), self.greeting)
+
+    async def send_hello(self) -> None:
+        await asyncio.wait_for(super().send_hello(), self.greeting)
+
+
 class Link:
     """Reads some nodes and writes others. While it is down, both fail at once.
 
@@ -62,7 +74,7 @@ class Link:
         self._kinds: list[ua.VariantType] = []
         self._down, self._cause, self.unanswered = asyncio.Event(), "", -np.inf
         self._down.set()
-        self._writing = False
+        self._writing, self.handshake = False, _HANDSHAKE / 4
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
@@ -150,7 +162,8 @@ class Link:
     async def _connect(self) -> None:
         started = time.monotonic()
         # asyncua's own probe is left idle: it cannot know what timeout the server will grant.
-        self._client = client = Client(self._url, _HANDSHAKE, watchdog_intervall=1e6)
+        self._client = client = _Client(self._url, _HANDSHAKE, watchdog_intervall=1e6)
+        client.greeting = max(self._timeout, self.handshake)
         client.session_timeout = int(1000 * _SESSION)
 
         async def lost(error: Exception) -> None:

@@ -1,5 +1,7 @@
 """`LivePlant`, on a clock that the tests move."""
 
+import logging
+import signal
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -169,3 +171,57 @@ def test_a_rate_limit_holds_at_the_plant_after_writes_that_failed(board):
     run = ddmpc.simulate(board.plant(), StochasticMPC(predictor, du_bounds=(-0.1, 0.1)), 2, 10)
     assert np.diff(board.writes[1:-1]) == pytest.approx([0.1] * 6)
     assert (run.u[2:6] == run.u[2]).all()
+
+
+def test_an_input_that_holds_keeps_its_last_value(board):
+    written = []
+    options = {"u_bounds": (0, 9), "safe": {"a": "hold", "b": 1}, "inputs": ["a", "b"]}
+    with LivePlant(board.read, written.append, 1, **options) as plant:
+        plant.reset(), plant.step([7, 8])
+    assert written[-1].tolist() == [7, 1]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_signal_that_would_kill_python_leaves_the_plant_safe(board):
+    def read():
+        if len(board.writes) > 3:
+            assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL  # or it would end the tests
+            signal.raise_signal(signal.SIGTERM)
+        return 0
+
+    before = signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    try:
+        with pytest.raises(SystemExit, match="143"):
+            ddmpc.collect(LivePlant(read, board.write, 1, u_bounds=(-2, 2), safe=-1), 9, 0)
+        assert board.writes[4:] == [-1] and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
+def test_a_full_disk_costs_only_the_rows_that_did_not_fit(board, tmp_path):
+    resource, path = pytest.importorskip("resource"), tmp_path / "log.csv"
+    room = resource.getrlimit(resource.RLIMIT_FSIZE)
+    logging.disable()  # pytest's capture is a file too
+    with board.plant(log=path) as plant:
+        plant.reset()
+        for k in range(20):
+            limit = path.stat().st_size + 36 if k == 10 else room[0]  # it ends within the last cell
+            resource.setrlimit(resource.RLIMIT_FSIZE, (limit, room[1]))
+            try:
+                plant.step(1)
+            finally:
+                resource.setrlimit(resource.RLIMIT_FSIZE, room)
+    logging.disable(logging.NOTSET)
+    with ddmpc.errors.collect_warnings():
+        log = ddmpc.read_log(path, "u", "y")
+    np.testing.assert_allclose(log.y, np.delete(plant.data.y, 10, axis=0))
+
+
+def test_names_stay_text_in_the_log_and_read_back_as_they_were(board, tmp_path):
+    names, path = {"inputs": "=1+1", "outputs": "-5V rail"}, tmp_path / "log.csv"
+    for seed in range(2):
+        ddmpc.collect(board.plant(log=path, **names), 10, seed)
+    assert path.read_text().startswith("time,'=1+1,'-5V rail\n")
+    with ddmpc.errors.collect_warnings():
+        log = ddmpc.read_log(path, *names.values())
+    assert (*log.input_names, *log.output_names) == (*names.values(),) and len(log) == 20

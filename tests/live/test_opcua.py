@@ -89,11 +89,11 @@ def test_it_waits_for_good_readings_and_takes_over_without_a_bump(shared_rig):
     configure(parser := argparse.ArgumentParser())
     session = Session(parser.parse_args(shared_rig.arguments("--reference", 61)[1:]))
     try:
-        assert session._decide(np.array([60.0, 20]), np.array([np.nan]))[0] == "waiting"
-        status, command = session._decide(np.array([60.0, 20]), np.array([61.0]))
+        assert session.decide(np.array([60.0, 20, np.nan])).status == "waiting"
+        sample = session.decide(np.array([60.0, 20, 61]))
     finally:
         session.end()
-    assert status == "optimal" and command == pytest.approx(60, abs=0.5)
+    assert sample.status == "optimal" and sample.command == pytest.approx(60, abs=0.5)
 
 
 @pytest.mark.campaign
@@ -111,6 +111,7 @@ def test_a_login_with_a_certificate_leaves_the_password_in_no_log(tmp_path, monk
         {"certificate": tmp_path / "client.der", "key": tmp_path / "client.pem"},
     )
     caplog.set_level(logging.DEBUG)
+    monkeypatch.setattr("ddmpc.envs.opcua_link._HANDSHAKE", 4.0)
     try:
         monkeypatch.setenv("DDMPC_OPCUA_PASSWORD", "open sesame")
         for trust in {"insecure": True}, {"server_certificate": tmp_path / "server.der"}:

@@ -24,11 +24,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--reference", metavar="[NAME=]VALUE", help="for each output, a number or a node id", **many
     )
-    add("--safe", metavar="NAME=VALUE", help="the input to leave the plant with", **many)
+    limit = "limit of an input or an output, a number or a node id; it can only tighten the file's"
+    add("--low", metavar="NAME=VALUE", help=f"a lower {limit}", **many)
+    add("--high", metavar="NAME=VALUE", help=f"an upper {limit}", **many)
+    add("--safe", metavar="NAME=VALUE", help="the input to leave the plant with, or hold", **many)
+    add("--enable", metavar="NODE_ID", help="a Boolean; while it is false, no input is written")
     add("--write", action="store_true", help="control the plant; needs --safe")
     add("--log", type=Path, metavar="CSV", help="append a row for each sample")
     add("--steps", type=int, metavar="N", help="stop after this many samples")
-    add("--heartbeat", metavar="NODE_ID", help="toggled at each sample while in control")
+    add("--heartbeat", metavar="NODE_ID", help="toggled at each sample while fit to control")
     add("--user", help="the password comes from DDMPC_OPCUA_PASSWORD, or is asked for")
     add("--certificate", type=Path, help="this client's, to sign and encrypt with")
     add("--key", type=Path, help="that certificate's private key")
@@ -37,10 +41,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ddmpc.cli.run.console import never_blocking
     from ddmpc.cli.run.session import Session
 
     steps = None if args.steps is None else as_count(args.steps, "--steps")
-    with _ending_on_signals() as last_stretch:
+    with never_blocking(), _ending_on_signals() as last_stretch:
         session = Session(args)
         try:
             session.run(steps)
@@ -53,8 +58,9 @@ def run(args: argparse.Namespace) -> int:
 @contextmanager
 def _ending_on_signals() -> Iterator[Any]:
     """The first signal to end raises. Later ones, and any after the yielded call, are ignored."""
-    names = "SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGBREAK"
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    from ddmpc.envs.endings import KILLING
+
+    numbers = [signal.SIGINT, *KILLING]
     before = {n: handler for n in numbers if (handler := signal.getsignal(n)) != signal.SIG_IGN}
 
     def ignore() -> None:

@@ -1,133 +1,213 @@
 """The loop of `ddmpc run`."""
 
 import argparse
-import sys
-import time
-from contextlib import suppress
-from itertools import count, islice
+from contextlib import ExitStack
+from itertools import compress, count, islice
 
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.cli.run.status import StatusLine
-from ddmpc.cli.run.wiring import wire
+from ddmpc.cli.run.commands import Commands
+from ddmpc.cli.run.controls import Controls
+from ddmpc.cli.run.state_file import StateFile
+from ddmpc.cli.run.status import Sample, StatusLine
+from ddmpc.cli.run.trips import Trips
+from ddmpc.cli.run.wiring import connect, safe_input
 from ddmpc.controllers import StochasticMPC
-from ddmpc.data import Trajectory
 from ddmpc.envs.journal import Journal
-from ddmpc.errors import ControlError, DataError, collect_warnings
+from ddmpc.errors import ControlError, collect_warnings
 
-_AT_REST = 50  # rows of history, with which a controller takes over without a bump
-_SAVING = 60.0  # seconds between saves of the state
-_OWN_FAULTS = ("dead_input", "runaway", "offset")  # mean nothing while another controller acts
+_OWN_FAULTS = ("dead_input", "runaway", "offset")  # mean nothing while someone else has the plant
+_SAFE = ("lost", "stopped")  # the statuses under which the safe input is written
+_SIDES = {"upper": "high", "lower": "low"}
+_LOST = "Too many readings in a row were missing or outliers. Control resumes with good ones."
+_FAILING = (
+    "The solver or the writes keep failing, so the plant gets its safe input until they work."
+)
+_WRITE_FAILED = "A write failed, or came too late. The next move waits for the inputs to be read."
 
 
 class Session:
-    """Reads, decides, writes or only watches, and accounts for each sample."""
+    """Reads, decides, writes or only watches, and accounts for each sample.
+
+    All arguments are checked before it connects.
+    """
 
     def __init__(self, args: argparse.Namespace) -> None:
-        self._state = args.file.with_suffix(".state.ddmpc") if args.write else None
         self._controller = controller = StochasticMPC.load(args.file)
-        if self._state and self._state.exists():
-            if self._state.stat().st_mtime < args.file.stat().st_mtime:
-                print(f"{args.file} is newer than {self._state}, so the run starts afresh.")
-            else:
-                try:
-                    self._controller = controller = StochasticMPC.load(self._state)
-                    print(f"Going on from {self._state}.")
-                except DataError as error:
-                    print(f"warning: {error} The run starts afresh.", file=sys.stderr)
-        self._inputs, self._outputs = (
-            controller.predictor.input_names,
-            controller.predictor.output_names,
-        )
-        chosen = [name for i, name in enumerate(self._inputs) if i not in controller.disturbances]
-        more = [*(f"{n} reference" for n in self._outputs), *(f"{n} command" for n in chosen)]
-        columns = [*self._inputs, *self._outputs, *more, "status", "faults"]
-        self._journal = Journal(args.log, columns) if args.log else None
-        self._plant, self._chosen, self._reference, self._safe = wire(controller, args)
-        self._tagged = np.flatnonzero(np.isnan(self._reference))
-        self._line, self._started = StatusLine(chosen, self._outputs, args.write), False
-        self._unlogged: tuple[float, Array, list] | None = None
-        self._has_written = False
+        inputs, outputs = controller.predictor.input_names, controller.predictor.output_names
+        self._chosen = chosen = [i for i in range(len(inputs)) if i not in controller.disturbances]
+        self._splits, names = np.cumsum([len(inputs), len(outputs)]), [inputs[i] for i in chosen]
+        bounds = np.array([np.atleast_2d(side)[0] for side in controller.u_bounds])
+        self._safe = safe_input(controller, args, names, bounds)
+        with ExitStack() as undo:
+            self._state = StateFile(args.file, controller) if args.write else None
+            if self._state:
+                undo.callback(self._state.close)
+                controller.check()
+                self._state.restore()
+            self._controls = Controls(controller, args, names)
+            columns = Sample.columns(inputs, outputs, chosen)
+            self._journal = Journal(args.log, columns) if args.log else None
+            self._plant = plant = connect(
+                controller, args, bounds, self._safe, self._controls.nodes
+            )
+            undo.callback(plant.close)
+            self._commands = (
+                Commands(controller, chosen, plant.types, bounds) if args.write else None
+            )
+            undo.pop_all()
+        self._read = [*inputs, *outputs, *self._controls.nodes]
+        self._line = StatusLine(inputs, outputs, chosen, args.write)
+        self._trips, self._started = Trips(outputs), False
+        self._unlogged: tuple[float, Sample] | None = None
+        self._wanted = self._nothing = np.full(len(chosen), np.nan)
+        self._write_failed = self._unsolved = self._has_written = False
 
     def run(self, steps: int | None) -> None:
         """Take this many samples, or go on until interrupted."""
-        plant, chosen, writes = self._plant, self._chosen, self._safe is not None
-        readings, saved = plant.reset()[0], time.monotonic()
+        plant = self._plant
+        readings = plant.reset()[0]
         for _ in islice(count(), steps):
-            u, y, goals = np.split(readings, np.cumsum([len(self._inputs), len(self._outputs)]))
-            self._reference[self._tagged[goals == goals]] = goals[goals == goals]
-            status, command = self._decide(u, y)
-            faults = [
-                f for f in self._controller.monitor.faults if writes or f.name not in _OWN_FAULTS
-            ]
-            cells = [
-                *y,
-                *self._reference,
-                *command,
-                status,
-                " ".join(dict.fromkeys(f.name for f in faults)),
-            ]
-            self._unlogged = plant.time, u.copy(), cells
-            self._line.show(status, y, self._reference, u[chosen], command, faults, plant.late)
-            plant.beating = status not in ("lost", "waiting")
-            readings = plant.step(command if writes and self._started else None)[0]
-            # What acted is what the plant shows, which an interlock may have overruled.
-            applied = readings[chosen] if writes else u[chosen]
-            if plant.written:
-                self._has_written = True
-                applied = np.where(applied == applied, applied, plant.representable(command))
-            self._log(applied)
-            if self._started and (applied == applied).all():
-                self._controller.report_applied(applied)
-            if time.monotonic() - saved > _SAVING:
-                self._save()
-                saved = time.monotonic()
+            sample = self.decide(readings)
+            self._unlogged = plant.time, sample
+            self._line.show(sample, plant.late)
+            if self._commands and self._started:
+                readings = self._write(self._commands, sample)
+            else:
+                readings = plant.step(None)[0]
+                if self._started and not np.isnan(acted := sample.u[self._chosen]).any():
+                    self._controller.report_applied(acted)
+            self._log()
+            if self._state and self._started:
+                self._state.save(if_due=True)
 
     def end(self) -> None:
         """Make the plant safe first. Then finish the log, the state and the status line."""
-        left_safe = False
+        outcome = ""
         try:
             self._plant.close()
-            left_safe = self._has_written
+            left = "The inputs were left alone." if self._has_written else "Nothing was written."
+            made_safe = self._plant.left_safe and not np.isnan(self._safe).all()
+            outcome = "The safe input was written." if made_safe else left
         finally:
-            self._log(np.full(len(self._chosen), np.nan))
-            self._save()
-            self._line.end(self._plant.missing, self._plant.late, self._started, left_safe)
+            if self._unlogged:  # it was cut short, so what acted in it is not known
+                self._unlogged[1].u[self._chosen] = np.nan
+            self._log()
+            if self._state:
+                if self._started:
+                    self._state.save()
+                self._state.close()
+            self._line.end(self._plant.missing, self._plant.late, outcome)
 
-    def _decide(self, u: Array, y: Array) -> tuple[str, Array]:
-        controller, none = self._controller, np.full(len(self._chosen), np.nan)
+    def decide(self, readings: Array) -> Sample:
+        """What to do at this sample."""
+        controller, controls, commands = self._controller, self._controls, self._commands
+        u, y, operated = np.split(readings.copy(), self._splits)
+        controls.read(operated)
+        faults = {"bad_limits": controls.refusal} if controls.refusal else {}
+        # Once it has started, the controller judges the outputs.
+        bad = np.isnan([*u, *(np.zeros(len(y)) if self._started else y), *operated])
+        if bad.any() and not np.isnan(readings).all():
+            faults["bad_value"] = f"There is no good value of {[*compress(self._read, bad)]}."
+        sample = Sample("waiting", u, y, controls.reference.copy(), self._nothing, faults, [])
         if not self._started:
-            if np.isnan([*u, *y, *self._reference]).any():
-                return "waiting", none
-            rows = np.tile(u, (_AT_REST, 1)), np.tile(y, (_AT_REST, 1))
-            controller.resume(
-                Trajectory(*rows, input_names=self._inputs, output_names=self._outputs)
-            )
+            if np.isnan([*u, *y]).any() or not controls.complete or controls.refusal:
+                return sample
+            paused = self._state.paused(self._plant.sample_time) if self._state else 0
+            controller.take_over(u, y, paused=paused)
             self._started = True
-        measured = u[list(controller.disturbances)] if controller.disturbances else None
+            if commands:
+                commands.start(u[self._chosen])
+        sample = self._planned(sample, manual := bool(commands and controls.manual))
+        if commands is None:
+            return sample._replace(command=self._wanted)
+        if manual:
+            self._trips.acknowledge()
+            return sample._replace(status="manual", limits=[])
+        self._trips.watch(controller.monitor.faults)
+        if runaway := self._trips.runaway:
+            faults[runaway.name] = runaway.message
+        faults |= {"write_failed": _WRITE_FAILED} if self._write_failed else {}
+        faults |= {"failing": _FAILING} if self._trips.failing else {}
+        if sample.status == "lost" or self._trips.runaway or self._trips.failing:
+            status = "lost" if sample.status == "lost" else "stopped"
+            return sample._replace(status=status, command=self._safe, limits=[])
+        if commands.unsure or controls.mode_unknown:
+            return sample._replace(status="waiting", limits=[])
+        if names := controller.overridden:
+            faults["overridden"] = f"Someone else is setting {list(names)}, or an interlock is."
+            sample = sample._replace(status="overridden")
+        command = commands.shaped(self._wanted)
+        limits = commands.active(self._wanted, command) + sample.limits
+        return sample._replace(command=command, limits=limits)
+
+    def _planned(self, sample: Sample, manual: bool) -> Sample:
+        """The sample after the controller's step: its status, faults and limits on the outputs."""
+        controller, faults, trips = self._controller, sample.faults, self._trips
+        y = trips.screened(sample.y, controller.monitor.faults)
+        # In manual the reference tracks the plant, or the monitor would take it for a faulty loop.
+        reference = np.where(manual & ~np.isnan(y), y, sample.reference)
+        measured = sample.u[list(controller.disturbances)] if controller.disturbances else None
+        self._wanted, self._unsolved = self._nothing, False
         try:
             with collect_warnings():  # the status line has the faults
-                command = controller.act(y, self._reference, disturbance=measured)
+                self._wanted = controller.act(y, reference, disturbance=measured)
         except ControlError:
-            return "lost", none if self._safe is None else self._safe
-        step = controller.last_step
-        assert step is not None
-        return (
-            "missing" if step.set_aside and step.status == "optimal" else str(step.status)
-        ), command
+            faults["lost_sensor"] = _LOST
+        for fault in (*trips.frozen, *controller.monitor.faults):
+            if (self._commands and not manual) or fault.name not in _OWN_FAULTS:
+                faults.setdefault(fault.name, fault.message)
+        if "lost_sensor" in faults or trips.frozen or (plan := controller.plan) is None:
+            self._wanted = self._nothing
+            return sample._replace(status="lost")
+        self._unsolved = plan.status == "failed"
+        relaxed = [(each.limit, each.name) for each in plan.relaxations]
+        limits = [
+            f"{name} {_SIDES.get(limit, limit)}{' (relaxed)' * ((limit, name) in relaxed)}"
+            for limit, name in dict.fromkeys([*plan.active, *relaxed])
+        ]
+        outputs = controller.predictor.output_names
+        missing = plan.status == "optimal" and any(name in outputs for name in plan.set_aside)
+        return sample._replace(status="missing" if missing else str(plan.status), limits=limits)
 
-    def _log(self, applied: Array) -> None:
+    def _write(self, commands: Commands, sample: Sample) -> Array:
+        """Carry a sample out, tell the controller what came of it, and return the next readings."""
+        plant, status, command = self._plant, sample.status, sample.command
+        manual, given = status == "manual", ~np.isnan(command)
+        if manual:
+            plant.release()
+            if not sample.faults.keys() & {"lost_sensor", "frozen_sensor"}:
+                plant.beat()
+        if manual or status in _SAFE:
+            commands.ease_in()
+        if tried := bool(given.any()):
+            plant.beating = status not in _SAFE
+            plant.stages = commands.stages(command) if plant.beating else [[*np.flatnonzero(given)]]
+        readings = plant.step(np.where(given, command, commands.sent) if tried else None)[0]
+
+        if tried or not commands.unsure:
+            self._write_failed = tried and not plant.written
+        self._has_written |= plant.written
+        disturbed = self._write_failed or manual or self._controls.mode_unknown
+        read_back = readings[self._chosen]
+        commands.account(command if plant.written else None, read_back, disturbed)
+        if not manual:
+            stuck = self._write_failed or commands.unsure or self._controls.mode_unknown
+            self._trips.count(stuck or self._unsolved)
+        sent = commands.acting if manual else commands.sent
+        as_wanted = not manual and np.allclose(sent, self._wanted, rtol=1e-6, atol=0)
+        self._controller.report_applied(commands.acting, commanded=None if as_wanted else sent)
+
+        # The row has what acted from this sample on: what the plant shows at the end of it.
+        sample.u[self._chosen] = commands.acting if plant.written else read_back
+        if self._write_failed:
+            sample.faults["write_failed"] = _WRITE_FAILED
+        elif plant.written:
+            sample.faults.pop("write_failed", None)
+        return readings
+
+    def _log(self) -> None:
         row, self._unlogged = self._unlogged, None
         if row and self._journal:
-            when, u, cells = row
-            u[self._chosen] = applied
-            self._journal.append(when, [*u, *cells])
-
-    def _save(self) -> None:
-        if self._state and self._started:
-            try:
-                self._controller.save(self._state)
-            except OSError as error:
-                with suppress(OSError):
-                    print(f"warning: the state was not saved: {error}", file=sys.stderr)
+            self._journal.append(row[0], row[1].cells())
