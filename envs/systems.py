@@ -8,7 +8,7 @@ import scipy.signal
 
 from ddmpc.arguments import Array, as_positive
 from ddmpc.envs.plant import Plant, as_plant
-from ddmpc.errors import SettingError, UnsupportedError, warn
+from ddmpc.errors import SettingError, UnsupportedError
 
 _SLOWEST = 2e-3  # radians a sample; below it, integrators would pass for rounding error
 _ROUNDING = 1e-12  # of a root, relative to its size: a filter design loses a few digits
@@ -103,11 +103,11 @@ def _real_factors(roots: Array, name: str) -> list[Array]:
 
 
 def _check_coefficients(denominator: Array) -> None:
-    """Warn if rounding a discrete denominator can change the frequency response by a percent."""
+    """Refuse a discrete denominator whose rounding can change the frequency response by 1%."""
     circle = np.exp(1j * np.geomspace(_SLOWEST, 3, 200))
     rounding = np.finfo(float).eps * np.abs(denominator).sum()
     if (np.abs(np.polyval(denominator, circle)) < 100 * rounding).any():
-        warn(
+        raise SettingError(
             f"The coefficients of this transfer function, of order {len(denominator) - 1}, do not "
             "fix its response to within 1%. Give it as zeros, poles and gain, or as a state space."
         )

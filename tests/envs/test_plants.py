@@ -7,7 +7,7 @@ import scipy.signal as signal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from ddmpc.envs import LTIEnv, Plant, random_plant
-from ddmpc.errors import DDMPCWarning, SettingError, UnsupportedError
+from ddmpc.errors import SettingError, UnsupportedError
 
 
 def step_response(env, steps=20):
@@ -131,7 +131,7 @@ def test_a_continuous_filter_of_high_order_in_any_unit_of_time(form, speed):
     )
 
 
-def test_coefficients_that_have_lost_the_response_are_warned_of():
-    with pytest.warns(DDMPCWarning, match="zeros, poles and gain"):
+def test_coefficients_that_have_lost_the_response_are_refused():
+    with pytest.raises(SettingError, match="zeros, poles and gain"):
         LTIEnv.from_system(control.tf(*signal.butter(10, 0.02), 1))
     LTIEnv.from_system(control.tf(1, np.poly([1, 1, 1, 0.9]), 1))
