@@ -112,7 +112,7 @@ class Driver:
                 "act(y, reference=None), an agent with predict(observation, deterministic=True), "
                 f"or a function of the observation, but got {controller!r}."
             )
-        interface.check_sample_time(controller)
+        interface.admit(controller)
         self.controller: Any = controller
         self._interface, self.reference = interface, ReferenceSource(reference, steps)
         self._steps, self.step, self.step_time = steps, 0, 0.0
@@ -134,6 +134,7 @@ class Driver:
     def act(self, reading: Reading, dither: Array | None = None) -> Array:
         """The admissible input for this sample."""
         plant, wanted = self._interface, self._ask(reading)
+        plant.stop_on_faults(self.controller)
         self.step += 1
         clipped = plant.clip(wanted if dither is None else wanted + dither)
         u = plant.rounded(clipped)

@@ -66,15 +66,26 @@ class Interface:
         if self.live is not None:
             self.live.make_safe()
 
-    def check_sample_time(self, controller: Any) -> None:
-        """Refuse to run a live plant at another rate than that of the controller's log."""
-        if self.live is None or not (logged := getattr(controller, "sample_time", None)):
+    def admit(self, controller: Any) -> None:
+        """Refuse a live plant to a controller that is unsound, or whose log has another rate."""
+        if self.live is None or not hasattr(controller, "sample_time"):
+            return
+        if hasattr(controller, "check"):
+            controller.check()
+        if not (logged := controller.sample_time):
             return
         if not np.isclose(actual := step_time(self._env) or logged, logged, 0.01, 0):
             raise SettingError(
                 f"The plant has a sample time of {actual:g} s, but the controller's log has "
                 f"{logged:g} s. Run the plant at the log's rate, or record a log at this one."
             )
+
+    def stop_on_faults(self, controller: Any) -> None:
+        """End a run on a live plant whose sensor is frozen, or which is running away."""
+        if self.live is not None and hasattr(controller, "monitor"):
+            for fault in controller.monitor.faults:
+                if fault.name in ("frozen_sensor", "runaway"):
+                    raise ControlError(fault.message)
 
     def reset(self, seed: int | None, options: dict[str, Any] | None = None) -> Reading:
         """Start an episode. `options` is passed only if given, as some environments refuse it."""

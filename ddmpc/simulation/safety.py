@@ -36,7 +36,7 @@ class Guard:
                 "A safety filter takes a StochasticMPC with the limits to keep, such as "
                 f"StochasticMPC(MinMSEPredictor(data), y_bounds=...), not {controller!r}."
             )
-        plant.check_sample_time(controller)
+        plant.admit(controller)
         self.controller = copy.deepcopy(controller).as_filter()  # each may adapt its predictor
         if controller.confidence is not None:
             self.controller.confidence = 1 - _RISK_SHARE * (1 - controller.confidence)

@@ -225,3 +225,16 @@ def test_names_stay_text_in_the_log_and_read_back_as_they_were(board, tmp_path):
     with ddmpc.errors.collect_warnings():
         log = ddmpc.read_log(path, *names.values())
     assert (*log.input_names, *log.output_names) == (*names.values(),) and len(log) == 20
+
+
+def test_a_frozen_sensor_ends_a_simulation_with_the_safe_input(board):
+    rng, log = np.random.default_rng(0), lag_predictor(1).data
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(ddmpc.Trajectory(log.u, log.y), 4, 10))
+
+    def read():
+        return 0.5 if len(board.writes) > 40 else board.read() + rng.normal(0, 0.05)
+
+    plant = LivePlant(read, board.write, 1, u_bounds=(-2, 2), safe=-1)
+    with pytest.raises(ddmpc.ControlError, match="frozen"), ddmpc.errors.collect_warnings():
+        ddmpc.simulate(plant, controller, 1, 300)
+    assert board.writes[-1] == -1 and len(board.writes) < 100

@@ -1,6 +1,7 @@
 """What `collect` and `simulate` refuse, or put right, before a plant is driven."""
 
 import gymnasium as gym
+import numpy as np
 import pytest
 
 import ddmpc
@@ -26,3 +27,12 @@ def test_a_wrapper_that_repeats_the_action_lengthens_the_sample_time():
 def test_a_run_too_long_for_memory_is_refused():
     with pytest.raises(ddmpc.SettingError, match="at most 10,000,000"):
         ddmpc.simulate(TASKS["FourTank-v0"].make_env(), oven(), 0, 10**10)
+
+
+def test_a_model_that_predicts_nothing_is_given_no_live_plant():
+    noise = ddmpc.Trajectory(*np.random.default_rng(0).normal(size=(2, 300)))
+    with ddmpc.errors.collect_warnings():
+        controller = StochasticMPC(ddmpc.MinMSEPredictor(noise, 3, 8))
+    plant = LivePlant(lambda: 0, print, 0.02, u_bounds=(0, 1), safe=0)
+    with pytest.raises(ddmpc.SettingError, match="predicts nothing"):
+        ddmpc.simulate(plant, controller, 0, 5)
