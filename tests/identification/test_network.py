@@ -33,9 +33,8 @@ def test_the_jacobian_is_that_of_the_errors():
         return -(moved.errors * problem.weights).ravel()
 
     expected = approx_fprime(np.zeros(3 + len(fit.theta)), errors, 1e-7)
-    np.testing.assert_allclose(
-        fit._jacobian()[..., :-1].reshape(expected.shape), expected, atol=1e-4
-    )
+    fit._jacobian(columns := np.zeros((*fit.errors.shape, expected.shape[1] + 1)))
+    np.testing.assert_allclose(columns[..., :-1].reshape(expected.shape), expected, atol=1e-4)
 
 
 def test_the_penalty_on_a_curve_that_turns_back_has_the_right_derivatives():

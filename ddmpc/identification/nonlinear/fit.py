@@ -153,29 +153,33 @@ class Fit:
         The last result turns (−step, 1) into the change of those that goes with a step of θ.
         """
         problem, n = self.problem, self.network.order
-        columns = (
-            self._jacobian().swapaxes(0, 1).reshape(len(self.firsts), -1, n + len(self.theta) + 1)
-        )
-        on_firsts, rest, prior = columns[..., :n], columns[..., n:], problem.level**2
-        cross = on_firsts.mT @ rest
-        cross[..., -1] -= prior * self.firsts
-        recovery = np.linalg.solve(on_firsts.mT @ on_firsts + prior * np.eye(n), cross)
-        rest, own = rest - on_firsts @ recovery, -problem.level * recovery
-        own[..., -1] -= problem.level * self.firsts
-        rest = np.concatenate([rest, own], axis=1)
-        rows = (rest[group].reshape(-1, rest.shape[-1]) for group in problem.log.groups)
-        grams = np.array([each.T @ each for each in rows])
+        (length, count, p), width = problem.log.y.shape, n + len(self.theta) + 1
+        # Each segment's rows are its samples', and then those of its first state's prior.
+        columns = np.zeros((count, length * p + n, width))
+        self._jacobian(columns[:, :-n].reshape(count, length, p, width).swapaxes(0, 1))
+        columns[:, -n:, :n] = problem.level * np.eye(n)
+        columns[:, -n:, -1] = -problem.level * self.firsts
+        grams = np.empty((len(problem.log.groups), width - n, width - n))
+        recovery = np.empty((count, n, width - n))
+        for gram, group in zip(grams, problem.log.groups, strict=True):  # each fits in the cache
+            on_firsts, rest = columns[group, :, :n], columns[group, :, n:]
+            recovery[group] = np.linalg.solve(on_firsts.mT @ on_firsts, on_firsts.mT @ rest)
+            explained = on_firsts @ recovery[group]
+            rows = np.subtract(rest, explained, out=explained).reshape(-1, width - n)
+            np.matmul(rows.T, rows, out=gram)
         units, last = problem.units, slice(-self._dips.shape[1], None)
         grams[:, last, last] += self._dips.T @ self._dips / len(grams)
+        grams[:, :-1, :-1] *= np.outer(units, units)
         return (
-            grams[:, :-1, :-1] * np.outer(units, units),
+            grams[:, :-1, :-1],
             grams[:, :-1, -1] * units,
             grams[:, -1, -1],
             recovery * np.r_[units, 1],
         )
 
-    def _jacobian(self) -> Array:
-        """The weighed derivatives of ŷ by the first state and the parameters, then the errors."""
+    def _jacobian(self, columns: Array) -> None:
+        """Write the weighed derivatives of ŷ by the first state and the parameters, and then the
+        errors, into `columns`: zeros, shaped (time, segment, output, .)."""
         network, problem, n = self.network, self.problem, self.network.order
         linear, inner, outer, sensor, curves = (
             slice(n + s.start, n + s.stop) for s in problem.places
@@ -195,7 +199,6 @@ class Fit:
         x, (a, b, c), weights = self.states[1:], network.curves, problem.weights[..., None]
         v = network.reading(x)
         slopes, h = network.curve(v)[1][..., None] * weights, np.tanh(v[..., None] * b + c)
-        columns = np.zeros((*v.shape, curves.stop + 1))
         np.matmul(slopes * network.sensor[:, :-1], pushes, out=columns[..., : outer.stop])
         x = np.concatenate([x, z[..., -1:]], axis=-1)
         _own_rows(columns[..., sensor], slopes * x[..., None, :])
@@ -203,7 +206,6 @@ class Fit:
         for block, term in zip(np.split(columns[..., curves], 3, axis=-1), terms, strict=True):
             _own_rows(block, weights * term)
         columns[..., -1] = self._weighed
-        return columns
 
 
 def _dips(network: Network, v: Array, count: float) -> Array:
@@ -229,5 +231,6 @@ def _own_rows(block: Array, values: Array) -> None:
 
 
 def _solve(gram: Array, right: Array, ridge: float) -> Array:
-    ridge += 1e-13 * np.trace(gram)
-    return lapack.dposv(gram + ridge * np.eye(len(gram)), right)[1]
+    matrix = gram.copy()
+    matrix.flat[:: len(gram) + 1] += ridge + 1e-13 * np.trace(gram)
+    return lapack.dposv(matrix.T, right, lower=True, overwrite_a=True)[1]
