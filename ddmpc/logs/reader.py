@@ -39,8 +39,8 @@ def read_log(
     """Read a log from a text, xlsx, mat, npy, npz or Parquet file, or a DataFrame.
 
     Each row holds the output measured at its time and the input applied from then on. Gaps in
-    time, and missing values in the chosen columns, become `breaks` of the trajectory, with a
-    warning that says where. Nothing is interpolated. The options are needed only where a message
+    time and missing inputs become `breaks` of the trajectory, and readings that an output lacks are
+    marked `missing`, with a warning that says where. The options are needed only where a message
     asks for one; docs/log-formats.md lists what is detected.
 
     Args:
@@ -119,7 +119,7 @@ def read_log(
         clock = find_clock(table, time_keys, u + y)
     stated, notes = stated_step(table) if time_keys and not (clock and clock.unit) else (None, [])
     table.notes += notes
-    rows, breaks, sample_time = split_experiments(table, channels, clock)
+    rows, breaks, sample_time = split_experiments(table, channels, len(u), clock)
     doubted = any(isinstance(note, Doubt) for note in table.notes)
     del table, clock  # The columns that were not chosen may be many.
     names = [name for name, _ in channels]
@@ -131,6 +131,7 @@ def read_log(
         input_names=names[: len(u)],
         output_names=names[len(u) :],
         breaks=breaks,
+        missing=~np.isfinite(values[:, len(u) :]),
     )
     return leave_out(downsample(data, every) if every > 1 else data, exclude)
 

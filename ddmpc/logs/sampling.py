@@ -15,26 +15,19 @@ Sampling = tuple[float, Mask, str]  # The step, the jumps, and why rows were tak
 
 _WINDOW = 7  # Rows on either side of an odd step that show whether the clock has shifted for good.
 _BLOCK = 25  # Steps averaged to see a change of rate through the jitter.
+_SCATTER = 4  # Standard deviations by which a clock's steps may vary without a lost row.
 _REMEDY = "Resample it to one rate, name the right column with time=, or pass time=None."
 
 
 def split_experiments(
-    table: Table, channels: list[tuple[str, Array]], clock: Clock | None
+    table: Table, channels: list[tuple[str, Array]], inputs: int, clock: Clock | None
 ) -> tuple[Rows, Rows, float | None]:
-    """The complete rows in order of time, the breaks among them, and the sample time."""
-    holes = [(name, ~np.isfinite(x)) for name, x in channels + ([clock[:2]] if clock else [])]
-    missing, notes = np.logical_or.reduce([hole for _, hole in holes]), table.notes
-    if missing.all():
-        empty = listing(repr(name) for name, hole in holes if hole.all())
-        cause = f"no values in {empty}" if empty else f"no row with all of {list(dict(holes))}"
-        cause = "; ".join([cause, *notes])
-        raise DataError(f"{table.source} has {cause}. Choose other columns, or fill them in.")
-    if missing.any():
-        affected = listing(repr(name) for name, hole in holes if hole.any())
-        notes.append(
-            f"{missing.sum()} row(s) with missing values in {affected} were left out "
-            f"({_stretches(table, np.flatnonzero(missing))})"
-        )
+    """The rows that have a time and every input, in order; their breaks; and the sample time.
+
+    Args:
+        channels: The name and the values of each of the `inputs`, and then of each output.
+    """
+    missing, notes = _unusable_rows(table, channels, inputs, clock), table.notes
     rows, jumps, sample_time = np.arange(len(missing)), np.zeros(len(missing) - 1, bool), None
     if clock:
         rows, jumps, sample_time = _follow(clock, table, [x for _, x in channels])
@@ -53,6 +46,36 @@ def split_experiments(
     return rows[~missing], breaks, sample_time
 
 
+def _unusable_rows(
+    table: Table, channels: list[tuple[str, Array]], inputs: int, clock: Clock | None
+) -> Mask:
+    """The rows without a time or an input. Notes those, and the readings that the others lack."""
+    holes = [(name, ~np.isfinite(x)) for name, x in channels + ([clock[:2]] if clock else [])]
+    outputs, needed = holes[inputs : len(channels)], holes[:inputs] + holes[len(channels) :]
+    lost = np.logical_or.reduce([hole for _, hole in needed])
+    if any((lost | hole).all() for _, hole in outputs):
+        empty = listing(repr(name) for name, hole in holes if hole.all())
+        cause = f"no values in {empty}" if empty else f"no row with all of {list(dict(holes))}"
+        cause = "; ".join([cause, *table.notes])
+        raise DataError(f"{table.source} has {cause}. Choose other columns, or fill them in.")
+    if lost.any():
+        affected = listing(repr(name) for name, hole in holes if hole[lost].any())
+        table.notes.append(
+            f"{lost.sum()} row(s) with missing values in {affected} were left out "
+            f"({_stretches(table, np.flatnonzero(lost))})"
+        )
+    for name, hole in outputs:
+        steps = np.unique(np.diff(np.flatnonzero(~hole)))
+        # A reading in every n-th row, from the first rows to the last, is how an analyser works.
+        regular = len(steps) == 1 and steps[0] > 1 and (np.sum(~hole) + 1) * steps[0] > len(hole)
+        if len(gaps := np.flatnonzero(hole & ~lost)) and not regular:
+            table.notes.append(
+                f"{len(gaps)} reading(s) of {name!r} are missing, and will not be fitted "
+                f"({_stretches(table, gaps)})"
+            )
+    return lost
+
+
 def _follow(clock: Clock, table: Table, signals: list[Array]) -> tuple[Rows, Mask, float | None]:
     """The timed rows in order, whether a jump lies between each two, and the sample time."""
     rows, notes = np.flatnonzero(np.isfinite(clock.ticks)), table.notes
@@ -66,7 +89,8 @@ def _follow(clock: Clock, table: Table, signals: list[Array]) -> tuple[Rows, Mas
     untimed, repeats = np.abs(np.diff(rows)) > 1, np.flatnonzero(steps == 0)
     coarsening = _coarsening_stamps(clock.ticks[rows], clock.unit) if clock.unit else None
     step, jumps, remark = coarsening or _sampling(steps, clock.unit)
-    copies = repeats[np.all([x[rows[repeats]] == x[rows[repeats + 1]] for x in signals], axis=0)]
+    pairs = [(x[rows[repeats]], x[rows[repeats + 1]]) for x in signals]
+    copies = repeats[np.all([(a == b) | np.isnan(a) & np.isnan(b) for a, b in pairs], axis=0)]
     copies = copies if len(copies) == len(repeats) else copies[jumps[copies]]
     # Under shared stamps equal rows are those of a steady plant.
     if len(copies) and not (coarsening or _are_shared(steps)):
@@ -113,7 +137,7 @@ def _sampling(steps: Array, unit: float | None) -> Sampling:
     if _are_shared(steps):
         return *_shared_stamps(steps, tick), "rows share their time stamps and"
     if unit and (rounded := _rounded_stamps(steps, tick, unit)):
-        return *rounded, f"the stamps slip regularly, as if rounded to {tick * unit:.6g} s; rows"
+        return *rounded, f"the stamps slip, as if rounded to {tick * unit:.6g} s; rows"
     return *_jittered_stamps(steps, tick), ""
 
 
@@ -147,12 +171,19 @@ def _rounded_stamps(steps: Array, tick: float, unit: float) -> tuple[float, Mask
     """The sampling, if it is near the stamps' last digit, as 1.06 s and 0.97 s are for 1 s.
 
     Such stamps skip or repeat a tick at regular intervals, whereas rows are lost at irregular ones.
+    If the step is the last digit itself, a clock that wanders skips about as often as it repeats,
+    or does one soon after the other.
     """
     skips, repeats = (np.flatnonzero(np.abs(steps - n * tick) < 1e-3 * tick) for n in (2, 0))
-    skips, sign = (skips, 1) if len(skips) >= len(repeats) else (repeats, -1)
     decades = np.log10([tick, tick * unit if tick * unit < 59 else tick * unit / 60])
-    if len(skips) < 3 or np.abs(decades - decades.round()).min() > 1e-3:
+    fewer, more = sorted([len(skips), len(repeats)])
+    if more < 3 or np.abs(decades - decades.round()).min() > 1e-3:
         return None
+    undone = np.isin(repeats[:, None] + np.arange(-_WINDOW, _WINDOW + 1), skips).any(axis=1)
+    if fewer >= max(3, more / 2) or (fewer >= 2 and undone.mean() > 0.5):
+        jumps = (steps < 0) | (steps > 2.5 * tick)
+        return float(steps[~jumps].mean()), jumps
+    skips, sign = (skips, 1) if len(skips) >= len(repeats) else (repeats, -1)
     intervals = np.diff(skips)
     usual = np.median(intervals[1:] + intervals[:-1]) / 2  # Ties go up and down in turn.
     regular = np.abs(intervals - usual) <= 1 + 0.1 * usual  # A row of rounding, and some jitter.
@@ -186,11 +217,15 @@ def _shared_stamps(steps: Array, tick: float) -> tuple[float, Mask]:
 def _coarsening_stamps(ticks: Array, unit: float) -> Sampling | None:
     """The sampling, if the stamps keep a few significant digits, as 99.8, 100, 100, 101 do.
 
-    The small stamps show the rate. Among the others, a jump is what rounding cannot explain.
+    The small stamps show the rate and its scatter. Among the others, a jump is what neither that
+    nor rounding can explain.
     """
 
+    def is_whole(x: Array) -> Mask:
+        return np.abs(x - x.round()) < 1e-6
+
     def whole(x: Array) -> bool:
-        return bool(np.abs(x - x.round()).max() < 1e-6)
+        return bool(is_whole(x).all())
 
     steps = np.diff(ticks)
     if np.ptp(steps) < steps.max() / 4:
@@ -201,16 +236,25 @@ def _coarsening_stamps(ticks: Array, unit: float) -> Sampling | None:
         return None
     blur = np.maximum(last[1:], last[:-1])
     finest = max((x for x in np.unique(blur) if whole(ticks / x)), default=blur.min())
-    fine = blur <= max(finest, steps[steps <= np.maximum(blur, 2 * np.median(steps))].mean() / 2)
+    fine = blur <= max(
+        finest, steps[steps <= np.maximum(1.5 * blur, 2 * np.median(steps))].mean() / 2.5
+    )
     if fine.all() or np.count_nonzero(steps[fine] > 0) < 3:
         return None
     step, fine_jumps, _ = _sampling(steps[fine], unit)
+    sharp = steps[fine][~fine_jumps & (blur[fine] < step / 8)]
+    scatter = _SCATTER * float(sharp.std()) if len(sharp) > 2 else 0.0
     odd = ~fine & (np.abs(steps - step) > 0.499 * step)
-    jumps = odd & ((steps < 0) | (np.abs(steps - step) > 0.999 * blur))
-    if np.count_nonzero(odd & ~jumps) < 2:
+    jumps = odd & ((steps < 0) | (np.abs(steps - step) > 0.999 * blur + scatter))
+    # A lone slip is a lost row, unless several stamps show the digit that its own ones lack.
+    slips = blur[odd & ~jumps]
+    if len(slips) < 2 and not (len(slips) and np.sum(~is_whole(ticks / slips[0])) >= 3):
         return None
     jumps[fine], edges = fine_jumps, np.flatnonzero(steps)
-    _isolate(jumps, edges, np.diff(edges) < last[edges[:-1]] / step - 1.5)  # A tie may cost a row.
+    # The rows under a stamp vary with the sum of their steps, and with the error of the mean step.
+    due = last[edges[:-1]] / step
+    doubt = scatter / step * np.sqrt(due + due**2 / np.count_nonzero(fine))
+    _isolate(jumps, edges, np.diff(edges) < due - 1.5 - doubt)  # A tie may cost a row.
     return step, jumps, "the stamps keep too few digits to show each lost row; rows"
 
 
@@ -224,6 +268,7 @@ def _stretches(table: Table, rows: Rows) -> str:
     """Rising `rows` in short, such as "line 4, line 9 to 12"."""
     cuts = np.flatnonzero(np.diff(rows) > 1)
     return listing(
-        table.where(first) + (f" to {table.positions[last]}" if last > first else "")
+        table.where(first)
+        + (f" to {table.positions[last]}" if table.where(last) != table.where(first) else "")
         for first, last in zip(rows[np.append(0, cuts + 1)], rows[np.append(cuts, -1)], strict=True)
     )

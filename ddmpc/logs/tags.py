@@ -12,11 +12,13 @@ from ddmpc.errors import DataError
 from ddmpc.logs.cells import is_text, is_value
 from ddmpc.logs.clock import Clock, find_clock, own_clocks
 from ddmpc.logs.numbers import to_numbers
+from ddmpc.logs.polling import with_skipped_polls
 from ddmpc.logs.sampling import Rows
 from ddmpc.logs.table import Column, Key, Table, fold, listing, split_unit
 
 # Under these names a tag may look like a value: 101 like a number, 10-TIC-101 like a date.
 _TAG_COLUMN = r"(tag|sensor|channel|point|var|variable|item)?_?(id|index|name|path)?"
+_SELDOM = 0.1  # A larger share of a tag's values than this is not lost by accident.
 _BAD_WORD = r"(?i)bad|uncertain|0x[4-9a-f][0-9a-f]{7}\b|[1-4]\d{9}\b"
 
 
@@ -49,7 +51,7 @@ def aligned(table: Table, channels: list[int], inputs: int) -> tuple[Table, Cloc
 def pivot(
     table: Table, inputs: list[Key], outputs: list[Key], time: list[Key] | None
 ) -> tuple[Table, Clock] | None:
-    """A column for each tag and a row for each time of the first output, if the keys are tags."""
+    """A column for each tag and a row for each time of the outputs, if the keys are tags."""
     keys = [key for key in inputs + outputs if isinstance(key, str)]
     wide = len(keys) < len(inputs + outputs) or all(map(table.matches, keys))
     if wide or not (found := _find_tags(table, keys)):
@@ -72,17 +74,41 @@ def pivot(
 def _joined(
     table: Table, clock: Clock, values: Array, tags: list[tuple[str, Rows]], inputs: int
 ) -> tuple[Table, Clock]:
-    """The tags, each a name and its rows of `values`, at the times of the first output."""
+    """The tags, each a name and its rows of `values`, at the times of the most frequent output."""
     times = clock.ticks
     own = [rows[np.isfinite(times[rows])] for _, rows in tags]
-    if not all(np.array_equal(times[each], times[own[0]]) for each in own):
-        own = [each[np.argsort(times[each], kind="stable")] for each in own]
-    base, columns = own[inputs], []
+    if all(np.array_equal(times[each], times[own[0]]) for each in own):
+        columns = [Column(name, values[each]) for (name, _), each in zip(tags, own, strict=True)]
+        table = replace(table, columns=columns, positions=table.positions[own[inputs]])
+        return table, clock._replace(ticks=times[own[inputs]])
+    own = [each[np.argsort(times[each], kind="stable")] for each in own]
+    # Outputs at one rate differ by a few rows, and the first of them then sets the clock.
+    most = max(map(len, own[inputs:]))
+    base = next(each for each in own[inputs:] if len(each) >= (1 - _SELDOM) * most)
+    stored = [times[each] for each in own]
+    # An input that is absent from many rows is stored only when it changes, not lost.
+    step = _usual_step(times[base])
+    held = [np.mean(_nearest(t, times[base], step) < 0) > _SELDOM for t in stored[:inputs]]
+    needed = [t for t, hold in zip(stored, held, strict=False) if not hold]
+    at, step = with_skipped_polls(times[base], values[base], stored, needed) or (times[base], step)
+    columns = []
     for k, ((name, _), each) in enumerate(zip(tags, own, strict=True)):
-        cells = _align(table, name, values[each], times[each], times[base], hold=k < inputs)
-        columns.append(Column(name, cells))
-    table = replace(table, columns=columns, positions=table.positions[base])
-    return table, clock._replace(ticks=times[base])
+        hold = k < inputs and bool(held[k])
+        rows = _nearest(stored[k], at, step, hold)
+        if hold:
+            table.notes.append(
+                f"{name!r} is stored less often than the output, and was held in between"
+            )
+        if (skipped := len(each) - len(np.unique(rows[rows >= 0]))) > max(1, _SELDOM * len(each)):
+            table.notes.append(
+                f"{skipped} values of {name!r} lie between the rows and were skipped"
+            )
+        columns.append(Column(name, np.append(values[each], np.nan)[rows]))
+    # A row that the output lacks is reported at the line of its last value.
+    rows = base if len(at) == len(base) else base[np.searchsorted(times[base], at, "right") - 1]
+    return replace(table, columns=columns, positions=table.positions[rows]), clock._replace(
+        ticks=at
+    )
 
 
 def _find_tags(table: Table, keys: list[str]) -> tuple[int, list[Any]] | None:
@@ -143,24 +169,26 @@ def _flagged(table: Table, owner: str = "(.*(?=quality))?") -> Array:
     return bad
 
 
-def _align(table: Table, name: str, values: Array, times: Array, at: Array, hold: bool) -> Array:
-    """The `values` stored within half a sample of the times `at`; NaN where there is none."""
+def _usual_step(times: Array) -> float:
+    return float(np.median(np.diff(np.unique(times)))) if len(times) and np.ptp(times) else np.inf
+
+
+def _nearest(times: Array, at: Array, step: float, hold: bool = False) -> Rows:
+    """Which of `times` lies within half a `step` of each time `at`; −1 where none does.
+
+    Args:
+        hold: Take the last one up to then, however old.
+    """
     if np.array_equal(times, at):
-        return values
-    step = float(np.median(np.diff(np.unique(at)))) if len(at) and np.ptp(at) else np.inf
+        return np.arange(len(at))
     # Rows that share a stamp are paired in their order.
     nudge = 1e-6 * (step if step < np.inf else 1)
     stored, wanted = (
         t - at[:1].sum() + nudge * (np.arange(len(t)) - np.searchsorted(t, t)) for t in (times, at)
     )
-    series = pd.Series(np.arange(len(values))).groupby(stored).first()
-    rows = series.reindex(wanted, method="nearest", tolerance=step / 2)
-    # An input that is absent from many rows is stored only when it changes, not lost.
-    if hold and rows.isna().mean() > 0.1:
+    series = pd.Series(np.arange(len(times))).groupby(stored).first()
+    if hold:
         rows = series.reindex(wanted + step / 2, method="ffill")
-        table.notes.append(
-            f"{name!r} is stored less often than the output, and was held in between"
-        )
-    if (skipped := len(values) - rows.nunique()) > max(1, 0.1 * len(values)):
-        table.notes.append(f"{skipped} values of {name!r} lie between the rows and were skipped")
-    return np.append(values, np.nan)[rows.fillna(-1).to_numpy(dtype=int)]
+    else:
+        rows = series.reindex(wanted, method="nearest", tolerance=step / 2)
+    return rows.fillna(-1).to_numpy(dtype=int)

@@ -19,8 +19,10 @@ def rows(form, which=K):
     )
 
 
-def assert_clean(log, sample_time=0.01, kept=K):
-    assert_array_equal(np.hstack([log.u, log.y]), np.column_stack([U, Y])[kept])
+def assert_clean(log, sample_time=0.01, kept=K, unread=()):
+    y = np.where(np.isin(K, unread), np.nan, Y)
+    values = np.hstack([log.u, np.where(log.missing, np.nan, log.y)])
+    assert_array_equal(values, np.column_stack([U, y])[kept])
     assert log.sample_time == sample_time
     assert log.breaks == tuple(np.flatnonzero(np.diff(kept) > 1) + 1)
 
@@ -148,7 +150,7 @@ def test_a_labelled_sample_may_take_several_lines(write):
 def test_labelled_values_go_by_their_label(write):
     text = rows("u={u} y={y}", K[:9]) + rows("u={u}", [9]) + rows("y={y} u={u}", K[10:])
     with pytest.warns(DDMPCWarning, match="line 10"):
-        assert_clean(read_log(write(text), "u", "y"), None, np.delete(K, 9))
+        assert_clean(read_log(write(text), "u", "y"), None, unread=[9])
 
 
 ISO = "{stamp:%Y-%m-%dT%H:%M:%S}"
@@ -197,12 +199,12 @@ def test_a_tag_that_is_absent_is_named_with_those_present(write):
         read_log(write(WINCC), "a", "b")
 
 
-def test_lost_and_invalid_values_of_a_tag_break_the_log(write):
+def test_a_lost_input_breaks_the_log_and_an_invalid_output_is_missing(write):
     lines = WINCC.splitlines(keepends=True)
     lines[12] = lines[12].replace(";1;", ";0;")
     del lines[41]
-    with pytest.warns(DDMPCWarning, match="1 value.* marked as bad.*2 row"):
-        assert_clean(read_log(write("".join(lines)), "u", "y"), 10, np.delete(K, [5, 20]))
+    with pytest.warns(DDMPCWarning, match="1 value.* marked as bad.*1 row.*1 reading"):
+        assert_clean(read_log(write("".join(lines)), "u", "y"), 10, np.delete(K, 20), [5])
 
 
 def test_tags_at_other_rates_than_the_output(write):

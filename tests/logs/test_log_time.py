@@ -257,6 +257,17 @@ def test_stamps_with_few_significant_digits_are_one_piece(read, form, step, star
     assert (log.sample_time, log.breaks, len(log)) == (pytest.approx(step, rel=0.01), (), 2500)
 
 
+@pytest.mark.parametrize(
+    ("form", "step"), [*(("%.3g", step) for step in (0.0004, 0.02, 0.1, 1, 2)), ("%.3f", 0.001)]
+)
+@pytest.mark.parametrize(("late", "wander"), [(0.0015, 0.005), (0, 0.05)])
+def test_a_wandering_clock_with_three_digits_is_one_piece(read, form, step, late, wander):
+    steps = step * np.random.default_rng(0).normal(1 + late, wander, 3000)
+    with pytest.warns(DDMPCWarning, match="evenly spaced"):
+        log = read([form % t for t in steps.cumsum()], "time (s)")
+    assert (log.sample_time, log.breaks) == (pytest.approx(step, rel=0.02), ())
+
+
 @pytest.mark.parametrize("lost", [range(50, 51), range(500, 504), range(700, 740)])
 def test_rows_lost_among_stamps_with_few_digits_are_not_bridged(read, lost):
     kept = np.delete(np.arange(1200), lost)

@@ -54,7 +54,7 @@ def test_a_value_that_its_quality_column_calls_bad_is_missing(name, good, bad):
     k = np.arange(20)
     frame = pd.DataFrame({"u": k, "y (K)": k, name: np.where(k == 9, bad, good)})
     with pytest.warns(DDMPCWarning, match="marked as bad"):
-        assert read_log(frame, "u", "y").breaks == (9,)
+        assert np.flatnonzero(read_log(frame, "u", "y").missing).tolist() == [9]
     assert len(read_log(frame.rename(columns={name: "air quality"}), "u", "y")) == 20
 
 

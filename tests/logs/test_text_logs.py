@@ -130,7 +130,8 @@ def test_words_among_many_numbers(write, sep, mark):
         return read_log(write(f"u{sep}y\n" + "".join(lines)), "u", "y")
 
     with pytest.warns(DDMPCWarning, match="'Comm Fail'.*line 152"):
-        assert read("Comm Fail").y[:, 0].tolist() == [k + 0.25 for k in range(200) if k != 150]
+        log = read("Comm Fail")
+    assert log.y[~log.missing].tolist() == [k + 0.25 for k in range(200) if k != 150]
     for cell in ("1_0", "5 mV"):
         with pytest.raises(DataError, match=f"line 152.*{cell}"):
             read(cell)
@@ -223,14 +224,13 @@ def test_the_delimiter_settles_the_usual_mark(write, text):
 @pytest.mark.parametrize(
     "cell", ["", " ", "NaN", "NA", "n/a", "null", "-", "inf", "#N/A", "#DIV/0!", "#WERT!", "###"]
 )
-@pytest.mark.parametrize("column", [0, 1])
-def test_a_missing_value_splits_the_log(write, cell, column):
-    row = ["5", "6"]
-    row[column] = cell
-    path = write(f"u,y\n1,2\n3,4\n{','.join(row)}\n7,8\n")
-    with pytest.warns(DDMPCWarning, match=rf"'{'uy'[column]}'.*line 4.*2 experiments"):
-        log = read_log(path, "u", "y")
+def test_a_missing_input_splits_the_log_and_a_missing_output_does_not(write, cell):
+    with pytest.warns(DDMPCWarning, match="'u'.*line 4.*2 experiments"):
+        log = read_log(write(f"u,y\n1,2\n3,4\n{cell},6\n7,8\n"), "u", "y")
     assert (log.u[:, 0].tolist(), log.breaks) == ([1, 3, 7], (2,))
+    with pytest.warns(DDMPCWarning, match="'y' are missing.*line 4"):
+        log = read_log(write(f"u,y\n1,2\n3,4\n5,{cell}\n7,8\n"), "u", "y")
+    assert (log.missing[:, 0].tolist(), log.breaks) == ([False, False, True, False], ())
 
 
 @pytest.mark.parametrize(
@@ -240,7 +240,7 @@ def test_a_missing_value_splits_the_log(write, cell, column):
 def test_a_status_word_is_a_missing_value(write, word, row):
     with pytest.warns(DDMPCWarning, match=rf"{re.escape(word)}' in 'y'.*line {row + 2}"):
         log = read_log(write(CLEAN.replace(f",{Y[row]}", f",{word}")), "u", "y")
-    assert_array_equal(log.y[:, 0], np.delete(Y, row))
+    assert_array_equal(log.y[~log.missing], np.delete(Y, row))
 
 
 def test_a_column_of_words_is_refused_with_the_words(write):
