@@ -211,7 +211,31 @@ def thermostat(plant, rng):
     return Case(Trajectory(u[1:], y[1:]), plant, noise_std=noise)
 
 
-def servo(_plant, rng):
+def fridge(_plant, rng, timer=False):
+    """A compressor, logged with its inrush, that cycles steadily but for 5 to 15 open doors.
+
+    Its thermostat has a lagging sensor of its own. With `timer`, it cycles by a clock instead, and
+    is switched by hand as often as the door opens.
+    """
+    slow, band, size = rng.uniform(30, 200), rng.uniform(0.3, 1.5), rng.uniform(3, 15)
+    lag, door = rng.uniform(1, slow / 8), np.zeros(3000)
+    for start in rng.integers(len(door), size=(events := rng.integers(5, 16))):
+        door[start : start + rng.integers(1, 10)] = size
+    period, by_hand = rng.integers(10, 40), rng.integers(len(door), size=events)
+    wall, sensor, cooling, on, since, rows = 5.0, 5.0, 0.0, False, 0, []
+    for k, air in enumerate(lfilter([0.2], [1, -0.8], door)):
+        sensor += (wall + air - sensor) / 6
+        switch = sensor < 5 - band if on else sensor > 5 + band
+        switch = since >= period or k in by_hand if timer else switch
+        on, since = (not on, 0) if switch else (on, since + 1)
+        rows.append((on * (90 + 40 * np.exp(-since / 2) + rng.normal()), wall + air))
+        cooling += (on - cooling) / lag
+        wall += (20 + air - wall - 40 * cooling) / slow
+    u, y = np.transpose(rows)
+    return Case(Trajectory(u, measured(y, rng, rng.choice([0.001, 0.02, 0.1]))), None)
+
+
+def servo(_plant, rng, late=False):
     """A mass with friction under PD control, on a smooth path, read to 10⁻⁴ to 10⁻⁷."""
     count, w, friction = 10 ** -rng.uniform(4, 7), rng.uniform(0.05, 0.2), rng.choice([0, 1e-4])
     path = rng.uniform(-0.5, 0.5, 10).repeat(200)
@@ -219,11 +243,13 @@ def servo(_plant, rng):
         path = np.sin(np.arange(len(path))[:, None] * rng.uniform(0.003, 0.03, 3)).sum(axis=1) / 4
     for width in (rng.integers(60, 150), rng.integers(10, 40)):
         path = lfilter(np.ones(width) / width, 1, path)
-    position = speed = last = 0.0
+    position = speed = last = pending = 0.0
     rows = []
     for target in path:
         y = round(position / count) * count
         u = w**2 * (target - y) - 1.6 * w * (y - last)
+        if late:
+            u, pending = pending, u
         rows.append((u, y))
         force = u - 0.01 * speed - friction * np.tanh(speed / 1e-3)
         position, speed, last = position + speed + force / 2, speed + force, y

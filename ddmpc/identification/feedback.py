@@ -11,7 +11,7 @@ A controller leaves up to six traces.
 4. Without dither, set-point steps make up nearly all of an input's movement, and hide the rest.
    Between those steps, though, the outputs explain most of what the input does.
 5. An input follows the sum of an output. Read as a plant, that would be one with no steady gain.
-6. An input with two levels switches whenever an output passes a threshold.
+6. An input with two levels switches whenever an output passes a threshold, or is disturbed.
 
 Outputs also tell what an input that was logged with noise really was. That is most of what is new
 in a smooth input, so there only a law that explains most of it counts.
@@ -42,6 +42,12 @@ _SIGNIFICANCE = 0.005  # of each score test, over all inputs
 _LEAST_SHARE = 0.005  # of an input's innovation; a long log makes any trifle significant
 _NOISE_LAGS = 3
 _STEP = 6  # standard deviations of a law's residual, which Gaussian noise does not reach
+_PATH_LAGS = LAW_LAGS + 2  # a law's, and those that cancel a reference made of parabolas
+_TRIMMINGS = 3
+_CLOSE = (
+    0.05  # of an input's innovation; the outputs leave 0.3 or more of noise that is logged on it
+)
+_FAINT = 1e-9  # of a signal: finer than any encoder, and coarser than rounding error
 _PENALTY = 3.0  # deviance per parameter, between Akaike's 2 and Schwarz's log N
 _STRONG, _DECISIVE = 5.0, 25.0  # differences in deviance: odds of about 12 and 270,000 to 1
 _ENOUGH_MOVES = 20
@@ -107,22 +113,27 @@ def detect_feedback(lags: Lags) -> Feedback:
     integral = (exact | (dither < movement / 2)) & has_integral_action(unclipped, dither)
     integral &= ~_moves_in_leaps(lags)
     law = integral | (rough | tied) & [_has_short_law(lags, root, k) for k in range(inputs)]
-    switches = np.array([thermostat_switches(lags, k, False) for k in range(inputs)])
+    switches = np.array([thermostat_switches(lags, k, False, new_y) for k in range(inputs)])
     feedthrough: bool | None
     if integral.any():
         feedthrough = False
     elif switches.any():
         feedthrough = _outputs_jump(new_y, noise, np.any(switches, axis=0))
-        switches = np.array([thermostat_switches(lags, k, feedthrough) for k in range(inputs)])
+        switches = np.array(
+            [thermostat_switches(lags, k, feedthrough, new_y) for k in range(inputs)]
+        )
     elif noise.std(axis=0).max() < EXACT:  # u_k and y_k decide each other, through plant or law
         feedthrough = bool(new_y.std(axis=0).max() > 10 * EXACT and not law.any())
     else:
         feedthrough = _has_feedthrough(lags, root, new_y, noise, np.any(steps, axis=0))
     found = law | rough & (_correlated(moves, earlier) | same_row & (feedthrough is not True))
-    found |= np.any(switches, axis=1) | [
-        (steps[k].any() or not rough[k]) and _has_law_between(steps[k], lags, k, bool(feedthrough))
-        for k in range(inputs)
-    ]
+    found |= np.any(switches, axis=1)
+    for k in (k for k in range(inputs) if steps[k].any() or not rough[k]):
+        found[k] |= _left_by_law(steps[k], lags, k, slice(bool(feedthrough), LAW_LAGS + 1)) < 1 / 2
+        # Feedthrough would show most at the steps. A close link only between them is a law.
+        smooth = steps[k].any() and not _outputs_jump(new_y, noise, steps[k])
+        if smooth and _left_by_law(steps[k], lags, k, slice(_PATH_LAGS + 1)) < _CLOSE:
+            found[k], feedthrough = True, False
     decided = tied | exact
     if feedthrough:  # The plant then ties u_k to y_k as well.
         decided = law & exact | (new_u.std(axis=0) < _LEAST_DITHER * movement)
@@ -165,13 +176,17 @@ def _set_point_steps(lags: Lags, k: int) -> Mask:
     They are the outliers of a trimmed regression, if those make up most of its error. An input
     that is merely held has none.
     """
-    u, steps = lags.u[:, : LAW_LAGS + 1, k], np.zeros(len(lags), dtype=bool)
+    u, steps = lags.u[:, : _PATH_LAGS + 1, k], np.zeros(len(lags), dtype=bool)
     change = u[:, 0] - u[:, 1]
     if robust_std(change) < EXACT:
         return steps
-    design = lags.design(u[:, 1:], lags.y[:, : LAW_LAGS + 1])
+    design = lags.design(u[:, 1:], lags.y[:, : _PATH_LAGS + 1])
     # Steps would bend a first fit to all rows, so it leaves out the largest tenth of the changes.
     kept = np.abs(change) <= np.quantile(np.abs(change), 0.9)
+    # The corners of a smooth path are no large changes, but stand out as the fit sheds them.
+    for _ in range(_TRIMMINGS):
+        errors = np.abs(u[:, 0] - design @ regress(design[kept], u[kept, 0])[0])
+        kept = errors <= np.quantile(errors, 0.8)
     for _ in range(5):
         residuals = u[:, 0] - design @ regress(design[kept], u[kept, 0])[0]
         steps = np.abs(residuals) > _STEP * max(float(robust_std(residuals, 0.8)), EXACT)
@@ -195,18 +210,18 @@ def _has_short_law(lags: Lags, root: Array, k: int) -> bool:
     return bool(law.min() < habit.min() - _STRONG and law.argmin() < habit.argmin())
 
 
-def _has_law_between(steps: Mask, lags: Lags, k: int, feedthrough: bool) -> bool:
-    """Whether, between its `steps`, the outputs explain most of input `k`'s innovation.
+def _left_by_law(steps: Mask, lags: Lags, k: int, used: slice) -> float:
+    """The share of input `k`'s innovation between its `steps` that the `used` output lags leave.
 
-    Less would not do: outputs also tell a little about an input that is measured with noise.
+    Only a small one shows a law: outputs also tell a little about an input that has noise on it.
     """
     if np.count_nonzero(~steps) < 10 * (LAW_LAGS + 1) * lags.y.shape[2]:
-        return False
+        return 1.0
     own = lags.design(lags.u[:, 1:, k])[~steps]
-    outputs = lags.y[~steps, int(feedthrough) : LAW_LAGS + 1].reshape(len(own), -1)
+    outputs = lags.y[~steps, used].reshape(len(own), -1)
     target = lags.u[~steps, 0, k]
     law, alone = (robust_std(regress(x, target)[1]) for x in (np.hstack([own, outputs]), own))
-    return bool(law**2 + EXACT**2 < alone**2 / 2)
+    return float((law**2 + _FAINT**2) / (alone**2 + _FAINT**2))
 
 
 def _has_feedthrough(

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from ddmpc.arguments import Array
 from ddmpc.errors import DataError, warn
 from ddmpc.logs.clock import Clock
-from ddmpc.logs.table import Table, listing
+from ddmpc.logs.table import Doubt, Table, listing
 
 Rows = NDArray[np.intp]
 Mask = NDArray[np.bool_]
@@ -115,7 +115,14 @@ def _follow(clock: Clock, table: Table, signals: list[Array]) -> tuple[Rows, Mas
         raise DataError(f"The time {clock.name!r} in {table.source} seldom changes. {_REMEDY}")
     if remark:
         notes.append(f"{remark} were taken to be evenly spaced, {apart} apart")
-    elif not jumps.all() and _is_uneven(steps[~jumps], step):
+    elif _drifts(steps[~jumps], step):
+        notes.append(
+            Doubt(
+                f"the steps of {clock.name!r} vary widely, as its rate changes along the log, so "
+                "the sample time is not set; resample the log to one rate"
+            )
+        )
+    elif not jumps.all() and steps[~jumps].std() > 0.28 * step:  # As if spread over a whole sample.
         notes.append(
             f"the steps of {clock.name!r} vary widely about their mean of {apart}, yet were taken "
             "to be even; resample the log if its rate changes"
@@ -160,11 +167,10 @@ def _jittered_stamps(steps: Array, step: float) -> tuple[float, Mask]:
     return step, jumps
 
 
-def _is_uneven(steps: Array, step: float) -> bool:
-    """Whether the rate drifts by 15%, or the steps scatter as if spread over a whole sample."""
+def _drifts(steps: Array, step: float) -> bool:
+    """Whether the rate changes by 15% along the log."""
     blocks = steps[: len(steps) // _BLOCK * _BLOCK].reshape(-1, _BLOCK).mean(axis=1)
-    drifts = len(blocks) > 1 and np.ptp(np.quantile(blocks, [0.02, 0.98])) > 0.15 * step
-    return bool(drifts or steps.std() > 0.28 * step)
+    return len(blocks) > 1 and bool(np.ptp(np.quantile(blocks, [0.02, 0.98])) > 0.15 * step)
 
 
 def _rounded_stamps(steps: Array, tick: float, unit: float) -> tuple[float, Mask] | None:

@@ -37,7 +37,7 @@ class Stated(NamedTuple):
 
 
 class Doubt(str):
-    """A note that the unit of time was only guessed. That shows gaps, but sets no sample time."""
+    """A note that the unit or the rate of a clock is in doubt, so that it sets no sample time."""
 
 
 @dataclass

@@ -41,7 +41,12 @@ def find_storage(model: RobustARX, output: int) -> tuple[str, Rows] | None:
         large = np.median(change[stored - 1]) > 2.5 * max(step, tolerance)
         unexplained = robust_std(model.errors[stored, output], 0.5) > max(tolerance, EXACT)
         if unexplained and (large or (clocked and np.ptp(change[stored - 1]) > step / 2)):
-            return kind, _on_the_clock(stored, period) if clocked else stored
+            stored = _on_the_clock(stored, period) if clocked else stored
+            # A coarse sensor bends visibly only at its jumps too, but curves in between.
+            rows = np.arange(stored[0], stored[-1])
+            on_line = np.abs(y[rows] - np.interp(rows, stored, y[stored])) <= tolerance
+            if kind == "held" or on_line.mean() > _NEARLY_ALL:
+                return kind, stored
     return None
 
 

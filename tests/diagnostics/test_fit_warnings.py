@@ -1,5 +1,7 @@
 """What a fit warned of can be asked for later, as can whether a controller was running."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -43,13 +45,29 @@ def share_under_feedback(make):
     return np.mean([inputs_under_feedback(case.log) == ("u0",) for case in cases]), len(cases)
 
 
-@pytest.mark.parametrize(("make", "rate"), [(logs.thermostat, 0.85), (logs.under_pi, 0.95)])
+@pytest.mark.parametrize(
+    ("make", "rate"),
+    [
+        (logs.thermostat, 0.85),
+        (logs.under_pi, 0.95),
+        pytest.param(logs.fridge, 0.9, marks=pytest.mark.campaign),
+        pytest.param(logs.servo, 0.99, marks=pytest.mark.campaign),
+        pytest.param(partial(logs.servo, late=True), 0.99, marks=pytest.mark.campaign),
+    ],
+)
 def test_a_controller_is_found(make, rate):
     share, count = share_under_feedback(make)
     assert share >= rate - binomial_slack(rate, count)
 
 
-@pytest.mark.parametrize("make", [logs.two_levels, logs.pulsed])
+@pytest.mark.parametrize(
+    "make",
+    [
+        logs.two_levels,
+        logs.pulsed,
+        pytest.param(partial(logs.fridge, timer=True), marks=pytest.mark.campaign),
+    ],
+)
 def test_switching_by_hand_or_by_a_timer_is_no_controller(make):
     share, count = share_under_feedback(make)
     assert share <= 0.02 + binomial_slack(0.02, count)

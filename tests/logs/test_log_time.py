@@ -410,7 +410,7 @@ def test_random_stamps_give_the_gaps_between_them(read, seed):
 
 def test_a_change_of_rate_is_pointed_out(read):
     with pytest.warns(DDMPCWarning, match="vary widely"):
-        read(np.cumsum(np.repeat([1, 1.3], 100)))
+        assert read(np.cumsum(np.repeat([1, 1.3], 100))).sample_time is None
 
 
 def test_a_missing_time_splits_the_log_once(read):
