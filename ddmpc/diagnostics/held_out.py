@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ddmpc.arguments import Array, as_confidence, frozen
-from ddmpc.data import SignalMatrix, Trajectory
-from ddmpc.diagnostics.windows import blocks, score
+from ddmpc.data import Trajectory
+from ddmpc.diagnostics.gaps import held, usable_starts
+from ddmpc.diagnostics.windows import Windows
 from ddmpc.errors import DataError, UnsupportedError
 from ddmpc.identification.lags import regress
 from ddmpc.linalg import single_thread
@@ -104,7 +105,10 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
     """Predict every window of held-out `data`, and compare with what was measured.
 
     Time is linear in the length of the data. Where each window needs its own factorisation (the
-    causal, SMM and exact predictors, and overlapping noise), at most 2000 evenly spaced ones count.
+    causal, SMM and exact predictors, and overlapping noise), at most 2000 evenly spread ones count.
+
+    Only readings are scored. Windows that lack one are skipped while most do not. Otherwise, as
+    with a slow analyser, the predictor itself fills the gaps in each past window from earlier rows.
 
     Args:
         predictor: Any predictor.
@@ -116,28 +120,27 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
             f"validate takes a predictor and then data, but got {type(predictor).__name__} first."
         )
     confidence = as_confidence(confidence)
-    matrix = _windows(predictor, Trajectory.concatenate(data))
-    query = matrix.columns(slice(1))[0, : matrix.window.query_size]
-    radius = predictor.model_for(query).error_model.radius
-    reach = radius(confidence)
-    origin = matrix.data.y.mean(axis=0)  # sums about it keep their digits under a large offset
-    sums, distances = np.zeros((4, predictor.horizon, predictor.n_outputs)), []
-    baselines = np.zeros((2, *sums.shape[1:]))
+    data = Trajectory.concatenate(data)
+    origin = data.y.mean(axis=0)  # sums about it keep their digits under a large offset
+    sums, distances = np.zeros((7, predictor.horizon, predictor.n_outputs)), []
     with single_thread():
-        extrapolation = _autoregression(predictor, origin)
-        for which in blocks(predictor, matrix):
-            (measured, predicted, _, std), distance = score(predictor, matrix, which)
-            moved = measured - origin
-            sums += [
-                term.sum(axis=0) for term in ((measured - predicted) ** 2, moved, moved**2, std)
-            ]
+        windows, extrapolation = _windows(predictor, data), _autoregression(predictor, origin)
+        latest = held(data) - origin
+        for starts in windows.blocks():
+            (measured, predicted, _, std), distance = windows.score(starts)
+            moved, own = measured - origin, _output_windows(predictor, latest, latest, starts)
+            terms = [np.ones(std.shape), (measured - predicted) ** 2, moved, moved**2, std]
+            terms += list(_baseline_errors(*own, extrapolation))
+            sums += np.sum(terms, axis=1, where=windows.read(starts))
             distances.append(distance)
-            baselines += _baseline_errors(matrix, which, origin, extrapolation).sum(axis=1)
-        first = score(predictor, matrix, np.arange(min(len(matrix), _DRAWN)))[0][:, :, -1]
-    distance = np.concatenate(distances)
-    error, mean, square, std = sums / len(distance)
+        drawn = windows.starts[:_DRAWN]
+        first = windows.score(drawn)[0][:, :, -1]
+    first[0] = data.y[drawn + predictor.past + predictor.horizon - 1]
+    radius = predictor.model_for(windows.columns(drawn[:1])[0][0]).error_model.radius
+    reach, distance = radius(confidence), np.concatenate(distances)
+    count = np.where(sums[0] > 0, sums[0], np.nan)
+    error, mean, square, std, stay_put, extrapolated = sums[1:] / count
     variance = np.where(square - mean**2 > 1e-12 * square, square - mean**2, np.nan)
-    stay_put, extrapolated = baselines / len(distance)
     baseline = np.maximum(np.minimum(stay_put, extrapolated), 1e-12 * variance)
     band = radius(confidence, "step", quiet=True) * first[3]
     low, high = first[2] - band, first[2] + band
@@ -152,48 +155,46 @@ def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Vali
         confidence=confidence,
         windows=len(distance),
         output_names=predictor.output_names,
-        _rows=matrix.starts[:_DRAWN] + matrix.window.length - 1.0,
+        _rows=np.asarray(drawn + predictor.past + predictor.horizon - 1, dtype=float),
         _traces=np.array([*first[:2], low, high]),
         _coverage_curve=np.array([_LEVELS, coverages]),
     )
 
 
-def _windows(predictor: Predictor, data: Trajectory) -> SignalMatrix:
+def _windows(predictor: Predictor, data: Trajectory) -> Windows:
     predictor.data.check_same_plant(data)
-    matrix = SignalMatrix(data, predictor.past, predictor.horizon)
-    if not len(matrix):
+    if not len(windows := Windows(predictor, data)):
         raise DataError(
-            f"Validation needs at least past + horizon = {matrix.window.length} samples in a row, "
-            f"but the longest stretch of the data has {max(map(len, data.spans))}. Hold out more."
+            f"Validation needs at least past + horizon = {predictor.past + predictor.horizon} "
+            f"samples in a row{', with readings of each output' * bool(data.missing.any())}, but "
+            f"the longest stretch of the data has {max(map(len, data.spans))}. Hold out more."
         )
-    return matrix
+    return windows
 
 
-def _output_windows(matrix: SignalMatrix, which: NDArray[np.intp], origin: Array) -> list[Array]:
-    """(1, y_past) and y for each output by itself, shaped (output, window, sample)."""
-    windows = matrix.data.y[matrix.starts[which, None] + np.arange(matrix.window.length)] - origin
-    return np.split(
-        np.insert(windows, 0, 1, axis=1).transpose(2, 0, 1), [1 + matrix.window.past], 2
-    )
+def _output_windows(
+    predictor: Predictor, before: Array, after: Array, starts: NDArray[np.intp]
+) -> tuple[Array, Array]:
+    """(1, y_past) from `before` and y from `after`, each shaped (output, window, sample)."""
+    rows = starts[:, None] + np.arange(predictor.past + predictor.horizon)
+    past = np.insert(before[rows[:, : predictor.past]], 0, 1, axis=1)
+    return past.transpose(2, 0, 1), after[rows[:, predictor.past :]].transpose(2, 0, 1)
 
 
 def _autoregression(predictor: Predictor, origin: Array) -> Array:
     """For each output, the least-squares map from (1, y_past) to y on the predictor's data."""
-    matrix = SignalMatrix(predictor.data, predictor.past, predictor.horizon)
-    past, future = _output_windows(
-        matrix, np.arange(0, len(matrix), len(matrix) // _FITTED + 1), origin
-    )
+    data = predictor.data
+    starts = usable_starts(data, predictor.past, predictor.horizon)
+    starts = starts[:: len(starts) // _FITTED + 1]
+    past, future = _output_windows(predictor, held(data) - origin, data.y - origin, starts)
     # The column of ones gets the size of the others, or the rank would depend on the units.
-    ones = np.maximum(np.abs(past[:, :, 1:]).max(axis=(1, 2)), 1e-150)
+    ones = np.abs(past[:, :, 1:]).max(axis=(1, 2), initial=1e-150)
     past[:, :, 0] = ones[:, None]
     maps = np.array([regress(*pair)[0] for pair in zip(past, future, strict=True)])
     maps[:, 0] *= ones[:, None]
     return maps
 
 
-def _baseline_errors(
-    matrix: SignalMatrix, which: NDArray[np.intp], origin: Array, maps: Array
-) -> Array:
+def _baseline_errors(past: Array, future: Array, maps: Array) -> Array:
     """The squared errors of staying put and of `maps`, shaped (2, window, step, output)."""
-    past, future = _output_windows(matrix, which, origin)
     return np.moveaxis(np.array([future - past[:, :, -1:], future - past @ maps]) ** 2, 1, -1)

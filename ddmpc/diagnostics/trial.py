@@ -5,7 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import betainc
 
-from ddmpc.data import SignalMatrix, Trajectory
+from ddmpc.data import Trajectory
+from ddmpc.diagnostics.gaps import usable_starts
 from ddmpc.diagnostics.held_out import Validation, validate
 from ddmpc.identification.lags import EXACT, Mask
 from ddmpc.predictors import Predictor
@@ -139,7 +140,7 @@ def _length(predictor: Predictor, result: Validation, independent: float) -> Ite
     confidence = result.confidence
     radius, unknowns = predictor.model.error_model.radius, predictor.model.window.query_size
     assert isinstance(radius, CalibratedRadius)
-    windows = len(SignalMatrix(predictor.data, predictor.past, predictor.horizon))
+    windows = len(usable_starts(predictor.data, predictor.past, predictor.horizon))
     finding = graded(
         "length",
         f"{windows} windows to fit on and {result.windows} to test on",

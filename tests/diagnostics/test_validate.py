@@ -3,6 +3,7 @@ import pickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import ddmpc
 from ddmpc import MinMSEPredictor, Trajectory, validate
@@ -99,3 +100,18 @@ def test_prints_pickles_and_plots_names_as_they_are(log):
     assert [ax.get_ylabel() for ax in figure.axes[:2]] == names
     assert [text.get_text() for text in figure.axes[2].get_legend().get_texts()] == names
     plt.close(figure)
+
+
+@pytest.mark.parametrize("read", [np.arange(3000) % 5 == 0, np.arange(3000) % 400 != 7])
+def test_only_readings_are_scored_and_no_gap_gives_away_the_next(read):
+    """With a random walk as the load, a line towards the next reading would beat any predictor."""
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=6000)
+    y = lfilter([0, 0.2], [1, -0.8], u) + lfilter([0.05], [1, -0.99], rng.normal(size=len(u)))
+    predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(u[:3000], y[:3000]), 6, 5)
+    whole = ddmpc.validate(predictor, ddmpc.Trajectory(u[3000:], y[3000:]))
+    some = ddmpc.validate(predictor, ddmpc.Trajectory(u[3000:], y[3000:], missing=~read))
+    # A slow reading that is one step ahead of a window is five ahead of the reading before.
+    expected = whole.rmse[4 if read.mean() < 0.5 else 0, 0]
+    assert some.rmse[0, 0] == pytest.approx(expected, rel=4 / np.sqrt(2 * 400))
+    assert some.stay_put_fit[0, 0] <= whole.stay_put_fit[0, 0] + 1
