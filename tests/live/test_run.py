@@ -96,6 +96,14 @@ def test_a_frozen_reading_gets_the_safe_input_and_no_heartbeat_until_it_moves(lo
     assert rows.y[-20:].between(49, 51).all() and rows.y[110:].max() < 55
 
 
+def test_a_reading_that_stands_at_its_reference_is_given_longer(loop):
+    loop.save()
+    loop.script = lambda k: setattr(loop, "stuck", 50.0 if k >= 57 else None)
+    loop.run(125)
+    rows = loop.rows()
+    assert rows.faults[100] == "frozen_sensor" and rows.status.tolist().index("lost") == 117
+
+
 def test_a_runaway_stops_control_until_the_operator_has_taken_the_plant(loop):
     def script(k):
         loop.load = -60 * (20 < k < 150)

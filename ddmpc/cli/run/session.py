@@ -59,7 +59,8 @@ class Session:
             undo.pop_all()
         self._read = [*inputs, *outputs, *self._controls.nodes]
         self._line = StatusLine(inputs, outputs, chosen, args.write)
-        self._trips, self._started = Trips(outputs), False
+        self._trips = Trips(outputs, controller.predictor.scales.input_std[chosen])
+        self._started = False
         self._unlogged: tuple[float, Sample] | None = None
         self._wanted = self._nothing = np.full(len(chosen), np.nan)
         self._write_failed = self._unsolved = self._has_written = False
@@ -145,7 +146,7 @@ class Session:
     def _planned(self, sample: Sample, manual: bool) -> Sample:
         """The sample after the controller's step: its status, faults and limits on the outputs."""
         controller, faults, trips = self._controller, sample.faults, self._trips
-        y = trips.screened(sample.y, controller.monitor.faults)
+        y = trips.screened(sample.u[self._chosen], sample.y, controller.monitor.faults)
         # In manual the reference tracks the plant, or the monitor would take it for a faulty loop.
         reference = np.where(manual & ~np.isnan(y), y, sample.reference)
         measured = sample.u[list(controller.disturbances)] if controller.disturbances else None

@@ -8,7 +8,10 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.health.faults import Fault
 
-_STILL = 3  # equal readings in a row, which a sensor that is live again seldom gives
+# A fine sensor on a calm plant can repeat itself for long enough to alarm the monitor. So its
+# finding stops control once the reading has ignored a move of the inputs, in the log's deviations,
+# for some samples; or has stood for three times as long as the monitor needs.
+_MOVE, _IGNORING, _STANDING = 0.1, 3, 60
 _FAILURES = 10  # samples in a row with no plan or no write; as many as a sensor may miss by default
 _GRACE = 100  # samples, in which the monitor drops a finding that no longer holds
 
@@ -21,7 +24,9 @@ class Trips:
         runaway: The fault, from when it is raised until `acknowledge`.
     """
 
-    def __init__(self, outputs: Sequence[str]) -> None:
+    def __init__(self, outputs: Sequence[str], input_std: Array) -> None:
+        self._least_move = _MOVE * input_std
+        self._inputs_then = np.full((len(outputs), len(input_std)), np.nan)
         self._outputs, self.frozen = outputs, list[Fault]()
         self._last, self._still = np.full(len(outputs), np.nan), np.zeros(len(outputs))
         self.runaway: Fault | None = None
@@ -32,12 +37,16 @@ class Trips:
         """Whether the solver or the writes keep failing. One sample with neither ends that."""
         return self._failures > _FAILURES
 
-    def screened(self, y: Array, faults: Sequence[Fault]) -> Array:
-        """The readings, with NaN for those that are frozen."""
+    def screened(self, u: Array, y: Array, faults: Sequence[Fault]) -> Array:
+        """The readings, with NaN for those that are frozen. `u` are the chosen inputs."""
         self._still = np.where(np.isnan(y), self._still, self._still * (y == self._last) + 1)
+        self._inputs_then[(self._still == 1) & ~np.isnan(y)] = u
         self._last = np.where(np.isnan(y), self._last, y)
         suspects = {f.output: f for f in (*self.frozen, *faults) if f.name == "frozen_sensor"}
-        frozen = np.isin(self._outputs, [*suspects]) & (self._still >= _STILL)
+        moved = (np.abs(u - self._inputs_then) > self._least_move).any(axis=1)
+        moved |= np.isin(self._outputs, [fault.output for fault in self.frozen])
+        frozen = np.isin(self._outputs, [*suspects])
+        frozen &= self._still >= np.where(moved, _IGNORING, _STANDING)
         self.frozen = [suspects[name] for name in compress(self._outputs, frozen)]
         return np.where(frozen, np.nan, y)
 
