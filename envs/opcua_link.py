@@ -38,7 +38,10 @@ class _Client(Client):
         await asyncio.wait_for(super().connect_socket(), self.greeting)
 
     async def send_hello(self) -> None:
-        await asyncio.wait_for(super().send_hello(), self.greeting)
+        async with asyncio.timeout(self.greeting):
+            if self.uaclient.protocol.is_closed:  # asyncua would wait for an answer all the same
+                raise ConnectionError("the connection was closed at once")
+            await super().send_hello()
 
 
 class Link:

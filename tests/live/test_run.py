@@ -104,6 +104,26 @@ def test_a_reading_that_stands_at_its_reference_is_given_longer(loop):
     assert rows.faults[100] == "frozen_sensor" and rows.status.tolist().index("lost") == 117
 
 
+def test_control_goes_on_from_what_acts_after_a_long_outage(loop):
+    def script(k):
+        down = set(loop.plc.values) if 30 <= k < 50 else set()
+        loop.plc.refusing, loop.plc.statuses = down, dict.fromkeys(down, "BadNoCommunication")
+
+    loop.save()
+    loop.script = script
+    loop.run(55)
+    assert loop.rows().status[45] == "lost" and min(loop.plc.written("a")[20:-1]) > 45
+
+
+def test_writes_that_keep_being_refused_give_way_to_the_safe_input(loop):
+    loop.save("ab")
+    loop.script = lambda k: k == 5 and loop.plc.refusing.add("b")
+    assert loop.run(20, safe=("5", "0")) == 2
+    rows = loop.rows()
+    assert rows.status[16] == "stopped" and rows.faults[16] == "write_failed failing"
+    assert rows.a[16] == 5 and len(loop.plc.written("beat")) == 5
+
+
 def test_a_runaway_stops_control_until_the_operator_has_taken_the_plant(loop):
     def script(k):
         loop.load = -60 * (20 < k < 150)

@@ -193,7 +193,8 @@ class Session:
         disturbed = self._write_failed or manual or self._controls.mode_unknown
         read_back = readings[self._chosen]
         commands.account(command if plant.written else None, read_back, disturbed)
-        if not manual:
+        # While nothing at all is read, it is the lost sensors that stop control, and end that.
+        if not manual and not np.isnan(readings).all():
             stuck = self._write_failed or commands.unsure or self._controls.mode_unknown
             self._trips.count(stuck or self._unsolved)
         sent = commands.acting if manual else commands.sent
