@@ -13,7 +13,7 @@ import ddmpc
 # Patterns for the pages of each part of the menu, in order. Any other page is a how-to.
 HOW_TO = "How to"
 MENU = {
-    "Start": "docs/tutorial docs/glossary docs/upgrading",
+    "Start": "docs/tutorial docs/glossary CHANGELOG",
     HOW_TO: "docs/your-log docs/log-check docs/log-formats docs/control docs/operating-rules "
     "docs/nonlinear docs/review docs/faults docs/online docs/saving docs/live "
     "docs/commissioning docs/export docs/environments docs/studies docs/safety-filter",
