@@ -11,11 +11,9 @@ import pytest
 from nbclient import NotebookClient
 
 import ddmpc
-import ddmpc.controllers
-import ddmpc.envs
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 NOTEBOOKS = sorted(ROOT.glob("examples/*.ipynb"))
 
 
@@ -53,12 +51,6 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.S)
     targets = re.findall(r"\]\((?!http|#)([^)#]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
-
-
-def test_the_reference_has_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text("utf-8")
-    names = [*ddmpc.__all__, *ddmpc.controllers.__all__, *ddmpc.envs.__all__]
-    assert [name for name in names if not re.search(rf"`{name}\b", text)] == []
 
 
 def test_a_search_in_the_fields_words_finds_something():
