@@ -1,45 +1,22 @@
-import os
-import subprocess
-
 import pytest
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
-from ddmpc.controllers.export import build, daqp_source
+from ddmpc.controllers.export import daqp_source
 from ddmpc.envs import TASKS
-from ddmpc.errors import MissingExtraError
-
-
-def _require(get):
-    """CI must run these tests. Anywhere else, the lack of a compiler or a network skips them."""
-    try:
-        return get()
-    except MissingExtraError as error:
-        if os.environ.get("CI"):
-            raise
-        pytest.skip(str(error))
+from tests.compiling import c_compiler, required, sanitisers  # noqa: F401
 
 
 @pytest.fixture(scope="session")
 def daqp_files():
-    return _require(daqp_source.files)
+    return required(daqp_source.files)
 
 
 @pytest.fixture(scope="session")
 def compiler(request):
-    command = _require(build.compiler)
+    command = request.getfixturevalue("c_compiler")
     request.getfixturevalue("daqp_files")
     return command
-
-
-@pytest.fixture(scope="session")
-def sanitisers(compiler, tmp_path_factory):
-    """The compiler's flags for them, or none if it has none."""
-    flags = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-    command, folder = [*compiler, *flags, "-xc", "-"], tmp_path_factory.mktemp("probe")
-    probe = subprocess.run(command, cwd=folder, input=b"int main(void) {}", capture_output=True)
-    assert not (probe.returncode and os.environ.get("CI")), probe.stderr
-    return [] if probe.returncode else flags
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+from tests.compiling import c_compiler, sanitisers  # noqa: F401
