@@ -32,9 +32,8 @@ def trial(family, index, steps=100):
             cost += off @ controller.Q @ off + move @ controller.R_move @ move
             step = controller.last_step
             if solver == "daqp":
-                excess, margins = step.design.problem.excess(step.instance, step.x)
-                held = ~step.design.problem.tightening.early
-                lost = max(lost, (1 + excess[held] / margins[held]).max())
+                rows, (beyond, margins, *_) = step.problem.tightening, step.violations()
+                lost = max(lost, ((beyond / rows.scale).ravel() / margins)[~rows.early].max())
         costs.append(cost)
     return lost, costs[0] / costs[1] - 1
 

@@ -8,20 +8,19 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import FLOAT, Array, Bounds, as_array, per_channel
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.labels import by_name, matched
+from ddmpc.controllers.last_step import Step
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.result import Plan
-from ddmpc.controllers.runtime.actuators import HELD
-from ddmpc.controllers.runtime.loop import advance, lost_sensors
+from ddmpc.controllers.runtime.loop import lost_sensors, scheduled, stepped
 from ddmpc.controllers.runtime.state import (
     LoopState,
     begin,
     restarted,
     with_applied,
     with_options,
-    with_rules,
 )
-from ddmpc.controllers.step import Step
+from ddmpc.controllers.step.actuators import OVERRIDDEN
 from ddmpc.data import Trajectory
 from ddmpc.errors import AssignmentError, DataError
 
@@ -101,6 +100,9 @@ class PredictiveController:
         A dict, a Series or a DataFrame is matched to the channels by name. If this raises or is
         interrupted, the controller is as it was before; only a sample with a lost sensor counts.
 
+        A long schedule may be given at every step. From the second time on only the rows that the
+        plan can see are read, and the others once a step is given none; leave them unchanged.
+
         Args:
             y: One value per output. NaN or a masked value marks a missing reading.
             reference: A scalar, one value per output, or rows of those to look ahead, the first
@@ -113,8 +115,8 @@ class PredictiveController:
                 sample. This and `price` stand in for the settings of those names, until either is
                 given or assigned again. Where the schedule has no limit, the setting's holds.
         """
-        run = self._ruled(self._run, price, y_bounds)
-        return self._finish(advance(run, self._measurement(y), reference, disturbance))
+        run = scheduled(self._run, reference, disturbance, price, y_bounds)
+        return self._finish(stepped(run, self._measurement(y)))
 
     def report_applied(self, u: ArrayLike, *, commanded: ArrayLike | None = None) -> None:
         """Say which input really acted after the last `act`: a read-back, or a manual value.
@@ -133,8 +135,8 @@ class PredictiveController:
     @property
     def overridden(self) -> tuple[str, ...]:
         """The names of the inputs that `report_applied` shows not to follow their commands."""
-        each = zip(self._run.design.inputs.names, self._run.actuators.ignored, strict=True)
-        return tuple(name for name, count in each if count == HELD)
+        each = zip(self._run.design.inputs.names, self._run.state.actuation.actuators, strict=True)
+        return tuple(name for name, actuator in each if actuator.ignored == OVERRIDDEN)
 
     @property
     def plan(self) -> Plan | None:
@@ -188,19 +190,14 @@ class PredictiveController:
     def _finish(self, run: LoopState) -> Array:
         if run.step is self._run.step:  # the filter goes on, so that it is ready when the sensor is
             self._commit(run)
-            raise lost_sensors(run.design, run.estimate.channels)
+            raise lost_sensors(run.design, run.state.estimate.sensors)
         assert run.step is not None
-        u = run.step.u.copy()
+        u = run.step.solution.u.copy()
         self.__dict__["_run"] = run
         return u
 
     def _change(self, **values: Any) -> None:
         self._commit(with_options(self._run, values))
-
-    def _ruled(self, run: LoopState, price: Any, y_bounds: Any) -> LoopState:
-        if price is None and y_bounds is None:
-            return run
-        return with_rules(run, run.rules.given(price, y_bounds, run.design))
 
     def _begun(self, history: Trajectory | None) -> LoopState:
         return restarted(self._run, None if history is None else self._matched(history)[-HISTORY:])

@@ -1,5 +1,6 @@
 """Building a controller: from dynamics and options to the arrays that a step needs."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,11 +9,11 @@ from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.estimator.extended import ExtendedEstimator
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.estimator.models import FilterModel, filter_model
+from ddmpc.controllers.input_checks import check_inputs
 from ddmpc.controllers.linearisation import Linearisation, check_supported
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.costs import cost_gradient
-from ddmpc.controllers.plan.course import Path
 from ddmpc.controllers.plan.feedback import MarginFeedback
 from ddmpc.controllers.plan.input_limits import InputLimits
 from ddmpc.controllers.plan.margins import Tightening, bands, chance_radius, with_filtered_window
@@ -21,7 +22,20 @@ from ddmpc.controllers.plan.output_limits import OutputLimits
 from ddmpc.controllers.plan.problem import Problem
 from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.solvers.selection import make_solver
-from ddmpc.controllers.target.steady_state import Aim, SteadyStates, TargetProblem
+from ddmpc.controllers.step.advance import Constants
+from ddmpc.controllers.step.nonlinear import RealTimeIteration
+from ddmpc.controllers.step.primitives import MOST
+from ddmpc.controllers.step.settings import (
+    OutputLevels,
+    Prices,
+    Settings,
+    input_bounds,
+    output_levels,
+    prices_of,
+    settings_of,
+)
+from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
+from ddmpc.controllers.thresholds import thresholds_for
 from ddmpc.controllers.weights import with_assigned_Q, with_weights
 from ddmpc.errors import SettingError
 from ddmpc.linalg import single_thread
@@ -52,14 +66,10 @@ class Design:
         options: As given, with omitted weights filled in.
         dynamics: As given, with the errors that the estimator leaves.
         chosen, measured: The input columns that the controller chooses, and the others.
-        applied, forecast: Where the last values of those lie in the estimate.
-        moves_reference: Whether the plan is pointed at the target. With a model that is given and
-            no loads, it keeps the reference, and so is the optimum of the cost as stated.
+        constants, settings: The two arguments of the step that come from the design.
         may_offset: Whether R can hold the target off the reference.
         linearisation: None, unless the model is nonlinear and all the rest is for its mean.
         radius, near, bands: κ, the count of limits that it allows for, and what that is told by.
-        prices: As v has them, which is `averaging` times those at each step.
-        settled: The first of the plan's times from which prices and output limits are constant.
     """
 
     def __init__(
@@ -85,28 +95,19 @@ class Design:
             self.options = options = with_weights(options, dynamics, signals, estimator)
 
             self.on_off = OnOff(options, self.chosen, signals)
-            self.averaging = (signals.interpolation / signals.durations).T
             self._read_values(rates=False)
             rows = Tightening(self.outputs, signals, dynamics, self.radius, options, keep)
             costs = cost_gradient(options, signals, dynamics)
-            self.problem = Problem(dynamics, signals, costs, self.inputs, rows)
+            self.problem = Problem(dynamics, signals, costs, self.inputs, rows, options.bill_weight)
             self.steady_states = SteadyStates(options, dynamics, estimator, signals)
             self.target = TargetProblem(self.steady_states, self.problem)
-            self._set_limits()
             self.solver = make_solver(self.problem, options)
             self.linearisation, self.feedback = None, None
             if dynamics.curved:
                 self.linearisation = Linearisation(options, dynamics, estimator, signals, costs)
             if options.confidence is not None and len(rows.scale):
                 self.feedback = MarginFeedback(rows, dynamics, estimator, options)
-        applied = np.arange(estimator.size)[-dynamics.n_inputs :]
-        self.applied, self.forecast = applied[self.chosen], applied[self.measured]
-        p, at = dynamics.n_outputs, signals.reference_at
-        self._aimed = [
-            (slice(start, at.stop), np.arange(at.stop - start) % p - p)
-            for start in range(at.start, at.stop + 1, p)
-        ]
-        self.moves_reference = signals.has_tail and (dynamics.data is not None or loads)
+            self.constants, self.settings = self._constants(), self._settings()
         self.may_offset = signals.has_tail and not options.offset_free and bool(np.any(options.R))
 
     def changed(self, **values: Any) -> Self:
@@ -118,6 +119,7 @@ class Design:
             new = shallow(self)
             new.options = options.with_u_reference(self.dynamics)
             new.u_reference = np.asarray(new.options.u_reference)
+            new.settings = self.settings._replace(u_reference=new.u_reference)
             return new
         if "Q" in values:
             options = with_assigned_Q(options, self.inputs.scale)
@@ -129,7 +131,9 @@ class Design:
             if np.isinf(new.outputs.levels).all():
                 new.radius, new._near = self.radius, self.near
             if self.problem.accepts(new.inputs, new.outputs) and new.radius == self.radius:
-                new._set_limits()
+                new.problem = self.problem.with_inputs(new.inputs)
+                new.constants = replace(self.constants, problem=new.problem)
+                new.settings = new._settings()
                 return new
         return self.rebuilt(self.source, options, self.reserve._replace(near=near))
 
@@ -145,7 +149,9 @@ class Design:
 
     def ready_for(self, prices: Array | None, bounds: Array | None) -> Self:
         """This design, or one that is built again because it lacks what these schedules need."""
-        design = self.changed(price=0) if prices is not None and not len(self.prices) else self
+        design = (
+            self.changed(price=0) if prices is not None and self.options.price is None else self
+        )
         if bounds is None:
             return design
         outputs, used = design.outputs.scheduled(bounds), design.problem.tightening.used
@@ -156,82 +162,74 @@ class Design:
         reserve = Reserve(used | np.isfinite(outputs.levels).any(axis=0), max(near, design.near))
         return design.rebuilt(design.source, design.options, reserve)
 
-    def scheduled(self, prices: Array | None, bounds: Array | None) -> Self:
-        """The design for one step, with these rows of prices and of (high, −low) from now on."""
-        new = shallow(self)
-        new._priced(self.options.price if prices is None else prices)
+    def scheduled(self, prices: Array | None, bounds: Array | None) -> Settings:
+        """The settings for one step, with these rows of prices and of (high, −low) from now on."""
+        inputs, levels, priced, u_reference = self.settings[:4]
         if bounds is not None:
-            new.outputs = self.outputs.scheduled(bounds[: self.signals.length])
-            new._set_limits()
-        new.settled = max(new._settling(prices), new._settling(new.outputs.levels))
-        return new
+            levels = self._levels(self.outputs.scheduled(bounds[: self.signals.length]))
+        return settings_of(
+            inputs, levels, priced if prices is None else self._prices(prices), u_reference
+        )
 
-    def holding(self, free: np.ndarray, previous: Array) -> Self:
-        """The design for one step, with the inputs that are not `free` fixed."""
-        new = shallow(self)
-        new.inputs = self.inputs.holding(free, previous)
-        new._set_limits()
-        return new
+    def _constants(self) -> Constants:
+        options, dynamics, estimator = self.options, self.dynamics, self.estimator
+        thresholds, nonlinear = None, None
+        if dynamics.model is not None:
+            thresholds = thresholds_for(options, dynamics, estimator, self.problem)
+        if self.linearisation is not None:
+            assert isinstance(estimator, ExtendedEstimator)
+            nonlinear = RealTimeIteration(self.linearisation, estimator)
+        # With a model that is given and no loads, the plan keeps the reference, and so is the
+        # optimum of the cost as stated.
+        learnt = dynamics.data is not None or options.disturbance_observer
+        return Constants(
+            estimator=estimator,
+            feedback=self.feedback,
+            target=self.target,
+            problem=self.problem,
+            solver=self.solver,
+            thresholds=thresholds,
+            nonlinear=nonlinear,
+            input_mean=dynamics.scales.input_mean,
+            chosen=np.array(self.chosen, np.intp),
+            measured=np.array(self.measured, np.intp),
+            columns=np.argsort(self.chosen + self.measured),
+            max_dropped=min(options.max_dropped, MOST),
+            moves_reference=self.signals.has_tail and learnt,
+            offset_free=options.offset_free,
+        )
 
-    def along(self, path: Path, passes: int) -> Self:
-        """The design for one step, with a nonlinear model linearised along this path."""
-        new, linearisation = shallow(self), self.linearisation
-        assert linearisation is not None
-        new.problem = linearisation.problem(self.problem, path, passes)
-        new.signals, new.target = new.problem.signals, linearisation.target(self.problem, path)
-        return new
+    def _settings(self) -> Settings:
+        price = self.options.price
+        prices = Prices(np.zeros(0), 0) if price is None else self._prices(np.atleast_2d(price))
+        return settings_of(self._bounds, self._levels(self.outputs), prices, self.u_reference)
 
-    def aim(self, given: Array, held: int, warm: Any) -> Aim:
-        """Find the steady-state target, and point `given`, an `Instance`'s, at it.
+    def _levels(self, limits: OutputLimits) -> OutputLevels:
+        used = limits.levels[: self.signals.length, self.problem.tightening.used]
+        return output_levels(self.problem, self._table(used))
 
-        Args:
-            held: The first of the plan's times from which all schedules are constant. Before that
-                the reference is no steady state's, and stays as it is.
-        """
-        aim, signals = self.target.solve(given, warm), self.signals
-        if self.moves_reference:
-            where, which = self._aimed[held]
-            given[where] = aim.values[which]
-        if self.options.offset_free:
-            given[signals.u_reference_at] = aim.values[: len(self.chosen)]
-        return aim
+    def _prices(self, rows: Array) -> Prices:
+        return prices_of(self.problem, self._table(rows))
 
-    def _set_limits(self) -> None:
-        self.problem = self.problem.within(self.inputs, self.outputs)
-        self.target = self.target.within(self.problem)
+    def _table(self, rows: Array) -> Array:
+        """A row for each step of the plan, with the last one held."""
+        return rows.take(np.arange(self.signals.length), axis=0, mode="clip")
 
     def _read_values(self, rates: bool) -> None:
         options, model = self.options, self.dynamics.model
-        self.inputs = InputLimits(options, self.signals, self.on_off, rates)
+        self.inputs = inputs = InputLimits(options, self.signals, self.on_off, rates)
+        self._bounds = input_bounds(inputs, inputs.box, inputs.rates, inputs.polytope[1])
+        check_inputs(inputs, self._bounds)
         self.outputs = OutputLimits(options, self.dynamics)
         self.u_reference: Array = np.asarray(options.u_reference)
         self.bands = np.zeros(self.dynamics.n_outputs)
         if model is not None and options.confidence is not None:
             self.bands = bands(model, options.confidence, options.scope)
         self.near = max(self.outputs.count(self.bands), self._near)
-        self.radius, self.settled = self._radius(self.near), self._settling(self.outputs.levels)
-        self._priced(options.price)
+        self.radius = self._radius(self.near)
 
     def _radius(self, near: int) -> float:
         model, options = self.dynamics.model, self.options
         if model is None or options.confidence is None:
             return 0.0
         return chance_radius(model, options.confidence, options.scope, near)
-
-    def _priced(self, rows: Array | None) -> None:
-        self.prices, signals = np.zeros(0), self.signals
-        if rows is not None:
-            rows = np.atleast_2d(rows).take(np.arange(signals.length), axis=0, mode="clip")
-            means = self.averaging.dot(rows)
-            if (weight := self.options.bill_weight) is not None:
-                usual = max(signals.durations.dot(np.abs(means)) * self.inputs.scale)
-                means *= weight * signals.length / (usual or 1)
-            self.prices = means.ravel()
-
-    def _settling(self, rows: Array | None) -> int:
-        if rows is None or len(rows) == 1:
-            return 0
-        rows, times = rows[: self.signals.length], self.signals.times
-        changes = (rows != rows[-1]).nonzero()[0]
-        first = int(times.searchsorted(changes[-1] + 1)) if len(changes) else 0
-        return first + (first == len(times) - 1)

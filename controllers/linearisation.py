@@ -72,7 +72,7 @@ class Linearisation:
             local.laws = mean.with_system(self._curved.system(point)).steady_laws()
             target = TargetProblem(SteadyStates(options, dynamics, local, signals), problem)
             self._targets = dict([*self._targets.items()][-_KEPT:]) | {key: target}
-        return target.within(problem)
+        return target
 
 
 def check_supported(options: Options) -> None:

@@ -1,7 +1,10 @@
 """DAQP, with its silent failures made loud."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from contextlib import suppress
+from itertools import count
+from time import perf_counter
+from typing import Any
 
 import daqp
 import numpy as np
@@ -15,7 +18,10 @@ BRANCHING_TOLERANCE = 1e-6  # DAQP refines no solution in a tree, and cycles on 
 # of the tree writes out of bounds, so a cycle is left to run into the limit on iterations.
 _BRANCHING = {"presolve": 0, "cycle_tol": 2**30}
 
-Solution: TypeAlias = tuple[Array, Any]  # the decisions x, and a warm start
+NO_LIMIT = 1e30  # as DAQP has it; unlike infinity, it can be multiplied by zero
+FAILED, SOLVED, RELAXED = 0, 1, 2  # the outcomes of `LeastDistance.solve`
+_PRICE_SHARES = 1, 0.1, 0.01  # DAQP may take a limit that gives way at a high price for a hard one
+_STAMPS = count(1)
 
 
 def iteration_limit(constraints: int) -> int:
@@ -114,12 +120,116 @@ class WarmQP:
         return x, info["lam"]
 
 
-def nearest_point(rows: Array, room: Array) -> Array | None:
-    """The shortest x with rows·x ≤ room, or None if there is none."""
-    size, reach = rows.shape[1], max(-room.min(), 0) or 1.0  # so that the tolerance is relative
-    upper = np.r_[np.full(size, np.inf), room / reach]
-    try:
-        qp = WarmQP(np.eye(size), rows, np.zeros(0))
-        return reach * qp.solve(np.zeros(size), np.full(len(upper), -np.inf), upper)[0]
-    except SolverFailure:
-        return None
+class Workspace:
+    """A `WarmQP` as the step sees it: a cache, which says that it failed instead of raising.
+
+    Args:
+        hard_rows: The first rows of A, which never change. The others are soft.
+
+    Attributes:
+        failure: Why the last solve failed, or an empty string.
+    """
+
+    def __init__(self, hard_rows: Array, weights: Array, binary: list[int]) -> None:
+        self.hard_rows, self.weights, self.binary, self.failure = hard_rows, weights, binary, ""
+        self._qp: WarmQP | None = None
+        self._stamp, self._unbounded = 0, np.full(len(weights), -np.inf)
+        self._lower: tuple[Array | None, Array] = None, self._unbounded
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Workspace, (self.hard_rows, self.weights, self.binary)
+
+    def resume(self, stamp: int) -> bool:
+        """Whether it holds what `load` answered with this stamp. If not, it forgets all."""
+        if self._qp is None or stamp != self._stamp:
+            self._qp = None
+        return self._qp is not None
+
+    def load(self, hessian: Array, soft_rows: Array) -> int:
+        """Take these matrices, and keep the active set. Returns a stamp that no other load has."""
+        qp, self._qp, rows = self._qp, None, np.concatenate([self.hard_rows, soft_rows])
+        try:
+            if qp is None:
+                qp = WarmQP(hessian, rows, self.weights, self.binary)
+            else:
+                qp.set_matrices(hessian, rows)
+        except SolverFailure as failure:
+            qp, self.failure = None, str(failure)
+        self._stamp = next(_STAMPS)
+        self._qp = qp
+        return self._stamp
+
+    def expired(self, deadline: float) -> bool:
+        """Whether the step has used up its time. In C, that is its iterations."""
+        return deadline < np.inf and perf_counter() > deadline
+
+    def solve(
+        self,
+        gradient: Array,
+        lower: Array,
+        upper: Array,
+        room: Array,
+        price: float,
+        deadline: float,
+    ) -> tuple[Array, Array, bool]:
+        """x, the multipliers of the soft rows, and whether they are a solution.
+
+        Args:
+            lower, upper: The bounds on x and on the hard rows.
+            room: The upper bounds on the soft rows.
+        """
+        qp, self._qp = self._qp, None  # it is kept only after a success
+        if lower is not self._lower[0]:  # without rate limits it seldom changes
+            self._lower = lower, np.concatenate((lower, self._unbounded))
+        try:
+            if qp is not None:
+                qp.set_price(price)
+                if deadline < np.inf:
+                    qp.set_time_limit(max(deadline - perf_counter(), 1e-9))
+                x, multipliers = qp.solve(gradient, self._lower[1], np.concatenate((upper, room)))
+                if self.expired(deadline):
+                    raise SolverFailure("the time limit was reached")
+                self._qp, self.failure = qp, ""
+                return x, multipliers[len(upper) :], True
+        except SolverFailure as failure:
+            self.failure = str(failure)
+        return np.zeros(len(gradient)), np.zeros(len(room)), False
+
+
+class LeastDistance:
+    """The shortest x with rows·x ≤ room. The last rows are soft, as in `WarmQP`.
+
+    While the same rows hold, x and the multipliers are linear in the room. That law is kept, and
+    every answer is taken from it, so none depends on what was solved before.
+    """
+
+    def __init__(self, rows: Array, weights: Array) -> None:
+        self.rows, self.weights = rows, weights
+        self._law: Array | None = None
+
+    def solve(self, room: Array, price: float) -> tuple[Array, Array, int]:
+        """x, the multipliers, and `FAILED`, `SOLVED`, or `RELAXED` if a soft row gives way."""
+        (count, size), room = self.rows.shape, np.minimum(room, NO_LIMIT)
+        if (law := self._law) is not None:
+            values = law.dot(room)
+            signs = values[size:].tolist()  # the multipliers, then the slacks of the other rows
+            if min(signs) >= 0 and max(signs[:count]) <= price:
+                return values[:size], values[size : size + count], SOLVED
+        upper = np.concatenate([np.full(size, np.inf), room])
+        for share in _PRICE_SHARES if len(self.weights) else (1,):
+            with suppress(SolverFailure):
+                qp = WarmQP(np.eye(size), self.rows, self.weights)
+                qp.set_price(share * price)
+                x, multipliers = qp.solve(np.zeros(size), np.full(len(upper), -np.inf), upper)
+                if qp.relaxed:
+                    return x, multipliers[size:], RELAXED
+                self._law = law = self._law_for(multipliers[size:] > 0)
+                values = law.dot(room)
+                return values[:size], values[size : size + count], SOLVED
+        return np.zeros(size), np.zeros(count), FAILED
+
+    def _law_for(self, holding: np.ndarray) -> Array:
+        to_x = np.zeros(self.rows.shape[::-1])
+        to_x[:, holding] = np.linalg.pinv(self.rows[holding])
+        slacks = (np.eye(len(holding)) - self.rows @ to_x)[~holding]
+        return np.vstack([to_x, -to_x.T @ to_x, slacks])

@@ -13,28 +13,30 @@ from ddmpc.controllers.base import HISTORY, PredictiveController, Setting
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.export.compiled import CompiledController
 from ddmpc.controllers.export.sources import export
-from ddmpc.controllers.health.monitor import Evidence, Monitor
+from ddmpc.controllers.health.monitor import Monitor
+from ddmpc.controllers.health.offset import target_fault
 from ddmpc.controllers.health.review import Review, review
-from ddmpc.controllers.health.soundness import design_fault, misread_bounds, target_fault
+from ddmpc.controllers.health.soundness import design_fault, misread_bounds
 from ddmpc.controllers.labels import by_name
 from ddmpc.controllers.model.window import dynamics_of
 from ddmpc.controllers.options import Options, Term
 from ddmpc.controllers.plan.filtering import filter_settings
-from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.runtime.adaptation import Adaptation, learn
 from ddmpc.controllers.runtime.cache import restored
-from ddmpc.controllers.runtime.loop import advance
+from ddmpc.controllers.runtime.loop import read_in_full, scheduled, stepped
 from ddmpc.controllers.runtime.saving import run_from, run_section, version_for
 from ddmpc.controllers.runtime.schedule import bound_rows
 from ddmpc.controllers.runtime.state import (
     LoopState,
     after_pause,
-    begin,
     inherited,
+    restarted,
     with_design,
     with_options,
     with_rules,
 )
+from ddmpc.controllers.step.actuators import Dwell
+from ddmpc.controllers.step.monitor import Evidence
 from ddmpc.data import Trajectory
 from ddmpc.errors import ControlError, DataError, SettingError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
@@ -168,17 +170,17 @@ class StochasticMPC(PredictiveController):
         y_bounds: Bounds | None = None,
     ) -> Array:
         measured, predictor = self._measurement(y), self._predictor
-        run = self._ruled(self._run, price, y_bounds)
+        run = scheduled(self._run, reference, disturbance, price, y_bounds)
         if self._adapt is None:
-            return self._finish(self._advanced(run, measured, reference, disturbance))
+            return self._finish(self._advanced(run, measured))
         before, saved = self._run, vars(predictor).copy()
         try:
             applied, loads = (
-                run.estimate.mean[-predictor.n_inputs :],
+                run.state.estimate.mean[-predictor.n_inputs :],
                 run.design.estimator.has_loads,
             )
             learning = learn(predictor, self._adapt, run.learning, applied, loads)
-            new = self._advanced(run, measured, reference, disturbance)
+            new = self._advanced(run, measured)
             whole = new.step is not run.step and new.step is not None and not new.step.dropped
             learning = learning._replace(reading=measured.copy() if whole else None)
             return self._finish(new._replace(learning=learning))
@@ -202,7 +204,7 @@ class StochasticMPC(PredictiveController):
         """
         rows = self._matched(history)[-HISTORY:]
         paused = len(history) if paused is None else as_count(paused, "paused", 0)
-        self._commit(after_pause(self._run, rows, paused))
+        self._commit(after_pause(read_in_full(self._run), rows, paused))
 
     def take_over(self, u: ArrayLike, y: ArrayLike, *, paused: int = 0) -> None:
         """`resume` with no history, from a plant that is taken to be at rest.
@@ -217,11 +219,12 @@ class StochasticMPC(PredictiveController):
         names = self._run.design.dynamics.input_names
         u = per_channel(by_name(u, names, "u"), len(names), "u")
         rest = Trajectory([u] * _AT_REST, [self._measurement(y)] * _AT_REST)
-        run = after_pause(self._run, rest, as_count(paused, "paused", 0))
-        each = zip(run.dwells, run.design.on_off.min_run, strict=True)
+        run = after_pause(read_in_full(self._run), rest, as_count(paused, "paused", 0))
+        each = zip(run.state.actuation.dwells, run.design.on_off.min_run, strict=True)
         # The next step counts one sample off, which has not been seen.
-        dwells = tuple(Dwell(last.state, least + 1 if least > 1 else 0) for last, least in each)
-        self._commit(run._replace(dwells=dwells))
+        dwells = [Dwell(last.state, least + 1 if least > 1 else 0) for last, least in each]
+        actuation = run.state.actuation._replace(dwells=dwells)
+        self._commit(run._replace(state=run.state._replace(actuation=actuation)))
 
     def inherit(self, other: "StochasticMPC") -> None:
         """Take what `other` has learnt on the same plant, and keep all of this one's settings.
@@ -234,7 +237,7 @@ class StochasticMPC(PredictiveController):
         """
         if _origin(self._predictor) != _origin(other._predictor):
             raise DataError("The other controller rests on another log or another kind of fit.")
-        run = inherited(self._run, other._run)
+        run = inherited(read_in_full(self._run), read_in_full(other._run))
         if self._adapt is not None:
             self._predictor, run = other._predictor, run._replace(learning=other._run.learning)
         self._commit(self._refreshed(run))
@@ -281,8 +284,8 @@ class StochasticMPC(PredictiveController):
         input after which some plan keeps the limits at the level of `confidence`.
         `ddmpc.SafetyFilter` does that for a gymnasium environment.
         """
-        new, design = copy.copy(self), self._refreshed(self._run).design
-        new._commit(begin(design.changed(**filter_settings(design.inputs.scale)), None))
+        new, run = copy.copy(self), restarted(self._refreshed(self._run), None)
+        new._commit(with_options(run, filter_settings(run.design.inputs.scale)))
         return new
 
     def save(self, path: storage.FilePath) -> None:
@@ -293,7 +296,7 @@ class StochasticMPC(PredictiveController):
         Raises:
             UnsupportedError: The controller has cvxpy terms, which a file cannot hold.
         """
-        run, adapt = self._refreshed(self._run), self._adapt
+        run, adapt = self._refreshed(read_in_full(self._run)), self._adapt
         if run.design.options.R_first is not None:
             raise UnsupportedError("Save the controller itself; call as_filter() after loading it.")
         section = run_section(run)
@@ -352,8 +355,11 @@ class StochasticMPC(PredictiveController):
 
         Raises:
             UnsupportedError: The controller has cvxpy terms, `adapt` or a nonlinear model.
+            SettingError: It fails its `check`.
         """
-        return export(self._fixed_design(), folder, dtype, daqp, name)
+        design = self._fixed_design()
+        self.check()
+        return export(design, folder, dtype, daqp, name)
 
     def compile(
         self, *, dtype: DTypeLike = "float64", daqp: storage.FilePath | None = None
@@ -370,8 +376,9 @@ class StochasticMPC(PredictiveController):
             f"StochasticMPC({self._predictor}, confidence={self.confidence}, scope={self.scope!r})"
         )
 
-    def _evidence(self) -> Evidence:
-        return self._run.evidence
+    def _evidence(self) -> tuple[Design, Evidence]:
+        assert self._run.state.evidence is not None
+        return self._run.design, self._run.state.evidence
 
     def _refreshed(self, run: LoopState) -> LoopState:
         """The run on the predictor as it is now."""
@@ -393,12 +400,12 @@ class StochasticMPC(PredictiveController):
             )
         return self._refreshed(self._run).design
 
-    def _advanced(self, run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
-        new = advance(self._refreshed(run), y, reference, disturbance)
+    def _advanced(self, run: LoopState, y: Array) -> LoopState:
+        new = stepped(self._refreshed(run), y)
         if new.design.may_offset and not new.advised and new.step and new.step is not run.step:
-            changed = new.reference.key not in (None, run.reference.key)
-            if (changed or new.estimate.samples % _TARGET_CHECKS == 1) and (
-                fault := target_fault(new.step)
+            changed = new.reference.key not in (None, self._run.reference.key)
+            if (changed or new.state.estimate.samples % _TARGET_CHECKS == 1) and (
+                fault := target_fault(new.step, new.reference.preview[-len(y) :])
             ):
                 warn(fault)
                 return new._replace(advised=True)

@@ -75,4 +75,4 @@ def measured_logs():
 @pytest.fixture
 def converged(monkeypatch):
     """Have the fast solver iterate to convergence, for comparisons of single plans."""
-    monkeypatch.setattr("ddmpc.controllers.solvers.fast.TOLERANCE", 1e-7)
+    monkeypatch.setattr("ddmpc.controllers.step.sqp.TOLERANCE", 1e-7)

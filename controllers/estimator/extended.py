@@ -22,20 +22,25 @@ class ExtendedEstimator(Estimator):
         self._to_z = self._curved.to_z @ self._to_model
 
     def linearised(self, z: Array) -> tuple[Array, Array]:
+        """`predict` and `system` at this estimate."""
         change = self._curved.system(self._to_z.dot(z)) - self._mean
         predict = self.predict + self._from_model.dot(change).dot(self._to_model)
         return predict, predict[self._kept, self._filtered]
 
     def novelty(self, z: Array) -> float:
+        """How far outside its log the model stands, in standard deviations."""
         return float(self._curved.model.novelty(self._to_z.dot(z)))
 
-    def resting(self, u: Array, y: Array, guessed: bool) -> Array:
-        """The steady state at `y` with no loads, by the chosen inputs that are nearest to `u`."""
+    def steady(self, start: Array, u: Array, y: Array, guessed: bool) -> Array:
+        """The steady state at `y` with no loads, by the chosen inputs that are nearest to `u`.
+
+        The search begins at the linear model's, `start`. Only a `guessed` u is replaced.
+        """
         from scipy.optimize import least_squares  # slow to load
 
         model, scales, n = self._curved.model, self._curved.scales, self._curved.model.order
         guess, goal = scales.standardised(u, y)
-        z = np.r_[(self._to_z @ super().resting(u, y, True))[:n], guess]
+        z = np.r_[(self._to_z @ start)[:n], guess]
         free = np.r_[:n, n + np.array(self._chosen)]
         moves = np.linalg.norm(model.z_slopes - np.eye(n, len(z)), axis=1)
 

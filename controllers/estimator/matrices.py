@@ -7,7 +7,6 @@ from scipy.linalg import block_diag, null_space
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.models import FilterModel
-from ddmpc.controllers.estimator.outliers import NEAR
 from ddmpc.controllers.model.dynamics import Dynamics
 
 # What a fully alert filter expects in each sample, in variances of the innovation: a step of each
@@ -16,6 +15,7 @@ from ddmpc.controllers.model.dynamics import Dynamics
 _OFFSET, _LOAD, _AGE = 0.3, 0.015, 10
 CALM = 2e-4  # the least alertness: it costs a tenth of the sensor's noise
 BLIND = 0.05  # the alertness while a reading is missing, since a load would then go unseen
+NEAR = 10.0  # of the log's deviations: the largest jump of a reading that needs no sign of life
 _LEAK = 0.01  # per sample, along loads that cancel; no prediction changes, so any will do
 _RANGE = 3.0  # standard deviations, which the inputs of a log stay within
 _AT_REST = 4.0  # a drift within this many standard deviations of the noise is none
@@ -123,23 +123,6 @@ class Estimator:
         self.rest_drift -= np.tile(given[-p:], (dynamics.horizon, 1))
         self.rest_noise = _AT_REST * dynamics.noise_std
         self.to_rest = _to_rest(self.rest_drift[:, 1:-p], dynamics, chosen)
-
-    def linearised(self, z: Array) -> tuple[Array, Array]:
-        """`predict` and `system` at this estimate."""
-        return self.predict, self.system
-
-    def novelty(self, z: Array) -> float:
-        """How far outside its log a nonlinear model stands, in standard deviations."""
-        return 0.0
-
-    def resting(self, u: Array, y: Array, guessed: bool) -> Array:
-        """z for a plant at rest. A `guessed` u gives way, unless noise explains the drift."""
-        point = np.concatenate([[1.0], u, y])
-        if guessed:
-            drift = self.rest_drift @ point
-            if (np.sqrt(np.mean(drift.reshape(-1, len(y)) ** 2, 0)) > self.rest_noise).any():
-                point[1 : 1 + len(u)] -= self.to_rest @ drift
-        return self.at_rest @ point
 
     def settled(self, alertness: float) -> Array:
         """The covariance of the next (x, d, y) in the long run, at this alertness beyond calm."""

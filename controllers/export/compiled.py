@@ -13,22 +13,22 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import Array, Bounds
 from ddmpc.controllers.base import PredictiveController, Setting
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimator.outliers import Channel
 from ddmpc.controllers.export import build, daqp_source
 from ddmpc.controllers.export.library import Handle
 from ddmpc.controllers.export.origin import Origin
 from ddmpc.controllers.export.precision import precision_for
 from ddmpc.controllers.export.replay import STATUSES
 from ddmpc.controllers.export.sources import controller_files, exportable
+from ddmpc.controllers.export.translation import TranslatedStep, decoded, dtype_of
 from ddmpc.controllers.health.faults import Fault, faults_of
-from ddmpc.controllers.labels import matched
-from ddmpc.controllers.plan.feedback import Margin
-from ddmpc.controllers.plan.on_off import Dwell
+from ddmpc.controllers.last_step import Step
 from ddmpc.controllers.plan.result import Plan, Status
-from ddmpc.controllers.runtime.loop import check_default_reference, lost_sensors, next_forecast
-from ddmpc.controllers.runtime.schedule import NOT_GIVEN, Lookahead, Rules, following
-from ddmpc.controllers.runtime.state import begin
-from ddmpc.controllers.step import Step
+from ddmpc.controllers.runtime.loop import lost_sensors, scheduled
+from ddmpc.controllers.runtime.schedule import NO_RULES, Lookahead, Rules
+from ddmpc.controllers.runtime.state import begin, with_options
+from ddmpc.controllers.step.margins import Margin
+from ddmpc.controllers.step.sensors import Sensor
+from ddmpc.controllers.translator.values import Type
 from ddmpc.data import Trajectory
 from ddmpc.errors import DataError, SettingError
 from ddmpc.linalg import single_thread
@@ -40,12 +40,20 @@ _KINDS = "u_bounds", "du_bounds", "y_bounds", "y_polytope", "u_polytope"  # as i
 _SENSOR_LOST = -1
 
 
+class Layout(NamedTuple):
+    """That of the `Record` in c/binding.c, and what is needed to read it."""
+
+    record: np.dtype
+    solution: Type
+    origin: Origin
+
+
 class CompiledStep(NamedTuple):
-    """What one call of `act` came to, with the bytes of the `Record` in c/binding.c."""
+    """What one call of `act` came to, with the bytes of its `Record`."""
 
     design: Design
-    origin: Origin
-    record: np.dtype
+    rules: Rules
+    layout: Layout
     content: bytes
     status: Status
     solve_time: float
@@ -58,38 +66,37 @@ class CompiledStep(NamedTuple):
     @property
     def dropped(self) -> bool:
         """As in `Plan`."""
-        return bool(self.part("missed").any() or self.part("held").any())
+        return bool(self.part("report")["set_aside"].any())
+
+    @property
+    def imprecise(self) -> bool:
+        """Whether rounding may have moved the inputs from those of exact arithmetic."""
+        return bool(self.part("imprecise"))
 
     @property
     def faults(self) -> tuple[Fault, ...]:
         """As in `Monitor`."""
-        return faults_of(list(map(int, self.part("faults"))), self.design.dynamics.output_names)
+        names = self.design.dynamics.output_names + self.design.measured_names
+        return faults_of(self.part("report")["faults"].tolist(), names)
 
-    def part(self, name: str) -> Array:
+    def part(self, name: str) -> Any:
         """A field of the record."""
-        return np.frombuffer(self.content, self.record)[name][0]
+        return np.frombuffer(self.content, self.layout.record)[name][0]
 
     def plan(self) -> Plan:
         """The plan in the user's units."""
-        design, part, origin = self.design, self.part, self.origin
-        dwells = tuple(Dwell(0, wait) for wait in part("waits")[design.on_off.channels])
-        leeway = design.inputs.leeway(part("previous"), dwells)
-        step = Step(
+        design, layout, report = self.design, self.layout, self.part("report")
+        solution = layout.origin.restored(decoded(layout.solution, self.part("solution")))
+        feedback = np.c_[report["back_off"], report["widening"]][design.problem.tightening.used]
+        plan = Step(
             design=design,
-            instance=design.problem.instance(part("given") + origin.given, leeway),
-            x=part("x"),
-            u=part("u"),
-            leeway=leeway,
-            failed=self.status is Status.FAILED,
-            set_aside=self.set_aside,
-            margins=[Margin(q, 0, 0, 0, widening) for q, widening in part("margins")],
-            reference=part("reference") + origin.outputs,
-            target=part("target") + origin.target,
+            settings=design.scheduled(*self.rules.in_force(design)),
+            solution=solution._replace(u=self.part("u")),
+            margins=[Margin(q, 0, 0, 0, widening) for q, widening in feedback.tolist()],
+            sensors=[Sensor(int(missed)) for missed in report["set_aside"]],
             solver="daqp",
             solve_time=self.solve_time,
-            held=np.flatnonzero(part("held")).tolist(),
-        )
-        plan = step.plan()
+        ).plan()
         # In float32 an excess that C takes for rounding can be above Python's threshold.
         relaxations = () if self.status is Status.OPTIMAL else plan.relaxations
         return replace(plan, status=self.status, relaxations=relaxations)
@@ -113,29 +120,32 @@ class CompiledController(PredictiveController):
         self._precision, design = precision_for(design, dtype), exportable(design)
         build.compiler()  # before anything is downloaded
         with single_thread():
-            sources = controller_files(design, self._precision)
+            step = TranslatedStep(design, self._precision)
+        sources = controller_files(design, self._precision, step)
         self._handle = Handle(build.library(sources, daqp_source.files(daqp), self._precision))
-        self._origin, self._record = Origin(design, self._precision), _record(design)
-        self._buffer = ctypes.create_string_buffer(self._record.itemsize)
-        self._run = begin(design, None)  # of which only the design and the rules are kept up
+        fields = [("u", float, (len(design.chosen),)), ("imprecise", np.intc)]
+        fields += [("missed", np.intc, (design.dynamics.n_outputs,))]
+        parts = [
+            (name, dtype_of(getattr(step, name), self._precision))
+            for name in ("report", "solution")
+        ]
+        self._layout = Layout(np.dtype([*fields, *parts], align=True), step.solution, step.origin)
+        assert self._handle.functions["record_size"]() == self._layout.record.itemsize
+        self._buffer = ctypes.create_string_buffer(self._layout.record.itemsize)
+        self._run = begin(design, None)  # of which only the design and the schedules are kept up
         self.reset()
 
     def reset(self, history: Trajectory | None = None) -> None:
-        if "_last" in vars(self):
-            self._run = self._run._replace(reference=self._last[1])
         run = self._begun(history)
         u = y = np.zeros(0)
         if history is not None:
-            dynamics = run.design.dynamics
-            history = matched(history, dynamics.input_names, dynamics.output_names, None)
+            history = self._matched(history)
             u, y = history.u, history.y
         if self._handle.call("reset", self._bytes(u), self._bytes(y), len(u)):
             raise DataError(f"history has an input beyond the range of {self._precision.dtype}.")
         self._send(run.rules)
         self._run = run
-        # The last step, the reference, and the forecast if there has been one.
-        self._last: tuple[CompiledStep | None, Lookahead, Lookahead | None]
-        self._last = None, run.reference, run.forecast if run.estimate.samples else None
+        self._last: CompiledStep | None = None
 
     def act(
         self,
@@ -146,56 +156,45 @@ class CompiledController(PredictiveController):
         price: ArrayLike | None = None,
         y_bounds: Bounds | None = None,
     ) -> Array:
-        design, handle, as_bytes = self._run.design, self._handle, self._bytes
-        (last, targets, forecast), times = self._last, design.signals.times
-        reading = as_bytes(self._measurement(y))
-        targets = following(targets, reference, times, design.dynamics.output_names, "reference")
-        if targets.key == NOT_GIVEN:
-            check_default_reference(design)
-        ahead: tuple[bytes | None, int] = None, 0
-        if design.measured or disturbance is not None:
-            first = forecast is None
-            forecast = next_forecast(design, forecast or self._run.forecast, disturbance, first)
-            ahead = self._preview(forecast)
-        rules = self._run.rules
-        if price is not None or y_bounds is not None:
-            rules = rules.given(price, y_bounds, design)
-            if design.ready_for(*rules.in_force(design)) is not design:
-                raise SettingError(
-                    "This schedule needs rows or margins that the compiled problem lacks. Compile "
-                    "a StochasticMPC that has a price, and y_bounds with the same sides."
-                )
-        if scheduled := rules.prices is not None or rules.bounds is not None:
+        before, handle, last = self._run, self._handle, self._last
+        reading = self._bytes(self._measurement(y))
+        run = scheduled(before, reference, disturbance, price, y_bounds)
+        design, rules = run.design, run.rules
+        if design is not before.design:
+            raise SettingError(
+                "This schedule needs rows or margins that the compiled problem lacks. Compile "
+                "a StochasticMPC that has a price, and y_bounds with the same sides."
+            )
+        if rules is not NO_RULES:
             if not self._send(rules):
-                self._send(self._run.rules)
+                self._send(before.rules)
                 raise SettingError(f"A schedule is beyond the range of {self._precision.dtype}.")
-            design = design.scheduled(*rules.in_force(design))
+            run = run._replace(rules=rules.rest())
+        ahead = self._preview(run.forecast) if design.measured else (None, 0)
 
         started = perf_counter()
         code = handle.functions["step"](
-            handle.pointer, reading, *self._preview(targets), *ahead, self._buffer
+            handle.pointer, reading, *self._preview(run.reference), *ahead, self._buffer
         )
         elapsed = perf_counter() - started
-        content = self._buffer.raw
-        step = CompiledStep(design, self._origin, self._record, content, STATUSES[code], elapsed)
-        if scheduled and code >= _SENSOR_LOST:
-            self._run = self._run._replace(rules=rules.rest())
-        elif scheduled:
-            self._send(self._run.rules)
-        if code == _SENSOR_LOST:
-            self._last = last, targets, forecast
-            raise lost_sensors(design, [Channel(int(k)) for k in step.part("missed")])
-        if code < 0:
+        if code < _SENSOR_LOST:
+            self._send(before.rules)
             raise SettingError(
                 f"The reference or the disturbance is beyond the range of {self._precision.dtype}."
             )
+        content = self._buffer.raw
+        step = CompiledStep(design, rules, self._layout, content, STATUSES[code], elapsed)
+        self.__dict__["_run"] = run
+        if code == _SENSOR_LOST:
+            raise lost_sensors(design, [Sensor(int(k)) for k in step.part("missed")])
         if step.status is Status.FAILED and not (last and last.status is Status.FAILED):
             logger.warning("Carrying on with the last good plan: DAQP found no solution.")
-        self.__dict__["_last"] = step, targets, forecast
+        self.__dict__["_last"] = step
         return np.frombuffer(content, float, len(design.chosen)).copy()
 
     def report_applied(self, u: ArrayLike, *, commanded: ArrayLike | None = None) -> None:
-        if self._handle.call("report_applied", self._bytes(self._applied(u))):
+        sent = None if commanded is None else self._bytes(self._applied(commanded))
+        if self._handle.call("report_applied", self._bytes(self._applied(u)), sent):
             raise SettingError(f"The applied input is beyond the range of {self._precision.dtype}.")
 
     reset.__doc__ = PredictiveController.reset.__doc__
@@ -205,7 +204,17 @@ class CompiledController(PredictiveController):
     @property
     def last_step(self) -> CompiledStep | None:  # type: ignore[override]
         """A cheap record of the last step, with `status`, `dropped` and a method `plan`."""
-        return self._last[0]
+        return self._last
+
+    @property
+    def overridden(self) -> tuple[str, ...]:
+        """The names of the inputs that `report_applied` shows not to follow their commands."""
+        if self._last is None:
+            return ()
+        each = zip(
+            self._run.design.inputs.names, self._last.part("report")["overridden"], strict=True
+        )
+        return tuple(name for name, flag in each if flag)
 
     @property
     def plan(self) -> Plan | None:
@@ -222,12 +231,13 @@ class CompiledController(PredictiveController):
         return vars(self) | {"_buffer": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _buffer=ctypes.create_string_buffer(state["_record"].itemsize))
+        vars(self).update(
+            state, _buffer=ctypes.create_string_buffer(state["_layout"].record.itemsize)
+        )
 
     def _change(self, **values: Any) -> None:
-        (name,), old = values, self._run.design
-        new = old.changed(**values)
-        if new.solver is not old.solver:
+        (name,), run = values, with_options(self._run, values)
+        if (new := run.design).solver is not self._run.design.solver:
             raise SettingError(
                 f"This {name} changes the rows or the margins of the compiled problem, not only "
                 "its levels. Assign it to the StochasticMPC, and compile that again."
@@ -241,7 +251,7 @@ class CompiledController(PredictiveController):
             code = self._handle.call("set_limits", _KINDS.index(name), *self._sides(new, name))
         if code:
             raise SettingError(f"The compiled controller cannot take this {name}; compile again.")
-        self._run = self._run._replace(design=new, rules=self._run.rules.without(values))
+        self._run = run
 
     def _send(self, rules: Rules) -> bool:
         """Give C these schedules, or the settings where there is none. Says if it took them."""
@@ -269,12 +279,3 @@ class CompiledController(PredictiveController):
     def _preview(self, schedule: Lookahead) -> tuple[bytes, int]:
         rows = schedule.rows[: self._run.design.signals.length]
         return self._bytes(rows), len(rows)
-
-
-def _record(design: Design) -> np.dtype:
-    m, p, task = len(design.chosen), design.dynamics.n_outputs, design.problem
-    shapes = {"u": m, "previous": m, "waits": m, "x": design.signals.n_inputs, "reference": p}
-    shapes |= {"target": m + 2 * p, "given": task.from_given.shape[1], "faults": p, "missed": p}
-    fields = [(name, float, (size,)) for name, size in shapes.items()]
-    margins = "margins", float, (len(task.tightening.scale), 2)
-    return np.dtype([*fields, ("held", float, (len(design.measured),)), margins])

@@ -6,10 +6,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.plan.input_limits import RATE_ROUNDING, RATE_SLACK
 from ddmpc.controllers.qp import PRIMAL_TOLERANCE
-from ddmpc.controllers.solvers.fast import TINY
-from ddmpc.controllers.step import ROUNDING
 from ddmpc.errors import SettingError
 
 _SMALLEST = 1e-12  # in float32, the square of a thousandth of such a signal is still in range
@@ -17,25 +14,16 @@ _WORST_CONDITION = 1e6  # float32 inputs are off by about 1e-8 times the conditi
 
 
 class Precision(NamedTuple):
-    """Those of float64 are the Python step's.
+    """Those of the step itself are its `Tolerance` constants.
 
     Attributes:
-        huge, tiny: Numbers whose squares are still in range.
         primal_tolerance: By how much DAQP may miss a scaled constraint.
-        rate_slack: What is added to a scaled rate limit, so that one that just holds is feasible.
-        rate_rounding: The share of an input by which a rate limit may give way unreported.
-        rounding: Likewise for a scaled output limit.
         agreement: How far an input may be from Python's in the replay test, in the log's standard
             deviations.
     """
 
     dtype: np.dtype
-    huge: float
-    tiny: float
     primal_tolerance: float
-    rate_slack: float
-    rate_rounding: float
-    rounding: float
     agreement: float
 
     @property
@@ -57,17 +45,8 @@ class Precision(NamedTuple):
         return np.where(inner[0] <= inner[1], inner, near)
 
 
-DOUBLE = Precision(
-    np.dtype(np.float64),
-    1e150,
-    float(TINY),
-    PRIMAL_TOLERANCE,
-    RATE_SLACK,
-    RATE_ROUNDING,
-    ROUNDING,
-    1e-5,
-)
-SINGLE = Precision(np.dtype(np.float32), 1e15, 1e-15, 1e-5, 1e-5, 1e-6, 1e-3, 1e-2)
+DOUBLE = Precision(np.dtype(np.float64), PRIMAL_TOLERANCE, 1e-5)
+SINGLE = Precision(np.dtype(np.float32), 1e-5, 1e-2)
 
 
 def precision_for(design: Design, dtype: Any) -> Precision:
@@ -86,7 +65,7 @@ def _beyond_float32(design: Design) -> str | None:
     dynamics, hessian, rounding = design.dynamics, design.problem.hessian, np.finfo(np.float32).eps
     if design.options.on_off:
         return "rounding would decide between ways of switching. Do without on_off"
-    if len(design.prices) and not np.any(design.options.Q):
+    if design.options.price is not None and not np.any(design.options.Q):
         return "with Q=0 it is close to a linear programme, whose corners rounding confuses. Give Q"
     names = dynamics.input_names + dynamics.output_names
     means = np.concatenate([dynamics.scales.input_mean, dynamics.scales.output_mean])

@@ -11,7 +11,8 @@ from ddmpc.controllers.design import Design
 from ddmpc.controllers.export import daqp_source, symbols, syntax
 from ddmpc.controllers.export.precision import Precision, precision_for
 from ddmpc.controllers.export.replay import record
-from ddmpc.controllers.export.tables import sizes, tables
+from ddmpc.controllers.export.translation import TranslatedStep, sizes
+from ddmpc.controllers.translator import SUPPORT
 from ddmpc.errors import SettingError, UnsupportedError, warn
 from ddmpc.linalg import single_thread
 from ddmpc.storage import FilePath
@@ -19,8 +20,6 @@ from ddmpc.storage import FilePath
 Files = dict[str, bytes]  # by their path within the folder
 
 _CONFIG = "ddmpc_config.h"
-_PARTS = """state algebra nearest inputs estimator margins problem qp target sqp monitor step
-settings memory"""
 _AROUND = "Makefile", "example.c", "replay.c", "cortex_m4.c", "cortex_m4.ld", "ddmpc-LICENSE"
 
 
@@ -46,7 +45,9 @@ def export(
     """Write the controller, DAQP, a Makefile, an example and the replay test to `folder`."""
     precision, design, path = precision_for(design, dtype), exportable(design), Path(folder)
     with single_thread():
-        content = controller_files(design, precision) | daqp_source.files(daqp)
+        content = controller_files(
+            design, precision, TranslatedStep(design, precision)
+        ) | daqp_source.files(daqp)
         replay = syntax.definitions(record(design, precision), precision)
         content["replay_data.h"] = _header("A run of the Python controller.", replay)
     content |= {name: hand_written(name) for name in _AROUND}
@@ -65,28 +66,30 @@ def export(
     return path
 
 
-def controller_files(design: Design, precision: Precision) -> Files:
-    """The step, its header, and the two generated headers."""
-    data = []
-    for title, section in tables(design, precision).items():
-        data += [f"\n/* {title} */", *syntax.definitions(section, precision)]
-    config = list(_config(design, precision))
-    digits = symbols.fingerprint(hand_written("ddmpc.c"), "".join(config + data).encode())
+def controller_files(design: Design, precision: Precision, step: TranslatedStep) -> Files:
+    """The step in one file, its header, and the headers with its sizes and its arrays."""
+    own = {
+        part: hand_written(f"{part}.c").decode()
+        for part in ("head", "algebra", "workspace", "interface")
+    }
+    parts = [own["head"], SUPPORT, "/* ---- The step's records ---- */\n", step.declarations]
+    parts += ['#include "ddmpc_data.h"\n', own["algebra"], own["workspace"]]
+    parts += ["/* ---- The step, translated from Python ---- */\n", step.code, own["interface"]]
+    source, config, data = "\n".join(parts).encode(), list(_config(design, precision)), [step.data]
+    digits = symbols.fingerprint(source, "".join(config + data).encode())
     macro, function = symbols.entry(digits)
     config = [*symbols.guard(digits), "#ifndef DDMPC_CONFIG_H\n#define DDMPC_CONFIG_H\n", *config]
     config, data = [*config, "", macro, "\n#endif"], data + function
     return {
         "ddmpc.h": hand_written("ddmpc.h"),
-        "ddmpc.c": hand_written("ddmpc.c"),
+        "ddmpc.c": source,
         _CONFIG: _header("The sizes and channels of one controller.", config),
         "ddmpc_data.h": _header("The arrays of one controller, for ddmpc.c alone.", data),
     }
 
 
 def hand_written(name: str) -> bytes:
-    """A file of the folder c/. ddmpc.c is joined from its parts, so that a user builds one file."""
-    if name == "ddmpc.c":
-        return b"\n".join(hand_written(f"step/{part}.c") for part in _PARTS.split())
+    """A file of the folder c/."""
     return (files("ddmpc.controllers.export") / "c" / name).read_bytes()
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ddmpc.controllers.export.precision import DOUBLE, Precision
-from ddmpc.controllers.export.tables import Double, Sparse, Tables
+from ddmpc.controllers.export.precision import Precision
 
-_GAP = 4  # fewer zeros in a row than this take less room and time than a new stretch
+Definitions = dict[str, int | float | np.ndarray]
+
 _PLAIN = frozenset(b"abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789 _-+.,:()[]")
 
 
@@ -18,14 +18,10 @@ def string(text: str) -> str:
     return '"' + "".join(chr(byte) if byte in _PLAIN else f"\\{byte:03o}" for byte in data) + '"'
 
 
-def definitions(tables: Tables, precision: Precision) -> Iterator[str]:
+def definitions(tables: Definitions, precision: Precision) -> Iterator[str]:
     """One definition for each entry. Scalars are macros, so that they can size arrays."""
     for name, value in tables.items():
-        if isinstance(value, Sparse):
-            yield from _matrix(name, value, precision)
-        elif isinstance(value, Double):
-            yield _array("double", name, _reals(value.values, DOUBLE))
-        elif not isinstance(value, np.ndarray):
+        if not isinstance(value, np.ndarray):
             text = _reals(np.array([value]), precision)[0] if isinstance(value, float) else +value
             yield f"#define {name} {text}"
         elif value.dtype.kind == "f":
@@ -42,21 +38,8 @@ def _reals(values: np.ndarray, precision: Precision) -> list[str]:
     return [special.get(text) or text + "f" * precision.single for text in texts]
 
 
-def _array(kind: str, name: str, entries: Iterable[str], nothing: str = "0") -> str:
-    body = textwrap.fill(", ".join(entries) or nothing, 96, break_on_hyphens=False)
+def _array(kind: str, name: str, entries: Iterable[str]) -> str:
+    body = textwrap.fill(", ".join(entries) or "0", 96, break_on_hyphens=False)
     if len(kind + name + body) < 78:
         return f"static const {kind} {name}[] = {{{body}}};"
     return f"static const {kind} {name}[] = {{\n{textwrap.indent(body, '    ')}\n}};"
-
-
-def _matrix(name: str, sparse: Sparse, precision: Precision) -> Iterator[str]:
-    stretches, values = [], [np.zeros(0)]
-    for index, row in enumerate(sparse.matrix):
-        columns = np.flatnonzero(row)
-        gaps = np.flatnonzero(np.diff(columns) > (len(row) if sparse.whole_rows else _GAP))
-        for part in np.split(columns, gaps + 1) if len(columns) else ():
-            values.append(row[part[0] : part[-1] + 1])
-            stretches.append(f"{{{index},{part[0]},{len(values[-1])}}}")
-    yield _array("Stretch", f"{name}_STRETCHES", stretches, "{0,0,0}")
-    yield _array("ddmpc_real", f"{name}_VALUES", _reals(np.concatenate(values), precision))
-    yield f"static const Matrix {name} = {{{len(stretches)}, {name}_STRETCHES, {name}_VALUES}};"

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
+from ddmpc.controllers.thresholds import FAULTS
+
 _MISMATCH = "The plant no longer matches the data: "
-# In the order of their bits in the exported C. One that holds explains those after it, but
-# for the last, which only a nonlinear model has.
 MESSAGES = {
     "frozen_sensor": _MISMATCH + "the reading of {} is frozen. Check the sensor and its link, and "
     "pass NaN while it is out.",
@@ -31,7 +31,7 @@ class Fault(NamedTuple):
     Attributes:
         name: "frozen_sensor", "dead_input", "runaway", "oscillation", "offset", "plant_changed" or
             "outside_log".
-        output: The name of the output at which it shows.
+        output: The name of the output, or of the measured disturbance, at which it shows.
     """
 
     name: str
@@ -44,8 +44,6 @@ class Fault(NamedTuple):
 
 
 def faults_of(bits: list[int], outputs: tuple[str, ...]) -> tuple[Fault, ...]:
-    """The faults that these bits stand for, one number for each output."""
+    """The faults that these bits stand for, one number for each of the sensors that are named."""
     each = list(zip(bits, outputs, strict=True))
-    return tuple(
-        Fault(n, y) for k, n in enumerate(MESSAGES) for raised, y in each if raised >> k & 1
-    )
+    return tuple(Fault(n, y) for k, n in enumerate(FAULTS) for raised, y in each if raised >> k & 1)

@@ -1,7 +1,6 @@
-"""The warnings about a design: of its bounds and its loop when it is built, and of its target."""
+"""The warnings about a design: of its bounds and its loop, when it is built."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +9,8 @@ from ddmpc.controllers.design import Design
 from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
 from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.plan.costs import cost_gradient
-from ddmpc.controllers.step import Step
-from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
 from ddmpc.identification.state_space import StateSpace
-from ddmpc.linalg import psd_root
 
-_FAR = 0.25  # of the outputs' deviation in the log: an offset that nobody takes for fine tuning
 _PLAUSIBLE = 20.0  # of the log's deviations: few bounds lie further from its mean
 
 
@@ -72,31 +67,6 @@ def misread_bounds(design: Design) -> Iterator[str]:
                 f"{names[1]!r} {low[1]:g} to {high[1]:g}. The log suggests that one pair for each "
                 f"channel was meant: if so, give {name}={meant}."
             )
-
-
-def target_fault(step: Step) -> str | None:
-    """A word on a given R that holds the target far from a reference that could be reached."""
-    design, options, count = step.design, step.design.options, len(step.u)
-    assert options.Q is not None
-    free = SteadyStates(
-        replace(options, offset_free=True), design.dynamics, design.estimator, design.signals
-    )
-    without_R = TargetProblem(free, design.problem).within(design.problem)
-    given, p = step.instance.given.copy(), design.dynamics.n_outputs
-    given[design.signals.reference_at][-p:] = step.reference
-    y, within_reach = step.target[count:-p], without_R.solve(given, None).values[count:-p]
-    root = psd_root(options.Q)
-    gap, least = (np.linalg.norm(root @ (step.reference - each)) for each in (y, within_reach))
-    # Beside a reference that is far out of reach, what R costs is not the user's problem.
-    if gap - least <= _FAR * max(np.linalg.norm(root * design.dynamics.output_scale), gap):
-        return None
-    worst = int(np.argmax(np.abs(within_reach - y) * np.sqrt(np.diag(options.Q))))
-    return (
-        f"R holds {design.dynamics.output_names[worst]!r} at {y[worst]:.4g}, though its reference "
-        f"is {step.reference[worst]:.4g} and {within_reach[worst]:.4g} is within reach: it pulls "
-        f"the inputs toward u_reference={options.u_reference}. Leave R out, or set "
-        "offset_free=True, or give the steady input as u_reference."
-    )
 
 
 def _inputs_matter(design: Design) -> bool:

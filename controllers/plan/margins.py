@@ -79,7 +79,7 @@ class Tightening:
 
     Attributes:
         used: Which of the limits' directions have rows.
-        bands: The places among those of each output's upper and lower bound, if it has both.
+        banded, opposite: For each of those, whether it is one side of a band, and the other side.
         steps: The steps at which they are checked.
         first: For each of them, the first step under control.
         open_loop: Whether margins grow to the end of the horizon: with no tail, or if the scope is
@@ -94,7 +94,7 @@ class Tightening:
         share: How much of its margin a row keeps clear.
         added: Turns what feedback adds to each limit's margin into what it adds to each row's.
         steady_margins: Each limit's margin in a settled loop, in the user's units.
-        dearness, weights: What it costs to exceed each limit and each row, relative to the others.
+        rank_weights, weights: The relative cost of exceeding each limit, and each row.
     """
 
     def __init__(
@@ -112,7 +112,11 @@ class Tightening:
         self.radius, self._directions, self._ranks = radius, limits.directions, limits.ranks
         self.labels = [limits.labels[column] for column in np.flatnonzero(self.used)]
         places, p = np.cumsum(self.used) - 1, dynamics.n_outputs
-        self.bands = [places[[i, p + i]] for i in range(p) if self.used[[i, p + i]].all()]
+        self.opposite = own = np.arange(self.used.sum())
+        for pair in (places[[i, p + i]] for i in range(p) if self.used[[i, p + i]].all()):
+            own[pair] = pair[::-1]
+        self.banded = own != np.arange(len(own))
+        self.has_bands = bool(self.banded.any())
         self.directions = directions = limits.directions[self.used]
         horizon, count, n = signals.horizon, len(directions), signals.n_decisions
 
@@ -146,9 +150,9 @@ class Tightening:
         self.live &= not options.on_off  # branch and bound is run once
         self.share = np.where((steps < first) & (inverse > 0), _INVERSE_SHARE, 1.0).ravel()
         ranks = np.unique(limits.ranks[self.used], return_inverse=True)[1]
-        self.dearness = min(_RANK, _RANK ** (2 / max(ranks.max(initial=0), 1))) ** ranks
+        self.rank_weights = min(_RANK, _RANK ** (2 / max(ranks.max(initial=0), 1))) ** ranks
         gaps = np.diff(steps, axis=0, prepend=-1)
-        self.weights = (gaps * self.dearness * np.where(steps < first, _EARLY, 1.0)).ravel()
+        self.weights = (gaps * self.rank_weights * np.where(steps < first, _EARLY, 1.0)).ravel()
         floors = np.sqrt(self.floor).reshape(len(steps), count)
         steady = floors[first.clip(max=len(steps) - 1), np.arange(count)]
         self.steady_margins = steady * self.scale
@@ -168,29 +172,6 @@ class Tightening:
         new, directions = shallow(self), self.directions / self.scale[:, None]
         new.rows = (directions @ outputs[self.steps]).reshape(self.rows.shape)
         return new
-
-    def levels(self, table: Array, allowance: Array) -> tuple[Array, Array]:
-        """The levels of a schedule at the `steps`, and those that a plan keeps to.
-
-        The second are the lowest until the next step, less an `allowance`. That is a precaution,
-        so it never closes a band: it takes at most `PRECAUTION` of what the margins leave.
-        """
-        steps, table = np.minimum(self.steps, len(table)), np.concatenate([table, table[-1:]])
-        levels, kept = table[steps], np.minimum.reduceat(table, steps) - allowance
-        for pair in self.bands:
-            both, wanted = levels[:, pair], kept[:, pair]
-            room = PRECAUTION * (both[:, 0] + both[:, 1] - self.steady_margins[pair].sum())
-            with np.errstate(invalid="ignore", divide="ignore"):
-                taken = both - wanted
-                share = np.maximum(room, 0) / (taken[:, 0] + taken[:, 1])
-                if (short := share < 1).any():
-                    kept[np.ix_(short, pair)] = (both - share[:, None] * taken)[short]
-        return levels, kept
-
-    def margins(self, cone_values: Array) -> Array:
-        """The scaled margins, given cones·v."""
-        square = np.vdot if len(cone_values) == 1 else np.vecdot
-        return np.sqrt(self.floor + self.growth * square(cone_values, cone_values))
 
     def _add_margins(
         self, model: LinearModel, directions: Array, query: Array, source: NDArray[np.intp]

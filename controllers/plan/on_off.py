@@ -1,9 +1,8 @@
 """Inputs that are either on or off: which planned moves are binary, and the ripple."""
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, product
 from math import prod
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,18 +16,14 @@ _LEAST_SPAN = 8
 _PATTERNS = 256
 
 
-class Dwell(NamedTuple):
-    """Whether an input is on (1), off (0) or unknown (−1), and for how long it must stay so."""
-
-    state: int = -1
-    wait: int = 0
-
-
 class OnOff:
     """The first moves of these inputs are binary. Later ones stand for a duty cycle.
 
     Attributes:
-        channels: Their places among the chosen inputs.
+        channels, places: Their places among the chosen inputs, as a list and as an array.
+        switched: For each chosen input, whether it is one of them.
+        placement: Turns a row for them into one for the chosen inputs, with zero for the others.
+        combinations: Each way in which they can stand, as a row for the chosen inputs.
         min_run: For each, the fewest samples between two switches.
         span: How many moves are binary: the longest minimum run and at least eight, unless that
             gives too many ways of switching.
@@ -37,6 +32,12 @@ class OnOff:
 
     def __init__(self, options: Options, chosen: list[int], signals: Signals) -> None:
         self.channels = [chosen.index(column) for column in options.on_off]
+        self.places = np.array(self.channels, dtype=np.intp)
+        self.placement = np.eye(len(chosen))[self.places]
+        self.switched = self.placement.sum(axis=0) > 0
+        self.combinations = (
+            np.array(list(product((0, 1), repeat=len(self.places)))) @ self.placement > 0
+        )
         self.min_run: list[int] = np.broadcast_to(options.min_run, len(self.channels)).tolist()
         self.span = min(max([_LEAST_SPAN, *self.min_run]), signals.horizon)
         while self.span > 1 and prod(len(self.patterns(n)) for n in self.min_run) > _PATTERNS:
@@ -66,11 +67,3 @@ class OnOff:
             lag = min(run, len(step))
             total += np.abs(step - np.pad(step, ((lag, 0), (0, 0)))[:-lag]).max(axis=0) / 2
         return total
-
-    def after(self, dwells: tuple[Dwell, ...], applied: Array, box: Array) -> tuple[Dwell, ...]:
-        """The dwells once this input has acted for a sample. Above mid-range counts as on."""
-        states = (int(2 * applied[i] > box[0, i] + box[1, i]) for i in self.channels)
-        return tuple(
-            Dwell(state, max(last.wait - 1, 0) if state == last.state else run - 1)
-            for state, last, run in zip(states, dwells, self.min_run, strict=True)
-        )

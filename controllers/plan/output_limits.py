@@ -8,7 +8,7 @@ from ddmpc.arguments import Array, shallow
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
 
-WIDE_BAND = 3.0  # margins; see `OutputLimits.count`
+WIDE_BAND = 3.0  # margins; see `limits_near`
 HUGE = 1e6  # a limit this many of the log's standard deviations away stands for none
 
 
@@ -48,16 +48,22 @@ class OutputLimits:
         return new
 
     def count(self, margins: Array) -> int:
-        """How many limits can be near at once, if each output needs these `margins`.
-
-        A band counts once if, with the output a margin from one side, the other is two more away.
-        """
-        p, used = len(margins), np.asarray(np.isfinite(self.levels).any(axis=0))
-        widths = (self.levels[:, :p] + self.levels[:, p : 2 * p]).min(axis=0)
-        return int(used.sum() - (used[:p] & used[p : 2 * p] & (widths > WIDE_BAND * margins)).sum())
+        """As `limits_near`."""
+        return limits_near(self.levels, margins)
 
     def _set_bounds(self, bounds: Array) -> None:
         if self._faces.size:
             steps = np.arange(max(len(bounds), len(self._faces)))
             bounds = np.hstack([b.take(steps, axis=0, mode="clip") for b in (bounds, self._faces)])
         self.levels = np.where(bounds > self.far, np.inf, bounds)
+
+
+def limits_near(levels: Array, margins: Array) -> int:
+    """How many of these limits can be near at once, if each output needs these `margins`.
+
+    A band counts once if, with the output a margin from one side, the other is two more away.
+    An export translates this, to check new levels.
+    """
+    p, used = len(margins), levels.min(axis=0) < np.inf
+    wide = (levels[:, :p] + levels[:, p : 2 * p]).min(axis=0) > WIDE_BAND * margins
+    return int(used.sum() - (used[:p] & used[p : 2 * p] & wide).sum())

@@ -92,7 +92,7 @@ class Plan:
             at the last step.
         dropped: Whether a reading was missing or an outlier, and its prediction stood in for it.
         solver: "daqp" or "cvxpy".
-        solve_time: Seconds spent in the solver.
+        solve_time: Seconds that the step took.
         target: Where the plan is heading, or None if it ends with the horizon.
         set_aside: The names of the outputs and measured disturbances whose reading that was.
         intrusions: Steps that lie inside the limit but not inside its margin, and come too soon for

@@ -1,6 +1,7 @@
-"""The step of a built controller: estimate, find the target, plan."""
+"""Between `act` and the step: the schedules that it is given, and what is said of its result."""
 
 import logging
+from math import inf
 from time import perf_counter
 from typing import Any
 
@@ -8,15 +9,13 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimator.filter import observe, with_inputs
-from ddmpc.controllers.estimator.outliers import Channel, screen
-from ddmpc.controllers.health.monitor import weighed
-from ddmpc.controllers.health.symptoms import BLOCK
-from ddmpc.controllers.runtime.actuators import HELD
-from ddmpc.controllers.runtime.planning import Known, solve
-from ddmpc.controllers.runtime.schedule import NOT_GIVEN, Lookahead, following
-from ddmpc.controllers.runtime.state import LoopState
-from ddmpc.controllers.step import Step
+from ddmpc.controllers.health.monitor import warn_of_new_faults
+from ddmpc.controllers.last_step import Step
+from ddmpc.controllers.runtime.schedule import NO_RULES, NOT_GIVEN, following
+from ddmpc.controllers.runtime.state import LoopState, with_rules
+from ddmpc.controllers.runtime.unread import Unread, first_bounds, first_rows
+from ddmpc.controllers.step.advance import advance
+from ddmpc.controllers.step.sensors import Sensor
 from ddmpc.errors import ControlError, SettingError
 
 logger = logging.getLogger(__name__)
@@ -26,148 +25,129 @@ logger = logging.getLogger(__name__)
 _NEAR_ZERO = 1.5
 
 
-def advance(run: LoopState, y: Array, reference: Any, disturbance: Any) -> LoopState:
-    """The run after the measurement `y`. Its `step` has the input, unless a sensor is lost."""
-    design, estimate, forecast, rules = run.design, run.estimate, run.forecast, run.rules
-    if any(rows is not None for rows in rules):
-        design, rules = design.scheduled(*rules.in_force(design)), rules.rest()
-    problem, signals = design.problem, design.signals
-    names = design.dynamics.output_names
-    wanted = following(run.reference, reference, signals.times, names, "reference")
+def scheduled(
+    run: LoopState, reference: Any, disturbance: Any, price: Any, y_bounds: Any
+) -> LoopState:
+    """The run with its schedules as they stand at this step, for these arguments of `act`."""
+    design, names = run.design, run.design.dynamics.output_names
+    constant = reference is None or (
+        type(reference) is np.ndarray and reference.shape == (len(names),)
+    )
+    if run.unread or not constant or not (disturbance is price is y_bounds is None):
+        given = {
+            "reference": reference,
+            "disturbance": disturbance,
+            "price": price,
+            "y_bounds": y_bounds,
+        }
+        run, given = _visible(run, given)
+        reference, disturbance, price, y_bounds = given.values()
+        if price is not None or y_bounds is not None:
+            run = with_rules(run, run.rules.given(price, y_bounds, run.design))
+        design = run.design
+    wanted, forecast = following(run.reference, reference, design, names, "reference"), run.forecast
     if wanted.key == NOT_GIVEN:
-        check_default_reference(design)
-    sensors, ahead = run.disturbance_channels, forecast.preview
-    held: list[int] = []
-    if design.measured or disturbance is not None:
-        first = not estimate.samples and run.inputs is None
-        forecast = next_forecast(design, forecast, disturbance, first)
-        sensors, held, ahead = _screened(design, sensors, forecast, estimate.mean[design.forecast])
-        if not estimate.samples:
-            estimate = with_inputs(estimate, design.forecast, ahead[: len(sensors)])
-
-    before = estimate.mean
-    estimate, seen = observe(design.estimator, estimate, y)
-    z, margins = estimate.mean, run.margins
-    # The input at rest is a guess, and must not make the first move break a limit.
-    if estimate.samples <= 1:
-        previous = (before if run.informed else z)[design.applied]
-        z[design.applied] = np.clip(previous, *design.inputs.box[:, 0])
-    novelty = design.estimator.novelty(z)
-    if design.feedback is not None:
-        margins = design.feedback.update(margins, y, seen, estimate, problem.next_levels, novelty)
-    previous, last, dwells = z[design.applied], run.inputs, run.dwells
-    if dwells and run.informed:
-        dwells = design.on_off.after(dwells, previous, design.inputs.box[:, 0])
-    if seen.set_aside and max(c.missed for c in estimate.channels) > design.options.max_dropped:
-        z[design.forecast] = ahead[: len(sensors)]
-        return run._replace(
-            estimate=estimate,
-            reference=wanted,
-            forecast=forecast,
-            disturbance_channels=sensors,
-            command=None,
-            report=None,
-            dwells=dwells,
-            rules=rules,
-        )
-
-    if last is None:
-        last = signals.scaled(np.clip(previous, *design.inputs.box))
-    added = [m.back_off + m.widening for m in margins] or [0.0] * len(problem.next_levels)
-    known = Known(z, ahead, wanted.preview, design.u_reference, design.prices, last, added)
-    actuators = run.report or run.actuators.unreported()
-    ignored, steady_from = actuators.ignored.tolist(), max(wanted.held, design.settled)
-    started, now = perf_counter(), design.inputs.leeway(previous, dwells)
-    solved = solve(design, known, steady_from, now, started, run.warm, run.target_warm)
-    u = design.inputs.first(solved.x, now)
-    if (stuck := HELD in ignored) and min(ignored) < HELD:
-        # The others plan around the held inputs, which keep their command to show their return.
-        free = np.less(ignored, HELD)
-        around = design.holding(free, previous)
-        if around.inputs.nearest(previous, around.inputs.box[:, 0]) is not None:
-            rest = around.inputs.leeway(previous, dwells)
-            solved = solve(around, known, steady_from, rest, started, solved.warm, run.target_warm)
-            mixed = np.where(free, around.inputs.first(solved.x, rest), u)
-            within = design.inputs.nearest(mixed, np.where(free, mixed, now.box[:, 0]))
-            u, now = u if within is None else within, rest
-    elapsed = perf_counter() - started
-    if solved.failure and not (run.step and run.step.failed):
-        logger.warning("Carrying on with the last good plan: %s.", solved.failure)
-
-    z[design.applied] = u
+        _check_default_reference(design)
     if design.measured:
-        z[design.forecast] = ahead[: len(sensors)]
-    step = Step(
-        design=solved.design if design.linearisation else design,
-        instance=solved.instance,
-        x=solved.x,
-        u=u,
-        leeway=now,
-        failed=solved.failure is not None,
-        set_aside=seen.set_aside,
-        held=held,
-        margins=margins,
-        reference=wanted.preview[-len(y) :],
-        target=solved.aim.values,
-        solver=design.solver.name,
-        solve_time=elapsed,
-    )
-    evidence, block = run.evidence, run.block
-    if evidence.thresholds is not None and estimate.samples > 1:
-        block = (*block, (y.tolist(), seen, novelty))
-        if len(block) == BLOCK:
-            evidence, block = weighed(evidence, block, step, steady_from > 0, stuck), ()
-    return LoopState(
-        design=run.design,
-        estimate=estimate,
-        margins=margins,
-        reference=wanted,
-        forecast=forecast,
-        disturbance_channels=sensors,
-        actuators=actuators,
-        dwells=dwells,
-        rules=rules,
-        command=(previous, u),
-        inputs=solved.x[: len(last)],
-        warm=solved.warm,
-        target_warm=solved.aim.warm,
-        step=step,
-        evidence=evidence,
-        block=block,
-        informed=True,
-        advised=run.advised,
-        learning=run.learning,
-    )
-
-
-def next_forecast(design: Design, last: Lookahead, disturbance: Any, first: bool) -> Lookahead:
-    """The measured disturbances for this step, which the `first` step of a run must be given."""
-    if not design.measured:
+        if disturbance is None and forecast.key == NOT_GIVEN:
+            raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
+        forecast = following(forecast, disturbance, design, design.measured_names, "disturbance", 1)
+    elif disturbance is not None:
         raise SettingError("A disturbance was given, but the controller has disturbances=().")
-    if disturbance is None and first:
-        raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
-    times, names = design.signals.times, design.measured_names
-    return following(last, disturbance, times, names, "disturbance", readings=1)
+    if wanted is run.reference and forecast is run.forecast:
+        return run
+    return run._replace(reference=wanted, forecast=forecast)
 
 
-def _screened(
-    design: Design, sensors: list[Channel], forecast: Lookahead, last: Array
-) -> tuple[list[Channel], list[int], Array]:
-    """The sensors, those set aside, and the preview with each of those held at its `last` value.
+def stepped(run: LoopState, y: Array) -> LoopState:
+    """The `scheduled` run after the measurement y. Its `step` is new, unless a sensor is lost."""
+    design, last, reference, forecast, rules, unread, step, advised, learning = run
+    settings, limit = design.settings, design.options.time_limit
+    if rules is not NO_RULES:
+        settings, rules = design.scheduled(*rules.in_force(design)), rules.rest()
+    started = perf_counter()
+    state, solution = advance(
+        design.constants,
+        settings,
+        last,
+        y,
+        reference.preview,
+        forecast.preview,
+        reference.constant_from,
+        started + limit if limit else inf,
+    )
+    if solution is not None:
+        if not solution.solved and (step is None or step.solution.solved):
+            logger.warning("Carrying on with the last good plan: %s.", design.solver.failure)
+        sensors = state.estimate.sensors + state.disturbance_sensors
+        step = Step(
+            design,
+            settings,
+            solution,
+            state.margins,
+            sensors,
+            design.solver.name,
+            perf_counter() - started,
+        )
+        if state.evidence is not None and not state.evidence.unseen:
+            warn_of_new_faults(design, last.evidence, state.evidence)
+    return LoopState(design, state, reference, forecast, rules, unread, step, advised, learning)
 
-    That may last for any time, since the estimated load makes up for what is missed.
+
+def read_in_full(run: LoopState, *names: str) -> LoopState:
+    """The run with all rows of these schedules, or of all, where the last step left some unread."""
+    design, unread = run.design, dict(run.unread or {})
+    for name in names or list(unread):
+        if (whole := unread.pop(name, Unread()).whole) is None:
+            continue
+        if name == "reference":
+            outputs = design.dynamics.output_names
+            run = run._replace(reference=following(run.reference, whole, design, outputs, name))
+        elif name == "disturbance":
+            measured = design.measured_names
+            run = run._replace(forecast=following(run.forecast, whole, design, measured, name, 1))
+        else:
+            price, y_bounds = (whole, None) if name == "price" else (None, whole)
+            prices, bounds, _ = NO_RULES.given(price, y_bounds, design).rest()
+            rows = {"prices": prices} if name == "price" else {"bounds": bounds}
+            run = with_rules(run, run.rules._replace(**rows))
+    return run._replace(unread=unread)
+
+
+def lost_sensors(design: Design, sensors: list[Sensor]) -> ControlError:
+    """The error for outputs that have been set aside for longer than `max_dropped` allows."""
+    limit, names = design.options.max_dropped, design.dynamics.output_names
+    lost = [name for name, each in zip(names, sensors, strict=True) if each.missed > limit]
+    return ControlError(
+        f"At least {limit + 1} readings in a row of {lost} were missing or outliers, more than "
+        f"max_dropped={limit}. Check the sensor. Keep calling act(), and report_applied() for what "
+        "you apply meanwhile: control resumes with the first good readings."
+    )
+
+
+def _visible(run: LoopState, given: dict[str, Any]) -> tuple[LoopState, dict[str, Any]]:
+    """The run and the arguments, with each schedule that comes again cut to what the plan can see.
+
+    A long schedule is read and checked in full when it first comes. If the next step is given
+    another, that is likely to go on. So its other rows are read only once a step is given none.
     """
-    now, p, estimator = forecast.rows[0], design.dynamics.n_outputs, design.estimator
-    readings = now.tolist(), (now - last).tolist(), estimator.gates[p:], estimator.scales[p:]
-    sensors = [channel for channel, _ in map(screen, sensors, *readings)]
-    if not (held := [i for i, channel in enumerate(sensors) if channel.missed]):
-        return sensors, held, forecast.preview
-    ahead = forecast.preview.reshape(-1, len(now)).copy()
-    ahead[:, held] = last[held]
-    return sensors, held, ahead.ravel()
+    design = run.design
+    if run.unread and (ended := [name for name in run.unread if given[name] is None]):
+        run = read_in_full(run, *ended)
+    count = max(design.signals.length, design.dynamics.n_inputs, design.dynamics.n_outputs)
+    unread = {}
+    for name, whole in given.items():
+        cut = whole is None or (first_bounds if name == "y_bounds" else first_rows)(whole, count)
+        if whole is None or cut is whole:
+            continue
+        if run.unread and name in run.unread:
+            given[name], unread[name] = cut, Unread(whole)
+        else:
+            unread[name] = Unread()
+    return run._replace(unread=unread) if unread or run.unread else run, given
 
 
-def check_default_reference(design: Design) -> None:
+def _check_default_reference(design: Design) -> None:
     """Refuse zero, which stands in for a reference that was not given, unless the log is near."""
     scales, names = design.dynamics.scales, design.dynamics.output_names
     far = (np.abs(scales.output_mean) > _NEAR_ZERO * scales.output_std) & (scales.output_std > 0)
@@ -176,14 +156,3 @@ def check_default_reference(design: Design) -> None:
             f"No reference was given for {names[far.argmax()]!r}, whose log lies about "
             f"{scales.output_mean[far.argmax()]:.4g}. Pass reference= to act(), even if it is zero."
         )
-
-
-def lost_sensors(design: Design, channels: list[Channel]) -> ControlError:
-    """The error for outputs that have been set aside for longer than `max_dropped` allows."""
-    limit, names = design.options.max_dropped, design.dynamics.output_names
-    lost = [name for name, each in zip(names, channels, strict=True) if each.missed > limit]
-    return ControlError(
-        f"At least {limit + 1} readings in a row of {lost} were missing or outliers, more than "
-        f"max_dropped={limit}. Check the sensor. Keep calling act(), and report_applied() for what "
-        "you apply meanwhile: control resumes with the first good readings."
-    )

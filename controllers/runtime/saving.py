@@ -8,12 +8,8 @@ import numpy as np
 
 from ddmpc.arguments import Array, as_count, as_finite
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimator.filter import Estimate
-from ddmpc.controllers.estimator.outliers import Channel
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
-from ddmpc.controllers.plan.feedback import Margin
-from ddmpc.controllers.plan.on_off import Dwell
 from ddmpc.controllers.runtime import cache
 from ddmpc.controllers.runtime.adaptation import Learning, Row
 from ddmpc.controllers.runtime.schedule import NOT_GIVEN, bound_rows, schedule
@@ -26,6 +22,10 @@ from ddmpc.controllers.runtime.state import (
     situation,
     with_rules,
 )
+from ddmpc.controllers.step.actuators import Dwell
+from ddmpc.controllers.step.estimate import Estimate
+from ddmpc.controllers.step.margins import Margin
+from ddmpc.controllers.step.sensors import Sensor
 from ddmpc.errors import UnsupportedError
 from ddmpc.predictors import Predictor
 from ddmpc.storage import Section, array_in
@@ -88,7 +88,7 @@ def run_section(run: LoopState) -> Section:
     rules |= {
         "prices": run.rules.prices,
         "levels": run.rules.bounds,
-        "dwells": np.array(run.dwells),
+        "dwells": np.array(run.state.actuation.dwells),
     }
     return {"settings": settings, "rules": rules, "state": _state(run), "cache": cache.section(run)}
 
@@ -120,31 +120,34 @@ def _with_rules(design: Design, section: Section) -> LoopState:
         high, low = np.hsplit(np.asarray(bounds, dtype=float), 2)
         bounds = bound_rows((-low, high), design.dynamics.output_names)
     dwells = np.reshape(section["dwells"], (len(design.on_off.channels), 2)).tolist()
-    run = begin(design, None)._replace(dwells=tuple(Dwell(int(on), int(k)) for on, k in dwells))
+    run = begin(design, None)
+    actuation = run.state.actuation._replace(dwells=[Dwell(int(on), int(k)) for on, k in dwells])
+    run = run._replace(state=run.state._replace(actuation=actuation))
     return with_rules(run, run.rules.given(section["prices"], None, design)._replace(bounds=bounds))
 
 
 def _state(run: LoopState) -> Section:
-    design, learning = run.design, run.learning
+    design, state, learning = run.design, run.state, run.learning
     m, p, plan = design.dynamics.n_inputs, design.dynamics.n_outputs, None
-    if run.inputs is not None:
-        plan = {"steps": design.signals.times, "inputs": design.signals.unscaled(run.inputs)}
-    directions, evidence = design.problem.tightening.directions, run.evidence
-    margins = run.margins or [Margin(0, 0, 0, 0)] * len(directions)
+    if state.plan.exists:
+        plan = {"steps": design.signals.times, "inputs": design.signals.unscaled(state.plan.inputs)}
+    assert state.evidence is not None
+    directions, found = design.problem.tightening.directions, state.evidence.findings
+    margins = state.margins or [Margin(0, 0, 0, 0)] * len(directions)
     return {
-        "samples": run.estimate.samples,
+        "samples": state.estimate.samples,
         **_estimate(run),
-        "last_input_known": run.informed,
+        "last_input_known": state.actuation.known,
         "plan": plan,
         "reference": run.reference.rows,
         "reference_given": run.reference.key != NOT_GIVEN,
         "forecast": run.forecast.rows,
-        "sensors": _columns(_SENSORS, run.estimate.channels + run.disturbance_channels),
+        "sensors": _columns(_SENSORS, state.estimate.sensors + state.disturbance_sensors),
         "limits": {"directions": directions, **_columns(_LIMITS, margins)},
         "monitor": {
-            "alarm": bool(evidence.faults),
-            "samples": evidence.samples,
-            "misses": evidence.misses,
+            "alarm": bool(found.faults.any()),
+            "samples": found.samples,
+            "misses": int(found.misses),
         },
         "unlearnt": {
             "u": np.reshape([row.u for row in learning.rows], (-1, m)),
@@ -161,7 +164,7 @@ def _state(run: LoopState) -> Section:
 
 def _estimate(run: LoopState) -> Section:
     """A linear model's is a window, which holds for any release's estimator."""
-    estimator, z, m = run.design.estimator, run.estimate.mean, run.design.dynamics.n_inputs
+    estimator, z, m = run.design.estimator, run.state.estimate.mean, run.design.dynamics.n_inputs
     known = {"last_input": z[-m:], "loads": estimator.loads @ z}
     if run.design.dynamics.curved:
         return known | {"model_state": (estimator.model_state @ z)[1:]}
@@ -188,13 +191,14 @@ def _estimate_from(state: Section, design: Design, memory: Estimate) -> Estimate
 
 
 def _with_state(run: LoopState, state: Section) -> LoopState:
-    design, dynamics = run.design, run.design.dynamics
+    """A new run, with the records of its step filled from the `state` that any release stored."""
+    design, dynamics, fresh = run.design, run.design.dynamics, run.state
     p, times = dynamics.n_outputs, design.signals.times
     sensors = np.array([state["sensors"][key] for key in _SENSORS], dtype=float)
     sensors = sensors.reshape(len(_SENSORS), p + len(design.measured)).T.tolist()
-    channels = [Channel(as_count(int(k), "missed", 0), e, y, int(n)) for k, e, y, n in sensors]
+    channels = [Sensor(as_count(int(k), "missed", 0), e, y, int(n)) for k, e, y, n in sensors]
     samples = as_count(state["samples"], "samples", 0)
-    memory = run.estimate._replace(samples=samples, channels=channels[:p])
+    memory = fresh.estimate._replace(samples=samples, sensors=channels[:p])
     directions = array_in(state["limits"], "directions", None, p)
     limits = [array_in(state["limits"], key, len(directions)).tolist() for key in _LIMITS]
     forecast = np.array(state["forecast"], dtype=float)
@@ -205,15 +209,27 @@ def _with_state(run: LoopState, state: Section) -> LoopState:
     counts = {key: as_count(state["monitor"][key], key, 0) for key in ("samples", "misses")}
     reference = array_in(state, "reference", None, p)
     given = state.get("reference_given", plan is not None or reference.any())
-    return run._replace(
-        inputs=plan,
+    assert fresh.evidence is not None
+    restored = fresh._replace(
         estimate=_estimate_from(state, design, memory),
-        informed=bool(state["last_input_known"]),
-        reference=schedule(reference, times, None if given else NOT_GIVEN),
-        forecast=schedule(forecast.reshape(len(forecast), len(design.measured)), times),
-        disturbance_channels=channels[p:],
+        disturbance_sensors=channels[p:],
         margins=margins_for(design, directions, list(map(Margin, *limits))),
-        evidence=run.evidence._replace(samples=counts["samples"], misses=counts["misses"]),
+        plan=fresh.plan if plan is None else fresh.plan._replace(exists=True, inputs=plan),
+        actuation=fresh.actuation._replace(known=bool(state["last_input_known"])),
+        evidence=fresh.evidence._replace(
+            findings=fresh.evidence.findings._replace(
+                samples=counts["samples"], misses=counts["misses"]
+            )
+        ),
+    )
+    rows, started = (
+        forecast.reshape(len(forecast), len(design.measured)),
+        samples or plan is not None,
+    )
+    return run._replace(
+        state=restored,
+        reference=schedule(reference, design, None if given else NOT_GIVEN),
+        forecast=schedule(rows, design, None if started else NOT_GIVEN),
         learning=_learning(state["unlearnt"], dynamics),
     )
 
@@ -231,7 +247,7 @@ def _learning(section: Section, dynamics: Dynamics) -> Learning:
     return Learning(rows, reading, next_follows_on, candidate, dynamics.fitted, record)
 
 
-def _columns(keys: dict[str, str], rows: list[Channel] | list[Margin]) -> dict[str, Array]:
+def _columns(keys: dict[str, str], rows: list[Sensor] | list[Margin]) -> dict[str, Array]:
     return {
         key: np.array([getattr(row, name) for row in rows], float) for key, name in keys.items()
     }

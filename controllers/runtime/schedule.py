@@ -4,14 +4,14 @@ from collections.abc import Container
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ddmpc.arguments import Array, as_array, as_finite, with_missing
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.labels import by_name
+from ddmpc.controllers.step.settings import constant_from
 from ddmpc.errors import SettingError
 
-NOT_GIVEN = b"not given"  # the key of the zero that stands in for a reference
+NOT_GIVEN = b"not given"  # the key of what stands in for a reference or a forecast
 
 
 class Lookahead(NamedTuple):
@@ -21,31 +21,31 @@ class Lookahead(NamedTuple):
         rows: One for each step to come. The last is held.
         preview: Its values at the `times` that the plan looks at, flattened.
         key: The bytes of a constant as it was given, by which it is recognised when given again.
-        held: The first of the `times` from which the preview stays as it is, for at least two.
+        constant_from: The first of the `times` from which it stays as it is, for at least two.
     """
 
     rows: Array
     preview: Array
     key: bytes | None
-    held: int
+    constant_from: int
 
 
-def schedule(rows: Array, times: NDArray[np.intp], key: bytes | None = None) -> Lookahead:
+def schedule(rows: Array, design: Design, key: bytes | None = None) -> Lookahead:
     """The schedule of these rows."""
-    preview = rows.take(times, axis=0, mode="clip")
-    held = int(np.flatnonzero((preview != preview[-1]).any(axis=1)).max(initial=-1)) + 1
-    return Lookahead(rows, preview.ravel(), key, held + (held == len(times) - 1))
+    preview = rows.take(design.signals.times, axis=0, mode="clip")
+    firsts = constant_from(preview, design.problem.time_after_time) if len(rows) > 1 else ()
+    return Lookahead(rows, preview.ravel(), key, int(max(firsts, default=0)))
 
 
-def later(last: Lookahead, steps: int, times: NDArray[np.intp]) -> Lookahead:
+def later(last: Lookahead, steps: int, design: Design) -> Lookahead:
     """What is left of a schedule after this many steps."""
-    return last if len(last.rows) == 1 else schedule(_after(last.rows, steps), times)
+    return last if len(last.rows) == 1 else schedule(_after(last.rows, steps), design)
 
 
 def following(
     last: Lookahead,
     given: Any,
-    times: NDArray[np.intp],
+    design: Design,
     names: tuple[str, ...],
     what: str,
     readings: int = 0,
@@ -56,14 +56,14 @@ def following(
     from sensors, and may have missing values.
     """
     if given is None:
-        return later(last, 1, times)
+        return later(last, 1, design)
     plain = type(given) is np.ndarray and given.shape == (len(names),) and given.dtype == float
     if plain and given.tobytes() == last.key:
         return last
     rows = as_rows(given, names, what)
     as_finite(rows[readings:], what)
     key = rows.tobytes() if len(rows) == 1 else None
-    return last if key is not None and key == last.key else schedule(rows, times, key)
+    return last if key is not None and key == last.key else schedule(rows, design, key)
 
 
 class Rules(NamedTuple):
@@ -109,6 +109,8 @@ class Rules(NamedTuple):
 
     def rest(self, steps: int = 1) -> "Rules":
         """What is left this many steps later."""
+        if all(rows is None for rows in self):
+            return NO_RULES
         return Rules(*(None if rows is None else _after(rows, steps) for rows in self))
 
     def as_far_as(self, other: "Rules") -> "Rules":

@@ -12,9 +12,10 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.options import Term
 from ddmpc.controllers.plan.on_off import OnOff
-from ddmpc.controllers.plan.problem import Instance, Problem
-from ddmpc.controllers.qp import Solution, SolverFailure
+from ddmpc.controllers.plan.problem import Problem
+from ddmpc.controllers.qp import SolverFailure
 from ddmpc.controllers.solvers.extras import user_terms
+from ddmpc.controllers.step.plan import Instance
 from ddmpc.errors import SettingError
 
 # Slack is dear and R often tiny, so the inputs are accurate only if the gap is very small.
@@ -79,7 +80,7 @@ class ConicSolver:
             attempts = [(cost, [*constraints, slack == 0]), (cost + penalty, constraints)]
         self._programs = [_compile(*attempt) for attempt in attempts]
 
-    def solve(self, instance: Instance, warm: None, deadline: float) -> Solution:
+    def solve(self, instance: Instance, warm: None, deadline: float) -> tuple[Array, None]:
         """The solution. Nothing carries over from one solve to the next.
 
         With on/off inputs, it is the best of a solve for each way of switching.
@@ -105,14 +106,14 @@ class ConicSolver:
         if not np.isfinite(instance.gradient).all() or np.isnan(instance.headroom).any():
             raise SolverFailure("the problem's data are not finite")
         problem = self.problem
-        self._gradient.value, self._known.value = instance.gradient, problem.known(instance)
+        self._gradient.value, self._known.value = instance.gradient, problem.known(instance.given)
         self._lower.set(-instance.lower)
         self._upper.set(instance.upper)
         if self._headroom is not None and self._price is not None:
             self._headroom.set(instance.headroom + problem.tightening.live * instance.margins)
             self._price.value = instance.price
         if self._cone_offset is not None:
-            offsets = instance.cones - problem.cones @ problem.start(instance)
+            offsets = instance.cones - problem.cones @ instance.given[problem.last_plan]
             self._cone_offset.value = offsets[self._live_cones].ravel()
         for program in self._programs:
             for tolerances in (_TOLERANCES, {}):

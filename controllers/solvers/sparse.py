@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.plan.problem import Instance, Problem
-from ddmpc.controllers.qp import Solution, SolverFailure, WarmQP
+from ddmpc.controllers.plan.problem import Problem
+from ddmpc.controllers.qp import SolverFailure, WarmQP
+from ddmpc.controllers.step.plan import Instance
 
 # The proximal weights for c = 1: weaker ones lose accuracy, stronger ones need more passes.
 _PROXIMAL_X, _PROXIMAL_Z = 1e-5, 1e-4
@@ -58,7 +59,7 @@ class SparseSolver:
 
     def solve(
         self, instance: Instance, warm: tuple[Array, Array] | None, deadline: float
-    ) -> Solution:
+    ) -> tuple[Array, tuple[Array, Array]]:
         """The solution (x, ξ), with (x, z) as the next warm start."""
         rows, count = self._rows, len(self._from_known)
         qp, self._qp = self._qp, None  # a workspace is kept only after a success
@@ -67,7 +68,7 @@ class SparseSolver:
             qp = WarmQP(hessian, self._alone, np.zeros(0))
         latent = slice(self._n_inputs, self._size + self._n_alone)
         sides = np.delete(instance.upper, latent), -np.delete(instance.lower, latent)
-        known, prices = self._problem.known(instance), self._problem.tightening.weights
+        known, prices = self._problem.known(instance.given), self._problem.tightening.weights
         levels = np.concatenate([-self._from_known @ known, *sides, instance.headroom])
         lower, upper = np.outer([-1, 1], np.full(len(rows) + self._n_alone, self._weight))
         lower[count : len(rows)] = 0

@@ -14,7 +14,7 @@ from typing import Any
 
 from ddmpc.controllers.translator.function import Function, TranslationError, translated
 from ddmpc.controllers.translator.program import SUPPORT, Program
-from ddmpc.controllers.translator.values import Value
+from ddmpc.controllers.translator.values import Type, Value
 
 __all__ = ["SUPPORT", "Translation", "TranslationError"]
 
@@ -32,8 +32,9 @@ class Translation(Program):
         super().__init__(single, primitives or {})
 
     def add(self, function: Callable[..., Any], *examples: Any) -> Function:
-        """Translate `function`, for arguments like these."""
-        return translated(self, function, [self.constant(x) for x in examples])
+        """Translate `function`, for arguments like these. A `Type` stands for a value."""
+        given = [Value(x) if isinstance(x, Type) else self.constant(x) for x in examples]
+        return translated(self, function, given)
 
     def code(self) -> str:
         """The functions, each after those that it calls."""

@@ -104,7 +104,10 @@ class Expressions:
             case ast.Attribute(value=owner, attr=name):
                 return self._attribute(self.value(owner), name)
             case ast.Tuple(elts=parts):
-                return as_tuple([self.value(part) for part in parts])
+                fit = len(places) == len(parts)
+                return as_tuple([self.value(x, places[k : k + fit]) for k, x in enumerate(parts)])
+            case ast.List(elts=parts):
+                return self._list([self.value(part) for part in parts])
             case ast.Slice(lower=lower, upper=upper, step=step):
                 parts = [part or ast.Constant(None) for part in (lower, upper, step)]
                 return self._apply(slice, [self.value(part) for part in parts])
@@ -179,7 +182,12 @@ class Expressions:
                 callee, first = callee.__func__, [owner]
         else:
             callee = self.value(node.func).known
-        arguments = first + [self.value(each) for each in node.args]
+        nodes = node.args
+        require(callee is not None, f"an array has no method {ast.unparse(node.func)}")
+        assert callee is not None
+        if callee in (any, all, sum, min, max) and isinstance(nodes[0], ast.GeneratorExp):
+            nodes = [ast.ListComp(nodes[0].elt, nodes[0].generators), *nodes[1:]]
+        arguments = first + [self.value(each) for each in nodes]
         keywords = {str(k.arg): self.value(k.value) for k in node.keywords}
         if callee is len:
             (v,) = arguments
@@ -209,6 +217,15 @@ class Expressions:
         for name, v in zip(record._fields, fields, strict=True):
             if v.type.has_data:
                 self.frame.copy(self.frame.member(result, name), v)
+        return result
+
+    def _list(self, items: list[Value]) -> Value:
+        if all(v.is_known for v in items):
+            return self.constant([v.known for v in items])
+        require(all(v.type.is_number for v in items), "the items must be numbers")
+        result = self.frame.temporary(Type(library.widest(*items), (len(items),), True))
+        for i, v in enumerate(items):
+            self.frame.copy(result.row(i), v)
         return result
 
     def _comprehension(self, item: ast.expr, loop: ast.comprehension) -> Value:

@@ -35,7 +35,7 @@ class _Reassigned(Exception):
 
 
 def translated(program: Program, function: Any, arguments: list[Value]) -> "Function":
-    """The version of `function` for arguments of these types. Objects that C never sees are fixed."""
+    """The version of `function` for arguments of these types, and for these fixed objects."""
     key = (
         function,
         *(v.type if v.type.has_data else (v.type, id(v.known) * (not v.shape)) for v in arguments),
@@ -248,9 +248,7 @@ class Function(Expressions):
             case ast.Assert():
                 pass  # it is there for the type checker
             case _:
-                raise Refusal(
-                    f"`{ast.unparse(node).splitlines()[0]}` is outside the subset that can be translated"
-                )
+                raise Refusal(f"`{ast.unparse(node).splitlines()[0]}` is outside the subset")
         return False
 
     def _assign(self, target: ast.expr, node: ast.expr) -> None:
@@ -265,7 +263,7 @@ class Function(Expressions):
         self.bind(target, v)
 
     def _if(self, node: ast.If) -> bool:
-        """A condition that is known leaves only its own branch, so the other may hold any Python."""
+        """A condition that is known leaves only its own branch. The other may be any Python."""
         test = self.condition(node.test)
         if test.is_known:
             if not test.known:  # nor does the comment on the condition stay
@@ -294,8 +292,12 @@ class Function(Expressions):
 
     def _return(self, node: ast.expr) -> None:
         """A None in a tuple leaves that result unwritten. Python would raise if it were read."""
-        direct = self.arity == 0 and not self.returns_number
-        v = self.value(node, [partial(self._result, 0)] * direct)
+        count = len(node.elts) if isinstance(node, ast.Tuple) else self.arity or 1
+
+        def place(k: int, of: Type) -> Value:
+            return self.frame.temporary(of) if of.is_number else self._result(k, of)
+
+        v = self.value(node, [partial(place, k) for k in range(count)])
         parts = [v] if v.parts is None else v.parts
         require(self.arity in (None, len(v.parts or ())), "the returns differ in their lengths")
         self.arity = len(v.parts or ())

@@ -23,12 +23,11 @@ from ddmpc.controllers.translator.values import (
 )
 
 SUPPORT = (files("ddmpc.controllers.translator") / "support.c").read_text("ascii")
-RESERVED = {*re.findall(r"(\w+)(?:##\w+)?\(", SUPPORT)} | {
-    *"auto bool case char const default do double enum extern float goto inline int long".split(),
-    *"register restrict short signed sizeof static struct switch typedef union unsigned".split(),
-    *"void volatile true false real result scratch spare deeper workspace".split(),
-    *"sqrt exp fabs isnan isfinite free main INFINITY NAN Table Stretch Workspace".split(),
-}
+_WORDS = """auto bool case char const default do double enum extern float goto inline int long
+register restrict short signed sizeof static struct switch typedef union unsigned void volatile true
+false real result scratch spare deeper workspace isnan isfinite free main INFINITY NAN Table Stretch
+Workspace"""
+RESERVED = {*_WORDS.split(), *re.findall(r"(\w+)(?:##\w+)?\(", SUPPORT)}
 _GAP = 4  # fewer zeros in a row than this take less room and time than a new stretch
 _SMALL = 64  # a matrix with fewer entries is stored in full
 
@@ -67,7 +66,6 @@ class Program:
             elif hint is float or each.kind == "double":
                 each = each._replace(kind="real")
             fields.append(each if each.size else each._replace(kind="real"))
-        require(any(each.has_data for each in fields), f"{record.__name__} would be empty")
         if (key := (record, *fields)) not in self.structs:
             self.structs[key] = Struct(self.unique(record.__name__), record, tuple(fields))
         return self.structs[key]
@@ -89,7 +87,7 @@ class Program:
     def bytes_of(self, of: Type) -> int:
         """At least C's sizeof, and a multiple of the strictest alignment."""
         if isinstance(of.kind, Struct):
-            return of.size * sum(self.bytes_of(each) for each in of.kind.fields if each.has_data)
+            return of.size * max(sum(self.bytes_of(f) for f in of.kind.fields if f.has_data), 8)
         width = {"bool": 1, "int": 4, "real": 4 if self.single else 8, "double": 8}[of.kind]
         return -(-width * of.size // 8) * 8
 
@@ -106,7 +104,8 @@ class Program:
             return Value(of, known=x, name=name)
         if of.is_number and not (name and np.isfinite(x)):
             return Value(of, lambda: self.literal(x, of.kind), known=x)
-        if of.shape and of.kind in NUMBERS and np.all(x == (first := np.ravel(x)[0])):
+        first = np.ravel(x)[0] if of.shape and of.kind in NUMBERS else None
+        if first is not None and np.array_equal(x, np.full(of.shape, first), equal_nan=True):
             return Value(of, lambda *_: self.literal(first, of.kind), known=x, name=name)
         return self._named(x, name or "CONSTANT", of)
 
@@ -162,14 +161,16 @@ class Program:
         for struct in self.structs.values():
             each = zip(struct.record._fields, struct.fields, strict=True)
             lines = [f"    {declaration(c_name(name), of)};" for name, of in each if of.has_data]
-            ending = f"}} {struct.name};\n"
+            lines, ending = lines or ["    char nothing;"], f"}} {struct.name};\n"
             texts += [*comment(struct.record.__doc__ or "", ""), "typedef struct {", *lines, ending]
         return "\n".join(texts)
 
     def data(self) -> str:
         """The constants that the functions read."""
-        wrap = textwrap.TextWrapper(100, subsequent_indent="    ", break_on_hyphens=False)
-        return "\n".join(x if x[0] == "#" else wrap.fill(x) for _, x in self._data.values()) + "\n"
+        lines = (re.findall(r"(.{1,95}|\S+)(?: |$)", text) for _, text in self._data.values())
+        return "".join(
+            " \\\n    ".join(x) + "\n" if x[0][0] == "#" else "\n    ".join(x) + "\n" for x in lines
+        )
 
     def _named(self, x: Any, stem: str, of: Type) -> Value:
         def define(name: str) -> str:
@@ -205,7 +206,7 @@ class Program:
             ]
         else:
             return "0" if x == 0 else self.literal(x, kind)
-        return "{" + ", ".join(parts) + "}"
+        return "{" + (", ".join(parts) or "0") + "}"
 
 
 def c_name(name: str) -> str:

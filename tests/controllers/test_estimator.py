@@ -8,8 +8,9 @@ import ddmpc
 from benchmarks import loads
 from benchmarks.plants import FAMILIES, NOISE_STD, draw_plant, open_loop_log, respond
 from ddmpc.controllers import StochasticMPC
-from ddmpc.controllers.estimator.filter import observe, replayed, unstarted
 from ddmpc.controllers.estimator.matrices import BLIND
+from ddmpc.controllers.runtime.state import replayed
+from ddmpc.controllers.step import estimate as kalman
 from tests.support import lag_loop, lag_predictor
 
 
@@ -21,7 +22,7 @@ def filtering(family):
         ddmpc.MinMSEPredictor(open_loop_log(plant, rng))
     )._run.design.estimator
     log = open_loop_log(plant, rng, 1300)
-    estimate = replayed(estimator, unstarted(estimator, log.u[0]), log.u[:300], log.y[:300])
+    estimate = replayed(estimator, kalman.unstarted(estimator, log.u[0]), log.u[:300], log.y[:300])
     return estimator, estimate, log[300:], respond(plant, log.u)[300:]
 
 
@@ -39,7 +40,9 @@ def test_it_is_the_kalman_filter_that_leaves_out_missing_readings():
         S = (output @ P @ output.T + noise[n:, n:])[seen][:, seen]
         K = (transition @ P @ output.T + noise[:n, n:])[:, seen] @ np.linalg.inv(S)
 
-        estimate, innovation = observe(estimator, estimate._replace(drift=[0.0, 0.0]), y)
+        estimate, innovation = kalman.estimate(
+            estimator, estimate._replace(drift=[0.0, 0.0]), y, u, False
+        )
         estimate.mean[-2:] = u
         np.testing.assert_allclose(innovation.correction, K @ (y - expected)[seen], atol=1e-9)
         posterior = transition @ P @ transition.T + noise[:n, :n] - K @ S @ K.T
@@ -51,10 +54,10 @@ def test_in_calm_it_beats_the_sensor_and_knows_its_own_error(family):
     estimator, estimate, log, truth = filtering(family)
     errors, surprises = [], []
     for u, y, true in zip(log.u, log.y, truth, strict=True):
-        estimate, seen = observe(estimator, estimate, y)
+        estimate, seen = kalman.estimate(estimator, estimate, y, u, False)
         estimate.mean[-len(u) :] = u
         errors.append(y - seen.error - true)
-        surprises.append(seen.error**2 / seen.variance)
+        surprises.append((seen.error / seen.std) ** 2)
     assert np.sqrt(np.mean(np.square(errors))) < 0.6 * NOISE_STD
     assert np.mean(surprises) == pytest.approx(1, abs=0.05 + 4 * np.sqrt(4 / len(log)))
 

@@ -116,7 +116,7 @@ def test_the_plan_s_outputs_and_slopes_are_the_model_s():
     controller = build()
     Valve(4).follow(controller, 2.0, 3, load=0.1)
     step, model, scales = controller.last_step, fitted().forecaster.model, fitted().scales
-    design, known = step.design, step.design.problem.known(step.instance)
+    design, known = step.design, step.design.problem.known(step.solution.instance.given)
     course, n = design.linearisation.course, model.order
 
     def simulated(x):
@@ -130,10 +130,10 @@ def test_the_plan_s_outputs_and_slopes_are_the_model_s():
             rows.append(model.output(state[1 : 1 + n])[0][0])
         return scales.output_std * np.array(rows)
 
-    path = course.path(np.r_[step.x, known])
-    assert np.ptp(path.outputs[:, 0] - simulated(step.x)) < 2e-3
-    slopes = course.linearised(path)[:, 0, : len(step.x)]
-    np.testing.assert_allclose(slopes, approx_fprime(step.x, simulated, 1e-6), atol=3e-3)
+    path = course.path(np.r_[step.solution.x, known])
+    assert np.ptp(path.outputs[:, 0] - simulated(step.solution.x)) < 2e-3
+    slopes = course.linearised(path)[:, 0, : len(step.solution.x)]
+    np.testing.assert_allclose(slopes, approx_fprime(step.solution.x, simulated, 1e-6), atol=3e-3)
 
 
 def test_moves_that_briefly_leave_the_log_are_no_change_of_the_plant():

@@ -5,7 +5,7 @@ import ddmpc
 from benchmarks import accuracy
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.qp import SolverFailure, WarmQP
-from ddmpc.controllers.solvers import fast
+from ddmpc.controllers.step import sqp
 from ddmpc.envs import LTIEnv
 from tests.support import stable_plant
 
@@ -78,14 +78,14 @@ def test_the_working_tolerance_costs_no_margin_and_no_performance(family):
 def test_the_short_cut_of_an_idle_step_changes_no_input(seed, monkeypatch):
     env, predictor, options, references, _ = random_case(seed)
     controller = StochasticMPC(predictor, options["Q"], options["R"], y_bounds=(None, 5))
-    verdicts, judge = [], fast.FastSolver._hardly_moves
+    verdicts, judge = [], sqp.hardly_moves
 
     def inputs(taken):
         def noted(*arguments):
             verdicts.append(judge(*arguments))
             return taken and verdicts[-1]
 
-        monkeypatch.setattr(fast.FastSolver, "_hardly_moves", noted)
+        monkeypatch.setattr(sqp, "hardly_moves", noted)
         return ddmpc.simulate(env, controller, references[0, 0] / 3, 60, seed).u
 
     np.testing.assert_array_equal(inputs(True), inputs(False))
@@ -97,7 +97,7 @@ def test_auto_falls_back_on_cvxpy_when_the_passes_do_not_converge(monkeypatch, c
     options["confidence"] = 0.95
     y, _ = env.reset(seed=0)
     expected = StochasticMPC(predictor, **options).act(y, references[0])
-    monkeypatch.setattr(fast, "MAX_PASSES", 1)
+    monkeypatch.setattr(sqp, "MAX_PASSES", 1)
     controller = StochasticMPC(predictor, **options)
     np.testing.assert_allclose(controller.act(y, references[0]), expected, atol=1e-3)
     assert controller.plan.solver == "cvxpy" and controller.plan.status != "failed"

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 from ddmpc.controllers import StochasticMPC
+from ddmpc.controllers.step.target import target
+from ddmpc.controllers.target.steady_state import TargetProblem
 from tests.support import lag_loop, lag_predictor
 
 GAIN = np.array([[1.0, 0.6], [-0.4, 1.0], [0.7, 0.9]])
@@ -33,13 +35,18 @@ def test_the_last_active_set_is_used_only_while_it_holds():
     rng, limits = np.random.default_rng(0), {"u_bounds": (-1, 1), "y_bounds": ([-1, 0.2, -1], 0.6)}
     controller = StochasticMPC(lag_predictor(GAIN), **limits)
     controller.act(np.zeros(3), 0)
-    design, given = controller._run.design, controller.last_step.instance.given.copy()
-    warm, reused = None, 0
+    design, given = controller._run.design, controller.last_step.solution.instance.given.copy()
+    problem, levels, reused = design.target, design.settings.last_levels, 0
     for reference in np.cumsum(0.2 * rng.normal(size=(300, 3)), axis=0):
-        given[design.signals.reference_at][-3:] = reference
-        aim = design.target.solve(given, warm)
-        np.testing.assert_allclose(aim.values, design.target.solve(given, None).values, atol=1e-7)
-        warm, reused = aim.warm, reused + (aim.warm is warm)
+        given[design.signals.reference_at][-3:], law = reference, problem.solver._law
+        warm, cold = (
+            target(problem, given, levels),
+            TargetProblem(design.steady_states, design.problem),
+        )
+        np.testing.assert_allclose(
+            np.hstack(warm), np.hstack(target(cold, given, levels)), atol=1e-7
+        )
+        reused += problem.solver._law is law
     assert 100 < reused < 299
 
 

@@ -31,7 +31,7 @@ int main(int argc, char **argv)
             if (status >= 0) printf("%.17g\n", record[0]);
         }
         if (n[0] == 1) CALL(int, "reset", P, P, P, int)(c, a[0], a[1], n[1]);
-        if (n[0] == 2) CALL(int, "report_applied", P, P)(c, a[0]);
+        if (n[0] == 2) CALL(int, "report_applied", P, P, P)(c, a[0], a[1]);
         if (n[0] == 3) CALL(int, "set_limits", P, int, P, P, int)(c, n[1], a[0], a[1], n[2]);
         if (n[0] == 4) CALL(int, "set_u_reference", P, P)(c, a[0]);
         if (n[0] == 5) CALL(void, "set_max_iterations", P, int)(c, n[1]);

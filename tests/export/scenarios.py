@@ -7,8 +7,6 @@ import numpy as np
 
 import ddmpc
 from ddmpc.controllers import StochasticMPC
-from ddmpc.controllers.qp import SolverFailure
-from ddmpc.controllers.runtime.actuators import HELD
 from ddmpc.controllers.solvers.selection import WithFallback
 from ddmpc.errors import collect_warnings
 from tests.support import stable_plant
@@ -43,6 +41,10 @@ RULES = (
 )
 # By step: a fault code, a jump that is believed, the way back, and a gap.
 WILD_DISTURBANCES = {12: -9999, 14: 12, 15: 12.1, 16: 12.2, 17: 0, 20: np.nan, 21: 0}
+
+
+def unsolved(solver, instance, *_):
+    return 0 * instance.gradient, solver.cold, False
 
 
 class Plant:
@@ -206,13 +208,14 @@ class Scenario:
             if "on/off" in self.has:
                 assert np.isclose(inputs[1][-1], [low[-1], high[-1]], 1e-6, 0).any()
             yield self.controller.plan, compiled.plan, *inputs
-            u = inputs[0] + (k % 45 == 44) * plant.u_unit[self.chosen]  # a manual nudge
+            command = inputs[0]
+            u = command + (k % 45 == 44) * plant.u_unit[self.chosen]  # a manual nudge
             if k == 68:
                 stuck = u[0]
             if 68 <= k < 78:
                 u[0] = stuck
             for controller in pair:
-                controller.report_applied(u)
+                controller.report_applied(u, commanded=command)
             row = np.empty(len(plant.load))
             row[self.chosen], row[self.measured] = u, measured
             plant.apply(row)
@@ -221,7 +224,7 @@ class Scenario:
         """Both inputs, or None if both raise the same error."""
         results = []
         compiled._handle.call("set_max_iterations", 0 if fail else 10**6)
-        solve = mock.Mock(side_effect=SolverFailure("a test")) if fail else WithFallback.solve
+        solve = unsolved if fail else WithFallback.solve
         with collect_warnings(), mock.patch.object(WithFallback, "solve", solve):
             for controller in (self.controller, compiled):
                 try:
@@ -234,9 +237,8 @@ class Scenario:
             return None
         assert compiled.last_step.set_aside == self.controller.last_step.set_aside  # for a Rollout
         plan = self.controller.plan
-        self.events["held"] += (
-            min(held := self.controller._run.actuators.ignored) < HELD == max(held)
-        )
+        assert compiled.overridden == self.controller.overridden
+        self.events["held"] += 0 < len(compiled.overridden) < len(self.chosen)
         self.events.update([plan.status, *(relaxation.limit for relaxation in plan.relaxations)])
         self.events.update(["set aside"] * plan.dropped + ["back-off"] * bool(plan.back_off.any()))
         return results

@@ -51,7 +51,7 @@ def test_the_replay_test_passes(folder):
 def test_the_replay_test_notices_another_controller(folder, sanitisers, tmp_path):
     other = shutil.copytree(folder, tmp_path / "other")
     text = (other / "ddmpc_data.h").read_text()
-    (other / "ddmpc_data.h").write_text(re.sub(r"GATES\[\] = \{", "GATES[] = {1e9, 1e9, ", text))
+    (other / "ddmpc_data.h").write_text(text.replace("#define GATE (8.0)", "#define GATE (1e9)"))
     done = run("make", "test", f"CFLAGS={' '.join(sanitisers)}", cwd=other)
     assert done.returncode and "FAILED" in done.stdout
 

@@ -17,6 +17,7 @@ from benchmarks.plants import draw_plant
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.export import build
 from ddmpc.controllers.export.sources import controller_files
+from ddmpc.controllers.export.translation import TranslatedStep
 from ddmpc.controllers.health.faults import MESSAGES
 from ddmpc.errors import SettingError, collect_warnings
 from tests.export.scenarios import Scenario
@@ -161,9 +162,11 @@ def test_all_of_that_again_under_the_sanitisers(
     monkeypatch.setenv("CFLAGS", " ".join(["-O0", *sanitisers]))
     for scenario, compiled, steps, calls in runs:
         precision = compiled._precision
-        files = controller_files(scenario.first_design, precision)
+        files = controller_files(
+            design := scenario.first_design, precision, TranslatedStep(design, precision)
+        )
         library.write_bytes(build.library(files, daqp_files, precision))
-        command = [program, library, str(compiled._record.itemsize)]
+        command = [program, library, str(compiled._layout.record.itemsize)]
         done = subprocess.run(command, input=calls, capture_output=True)
         assert done.returncode == 0, done.stderr.decode()
         inputs = np.loadtxt(done.stdout.splitlines())

@@ -53,8 +53,10 @@ typedef struct {
     ddmpc_real back_off[DDMPC_LIMITS];    /* what feedback from violations adds to the margin */
     int passes;                           /* QPs solved */
     long iterations;                      /* of DAQP, in all of them */
-    int faults[DDMPC_OUTPUTS];            /* what is wrong at each output, or 0 */
+    int faults[DDMPC_OUTPUTS + DDMPC_DISTURBANCES]; /* what is wrong at each of those, or 0 */
     int run_cut[DDMPC_INPUTS];            /* samples of a minimum run that a shared limit took */
+    int overridden[DDMPC_INPUTS];         /* 1 if read-backs show that it does not follow */
+    int imprecise; /* 1 if rounding may have moved the inputs from those of exact arithmetic */
 } ddmpc_report;
 
 /* A new controller, or NULL if memory is short or a shared library holds another export with
@@ -77,9 +79,13 @@ ddmpc_status ddmpc_step(ddmpc *c, const ddmpc_real *y, const ddmpc_real *referen
                         int reference_rows, const ddmpc_real *disturbance, int disturbance_rows,
                         ddmpc_real *u);
 
-/* Say which input was really applied after the last step, in manual mode or saturation. One that
- * ignores three moves in a row is planned around until it follows again. */
+/* Say which input really acted after the last step: a read-back, or a manual value. While an
+ * actuator follows, if only with an offset, a lag or coarse steps, its command counts as the input.
+ * One that ignores three moves in a row is planned around until it follows again. */
 ddmpc_status ddmpc_report_applied(ddmpc *c, const ddmpc_real *u);
+
+/* The same, where the actuators were sent `commanded` and not what the step wrote to u. */
+ddmpc_status ddmpc_report_read_back(ddmpc *c, const ddmpc_real *u, const ddmpc_real *commanded);
 
 /* Replace one kind of limit. NULL or an infinite value is no limit. For a polytope, high is its b
  * and low is NULL. Rows count from each step on, and the last is held, so give what is left of a

@@ -36,7 +36,7 @@ int main(void)
         }
         if (ddmpc_last_step(controller)->iterations > iterations)
             iterations = ddmpc_last_step(controller)->iterations;
-        ddmpc_report_applied(controller, recorded); /* the measurements answered that input */
+        ddmpc_report_read_back(controller, recorded, recorded); /* the measurements answered that */
     }
     ddmpc_free(controller);
 

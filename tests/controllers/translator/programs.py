@@ -78,6 +78,7 @@ FORMS = {
         | np.concatenate((K.none.dot(<v>), <v>)) | (<v> + K.none.dot(<v>).dot(K.none))
         | np.array([e * <s> - g for e, g in zip(<v>.tolist(), K.gains, strict=True)])
         | np.array([each.value for each in [item(x, <s>) for x in <v>.tolist()]])
+        | np.concatenate(([<s>, <s>], <v>[2:])) | shifted(<p>, by=<s>).vector
         | swapped(<v>, <v>)[0] | <m>.ravel()[5 : 5 + {N}]""",
     "m": """(<m> + <m>) | <m>.T | (<m>.dot(<m>) / 4) | (<v>[:, None] * <v>) | (<m> - <v>[None])
         | <m>[::-1, ::-1] | np.concatenate((<m>[2:], <m>[:2])) | <m>[K.order]""",
@@ -88,9 +89,9 @@ FORMS = {
     "n": """(<n> + 1) | np.count_nonzero(<b>) | min(<n>, <n>) | (<n> - int(<c>)) | len(<v>[1:])
         | sum([item(e, 1.0).large for e in <v>.tolist()])""",
     "c": """(<s> < <s> + 0.123) | (<c> and <c>) | (<c> or <c>) | (not <c>) | <b>.any() | <b>.all()
-        | (-1.1 < <s> <= 1.3) | (<n> == <n>) | isnan(<s>) | any([e > 1.1 for e in <v>.tolist()])""",
-    "b": "(<v> > <v> + 0.123) | (<b> & <b>) | (~<b>) | np.isfinite(<v>) | (<m> < 0.123).all(axis=1)",
-    "p": "Pair(<v>, <s>) | shifted(<p>) | shifted(<p>, by=<s>) | <p>._replace(number=<s>, count=<n>)",
+        | (-1.1 < <s> <= 1.3) | (<n> == <n>) | isnan(<s>) | any(e > 1.1 for e in <v>.tolist())""",
+    "b": "(<v> > <v> + 0.123) | (<b> & <b>) | (~<b>) | np.isfinite(<v>) | (<m> < 0.9).all(axis=1)",
+    "p": "Pair(<v>, <s>) | shifted(<p>) | shifted(<p>, <s>) | <p>._replace(number=<s>, count=<n>)",
 }
 ASSIGNMENTS = """u = <v> | v = <v> | w = <v> | a = <m> | b = <m> | x = <s> | y = <s> | x += <s>
     | n = <n> | p = <p> | q = <p> | u, v = v, u | u, v = swapped(<v>, <v>) | x, y = y, <s>

@@ -5,7 +5,7 @@ import pytest
 
 from ddmpc.controllers.translator import Translation, TranslationError
 from ddmpc.controllers.translator.frame import Frame
-from tests.controllers.translator.programs import N, PRELUDE, imported, random_function, run_as_c
+from tests.controllers.translator.programs import PRELUDE, N, imported, random_function, run_as_c
 
 STRICT = "-std=c99 -pedantic -Wshadow -Wvla -Wdouble-promotion -Werror"
 

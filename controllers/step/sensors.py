@@ -1,0 +1,83 @@
+"""Which readings to believe: missing values, outliers and true jumps, sensor by sensor."""
+
+from math import inf, nan, sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.estimator.matrices import NEAR, Estimator
+from ddmpc.controllers.step.primitives import HUGE, MOST
+
+CONFIRMATIONS = 3  # two equal glitches in a row are common
+FADING = 0.9  # of the memory of large innovations, per sample
+# In the log's standard deviations: the furthest first reading that needs no confirmation, and the
+# largest jump of all.
+FAR, IMPOSSIBLE = 1e3, 1e9
+
+
+class Sensor(NamedTuple):
+    """What is remembered of one sensor, in the units of its readings.
+
+    Attributes:
+        missed: How many readings in a row were set aside, as missing or as outliers.
+        recent: The size of recent innovations; infinite before the first reading.
+        outlier, agreeing: The last outlier, and how many in a row have agreed with it.
+        jumped: Whether the last reading was the first, or was believed to be a true jump.
+    """
+
+    missed: int = 0
+    recent: float = inf
+    outlier: float = nan
+    agreeing: int = 0
+    jumped: bool = False
+
+
+def screen(last: Sensor, reading: float, error: float, gate: float, scale: float) -> Sensor:
+    """The sensor after this reading, which lies `error` from its prediction.
+
+    An outlier is further off than the `gate` plus four times the recent innovations. Three that
+    agree are a true jump. A fault code repeats exactly, so a large jump must also vary.
+
+    Args:
+        scale: The log's standard deviation; infinite, like the gate, to believe every number.
+    """
+    missed, recent, outlier, agreeing, _ = last
+    size, allowed = abs(error), gate + 4 * recent
+    if missed:  # the plant may have wandered, but a fault code must not come into range
+        allowed *= min(sqrt(1 + missed), CONFIRMATIONS)
+    if size <= allowed and size < HUGE and recent < inf:
+        return Sensor(0, max(size, FADING * recent), nan, 0, False)
+    if size < min(HUGE, IMPOSSIBLE * scale):
+        change = abs(reading - outlier)
+        agreeing = min(agreeing + 1, CONFIRMATIONS) if change <= gate + size / 2 else 1
+        confirmed = agreeing == CONFIRMATIONS and (change > 0 or size < NEAR * scale)
+        if confirmed or (recent == inf and size < FAR * scale):
+            return Sensor(0, scale if scale < inf else 0.0, nan, 0, True)
+        outlier = reading
+    return Sensor(min(missed + 1, MOST), recent, outlier, agreeing, False)
+
+
+def screen_forecast(
+    estimator: Estimator, last: list[Sensor], previous: Array, forecast: Array
+) -> tuple[list[Sensor], Array]:
+    """The sensors of the measured disturbances, and the forecast to plan with.
+
+    A disturbance whose reading is set aside keeps its `previous` value along the whole forecast.
+    That may last for any time, since the estimated load makes up for what is missed.
+
+    Args:
+        forecast: Shaped (times, disturbances) and flattened. Its first row is the reading.
+    """
+    count = len(last)
+    gates, scales = estimator.gates[-count:], estimator.scales[-count:]
+    sensors = [
+        screen(sensor, reading, reading - before, gate, scale)
+        for sensor, reading, before, gate, scale in zip(
+            last, forecast[:count].tolist(), previous.tolist(), gates, scales, strict=True
+        )
+    ]
+    missed = [sensor.missed for sensor in sensors]
+    if any(missed):
+        return sensors, np.where(np.array(missed), previous, forecast.reshape(-1, count)).ravel()
+    return sensors, forecast
