@@ -100,8 +100,11 @@ def after_pause(run: LoopState, history: Trajectory, paused: int) -> LoopState:
     actuation = fresh.state.actuation._replace(
         actuators=actuators, reported=unreported(actuators), dwells=dwells
     )
+    evidence = fresh.state.evidence  # its window of samples does not span the pause
+    if evidence is not None and old.evidence is not None:
+        evidence = old.evidence._replace(window=evidence.window, unseen=0)
     return fresh._replace(
-        state=fresh.state._replace(margins=old.margins, actuation=actuation, evidence=old.evidence),
+        state=fresh.state._replace(margins=old.margins, actuation=actuation, evidence=evidence),
         reference=later(run.reference, paused, design),
         rules=run.rules.rest(paused),
         advised=run.advised,
