@@ -14,11 +14,19 @@ from ddmpc.logs.cells import MISSING, as_text
 from ddmpc.logs.table import Doubt, Table
 
 _DAY = 86400.0
+# pandas reads the date. It guesses no format for a bare clock time, AM and PM or a decimal comma,
+# and takes several times as long over whole stamps, so the time of day is read here.
 _CLOCK = re.compile(
-    r"(?:(?<![\d:])(?=\d+:)|(?<=^\d{8})[T_ ]?(?=\d{6}))(\d\d(?=\d{4}(?!:))|\d+):?(\d\d)"
-    r"(?::?(\d\d))?(?:[.,:](\d+))? ?"
-    r"(?:([ap])\.?m\.?)? ?(?:[a-z]{1,5})? ?(?:([+-])(\d\d):?(\d\d)?)?(?![\d:])",
-    re.IGNORECASE,
+    r"""
+    (?: (?<![\d:])(?=\d+:) | (?<=^\d{8})[T_ ]?(?=\d{6}) )  # at a colon, or after a packed date
+    (?P<hour> \d\d(?=\d{4}(?!:)) | \d+ ) :? (?P<minute>\d\d) (?: :? (?P<second>\d\d) )?
+    (?: [.,:] (?P<fraction>\d+) )? [ ]?
+    (?: (?P<half>[ap]) \.?m\.? )? [ ]?
+    (?: [a-z]{1,5} )? [ ]?  # the name of a time zone
+    (?: (?P<sign>[+-]) (?P<offset_hours>\d\d) :? (?P<offset_minutes>\d\d)? )?
+    (?![\d:])
+    """,
+    re.IGNORECASE | re.VERBOSE,
 )
 _ELAPSED_DAYS = re.compile(r"(\d+) days?")
 
@@ -104,20 +112,21 @@ def _split_clock(cells: NDArray[Any]) -> tuple[Array, NDArray[Any]]:
 
 
 def _since_midnight(clock: re.Match[str], digits: NDArray[np.uint8]) -> Array:
-    def field(group: int) -> Any:
+    def field(group: str) -> Any:
         return sum(
             digits[:, k] * 10.0 ** (clock.end(group) - 1 - k) for k in range(*clock.span(group))
         )
 
-    hour, minute, second, fraction = map(field, (1, 2, 3, 4))
+    hour, minute, second, fraction = map(field, ("hour", "minute", "second", "fraction"))
     impossible = (minute > 59) | (second > 60)
-    if clock[4] and not clock[3]:  # 59:58.5, as spreadsheets show stamps with fractions
+    if clock["fraction"] and not clock["second"]:  # 59:58.5, as spreadsheets show it
         hour, minute, second = 0, hour, minute
-    if clock[5]:
-        hour = hour % 12 + 12 * (clock[5] in "pP")
-    if clock[6]:
-        minute = minute - int(f"{clock[6]}1") * (60 * field(7) + field(8))
-    seconds = 3600 * hour + 60 * minute + second + fraction / 10.0 ** len(clock[4] or "")
+    if clock["half"]:
+        hour = hour % 12 + 12 * (clock["half"] in "pP")
+    if clock["sign"]:
+        offset = 60 * field("offset_hours") + field("offset_minutes")
+        minute = minute - offset if clock["sign"] == "+" else minute + offset
+    seconds = 3600 * hour + 60 * minute + second + fraction / 10.0 ** len(clock["fraction"] or "")
     return np.where(impossible, np.inf, seconds)
 
 

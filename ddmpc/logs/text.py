@@ -1,11 +1,12 @@
 """Text files: from bytes in any encoding to a table."""
 
-import codecs
 import io
+import math
 import re
 from itertools import islice
 from pathlib import Path
-from typing import Any
+
+from charset_normalizer import from_bytes
 
 from ddmpc.errors import DataError, warn
 from ddmpc.logs.body import read_body
@@ -16,22 +17,19 @@ from ddmpc.logs.table import Table
 from ddmpc.logs.units import statements
 
 _MAX_LINE = 1_000_000
-_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32"}
-_MARKS |= {b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-
-
-def _as_windows_1252(error: Any) -> tuple[str, int]:
-    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
-
-
-codecs.register_error("ddmpc.cp1252", _as_windows_1252)
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# With more code pages to choose from, Western names come out garbled. Latin-1 takes any byte, so a
+# file in another code page still gives its numbers.
+_CODE_PAGES = ["cp1252", "latin_1"]
 
 
 def read_text(
     path: Path, encoding: str | None, delimiter: str | None, decimal: str | None
 ) -> Table:
     """The table in a CSV, TSV or whitespace file, or in an instrument's variant of one."""
-    data, legacy = _as_utf8(path.read_bytes(), encoding, path.name)
+    data = path.read_bytes()
+    codec = encoding or _encoding_of(data)
+    data = _as_utf8(data, codec, path.name)
     if len(re.findall(b"[\x01-\x08\x0e-\x19]", data[:2000])) > 8:
         raise DataError(f"{path.name} is neither text nor an xlsx, mat, npy, npz or Parquet file.")
     if declared := re.match(rb'(?i)"?sep=([^"\n])"?[ \t]*(?=\n)', data):
@@ -41,7 +39,7 @@ def read_text(
     top, text = translate(data, path.name) or ("", "")
     data = (top + text).encode() or data
     table = parse(data, path.name, delimiter, decimal, first_line=1 - top.count("\n"))
-    if legacy:
+    if not encoding and codec in _CODE_PAGES:
         advice = (
             " The file is not UTF-8 and was read as Windows-1252; if the names look garbled, pass "
             "its encoding, such as encoding='cp1251', 'gbk' or 'shift_jis'."
@@ -52,26 +50,31 @@ def read_text(
     return table
 
 
-def _as_utf8(data: bytes, encoding: str | None, source: str) -> tuple[bytes, bool]:
-    """UTF-8 with a plain end to every line, and whether Windows-1252 had to be assumed."""
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    codec = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if not codec and abs(even - odd) > len(data[:2000]) / 4:
-        codec = "utf-16-be" if even > odd else "utf-16-le"
-    legacy = not codec and "\ufffd" in data[:65536].decode("utf-8", "replace")[:-1]
-    if codec or not data.isascii():
-        try:
-            text = data.decode(codec or "utf-8", "strict" if codec else "ddmpc.cp1252")
-            data = text.replace("\ufeff", "").encode()
-        except UnicodeError as cause:
-            raise DataError(
-                f"{source} is not valid {codec} text ({cause}). Pass the right encoding."
-            ) from None
+def _encoding_of(data: bytes) -> str:
+    """The likeliest encoding, from the start of the file, among those that decode all of it."""
+    # A table of numbers is a mess by the measures of prose, so no threshold is set on that. By the
+    # same measures "ΔT" is likelier garbled than meant, but valid UTF-8 is no accident, unless
+    # it has the zeros of UTF-16.
+    matches = from_bytes(
+        data, steps=1, chunk_size=2048, threshold=math.inf, cp_isolation=_UNICODE + _CODE_PAGES
+    )
+    ranked = [match.encoding for match in matches]
+    return "utf_8" if "utf_8" in ranked and 0 not in data[:64].rstrip(b"\0") else ranked[0]
+
+
+def _as_utf8(data: bytes, encoding: str, source: str) -> bytes:
+    """UTF-8 with a plain end to every line."""
+    try:
+        data = data.decode(encoding).replace("\ufeff", "").encode()
+    except UnicodeError as cause:
+        raise DataError(
+            f"{source} is not valid {encoding} text ({cause}). Pass the right encoding."
+        ) from None
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if b"\0" in data or b"\x1a" in data:  # A power cut leaves zeros, and spoils the line they cut.
         data = re.sub(rb"(?m)^[^\n\0]+\0[^\n]+", b"nan", data).translate(None, b"\0\x1a")
-    return data if data.endswith(b"\n") else data + b"\n", legacy
+    return data if data.endswith(b"\n") else data + b"\n"
 
 
 def parse(

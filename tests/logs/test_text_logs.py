@@ -110,6 +110,26 @@ def test_encodings(write, encoding):
     assert log.input_names + log.output_names == ("Größe", "T (°C)")
 
 
+@pytest.mark.parametrize("tail", ["", "\0" * 101, "\x1a"])
+@pytest.mark.parametrize("rows", [3, 100, 2000])
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        *[(e, ("ΔT", "Höhe")) for e in ("utf-8", "utf-16")],
+        ("utf-8", ("时间", "£ ± €")),
+        *[(e, ("débit (m³/h)", "T (°C)")) for e in ("utf-8", "cp1252")],
+    ],
+)
+def test_names_are_kept_whatever_the_length_and_the_end(write, encoding, names, rows, tail):
+    log = read_log(write(",".join(names) + "\n" + "0,1\n" * rows + tail, encoding=encoding), 0, 1)
+    assert (log.input_names + log.output_names, len(log)) == (names, rows)
+
+
+@pytest.mark.parametrize("encoding", ["gbk", "shift_jis"])
+def test_a_title_in_another_code_page_does_not_hide_the_table(write, encoding):
+    assert_clean(read_log(write("# 温度、流量（％）\n" + CLEAN, encoding=encoding), "u", "y"))
+
+
 def test_signs_far_below_the_header_are_decoded_too(write):
     text = "u,T (°C)\r\n" + "1.5,2.5\r\n" * 10_000
     assert len(read_log(write(text, encoding="cp1252"), "u", "T")) == 10_000
