@@ -1,27 +1,32 @@
-"""Print on any console, whatever its encoding."""
+"""What the commands share on the screen: tables, and the stage of long work."""
 
 from __future__ import annotations
 
-import codecs
 import io
+import logging
 import sys
-import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
-_SPELL = "ddmpc-spell"
-_SIGNS = {"≤": "<=", "≥": ">=", "≈": "~", "∞": "inf", "±": "+/-", "−": "-", "→": "->", "×": "x"}
+_ESCAPE = "backslashreplace"
 
 
 @contextmanager
 def any_encoding() -> Iterator[None]:
-    """Spell out what the standard streams cannot encode, as "sigma" for σ, instead of failing."""
+    """Escape what the standard streams cannot encode, instead of failing."""
     with ExitStack() as stack:
         for stream in (sys.stdout, sys.stderr):
             if isinstance(stream, io.TextIOWrapper):
                 stack.callback(stream.reconfigure, errors=stream.errors)
-                stream.reconfigure(errors=_SPELL)
+                stream.reconfigure(errors=_ESCAPE)
         yield
+
+
+def printable(text: str) -> str:
+    """`text` less what a terminal would obey, and escaped as it will be, so that columns align."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
+    return text.encode(encoding, _ESCAPE).decode(encoding)
 
 
 def print_table(
@@ -33,39 +38,34 @@ def print_table(
     from rich.table import Table
 
     console = Console(highlight=False, markup=False, emoji=False)
-
-    def spelt(text: str) -> str:  # before the widths are measured
-        return text.encode(console.encoding, _SPELL).decode(console.encoding)
-
-    widths = [
-        max(len(spelt(cell)) for cell in column) for column in zip(header, *rows, strict=True)
-    ]
+    header, *rows = ([*map(printable, row)] for row in (header, *rows))
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     gap = int(sum(widths) + 2 * len(widths) <= console.width)  # two spaces where they fit
     table = Table(box=box.SIMPLE_HEAD, padding=(0, gap, 0, 0), show_edge=False, pad_edge=False)
-    for place, text in enumerate(header):
-        if place < labels:
-            table.add_column(spelt(text), no_wrap=True)
-        else:
-            table.add_column(spelt(text), justify="right", overflow="fold")
+    for text in header[:labels]:
+        table.add_column(text, no_wrap=True)
+    for text in header[labels:]:
+        table.add_column(text, justify="right", overflow="fold")
     for row in rows:
-        table.add_row(*map(spelt, row))
+        table.add_row(*row)
     console.print(title, style="bold", soft_wrap=True)
     console.print(table)
 
 
-def _spell(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    return "".join(map(_ascii, error.object[error.start : error.end])), error.end
+@contextmanager
+def showing_stages() -> Iterator[None]:
+    """On a terminal, show beside a spinner what the library last logged."""
+    from rich.console import Console
+    from rich.text import Text
 
+    class Stage(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            status.update(Text(printable(record.getMessage())))
 
-def _ascii(character: str) -> str:
-    name = unicodedata.name(character, "")
-    if name.startswith(("GREEK SMALL LETTER", "GREEK CAPITAL LETTER")):
-        word = name.partition("LETTER ")[2].partition(" WITH")[0].replace("LAMDA", "LAMBDA")
-        return word.lower() if character.islower() else word.title()
-    plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-    return _SIGNS.get(character) or plain or character.encode("ascii", "backslashreplace").decode()
-
-
-codecs.register_error(_SPELL, _spell)
+    logger, handler = logging.getLogger("ddmpc"), Stage()
+    with Console(stderr=True).status("", spinner="line") as status, ExitStack() as undo:
+        undo.callback(logger.setLevel, logger.level)
+        undo.callback(logger.removeHandler, handler)
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+        yield

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -84,21 +85,27 @@ class Validation:
         )
 
     def __repr__(self) -> str:
-        width = max(map(len, ("output", *self.output_names)))
-        steps = f"{len(self.fit)}-step fit"
-        lines = [
-            f"Validation: the {100 * self.confidence:g}% region covered {self.coverage:.1%} of "
-            f"{self.windows} windows",
-            f"  {'output':{width}}  1-step fit  {steps:>12}  stays put  inputs add  "
-            f"{'rms error':>10}  {'region':>10}",
+        from tabulate import tabulate
+
+        shares = self.fit[0], self.fit[-1], self.stay_put_fit[-1], self.skill[-1]
+        columns = [
+            self.output_names,
+            *([f"{value:.1f}%" for value in share] for share in shares),
+            [f"{value:.3g}" for value in self.rmse[-1]],
+            [f"±{value:.3g}" for value in self.half_width[-1]],
         ]
-        for k, name in enumerate(self.output_names):
-            lines.append(
-                f"  {name:{width}}  {self.fit[0, k]:9.1f}%  {self.fit[-1, k]:11.1f}%  "
-                f"{self.stay_put_fit[-1, k]:8.1f}%  {self.skill[-1, k]:9.1f}%  "
-                f"{self.rmse[-1, k]:10.3g}  {f'±{self.half_width[-1, k]:.3g}':>10}"
-            )
-        return "\n".join(lines)
+        titles = ["output", "1-step fit", f"{len(self.fit)}-step fit", "stays put", "inputs add"]
+        table = tabulate(
+            zip(*columns, strict=True),
+            [*titles, "rms error", "region"],
+            tablefmt="plain",
+            colalign=["left", *["right"] * 6],
+            disable_numparse=True,
+        )
+        return (
+            f"Validation: the {100 * self.confidence:g}% region covered {self.coverage:.1%} of "
+            f"{self.windows} windows\n{textwrap.indent(table, '  ')}"
+        )
 
 
 def validate(predictor: Predictor, data: Data, confidence: float = 0.95) -> Validation:

@@ -1,7 +1,5 @@
 import json
 import logging
-import sys
-import time
 
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ from scipy.signal import lfilter
 
 from ddmpc import Trajectory, diagnose
 from ddmpc.cli import main
-from ddmpc.cli.check.progress import progress
+from ddmpc.cli.console import showing_stages
 
 NAMES = ["[bold]valve[/x]", r"_cost $\oops$ :smile:"]
 
@@ -104,18 +102,17 @@ def test_the_printed_program_builds_a_controller_that_reaches_its_target(capsys)
     assert y == pytest.approx(18, abs=0.1) and len(names["data"]) == 799
 
 
-def test_long_work_shows_its_stage_and_quick_work_does_not(capsys, monkeypatch):
-    with progress():
+def test_the_stage_is_shown_on_a_terminal_and_not_in_a_pipe(capsys, monkeypatch):
+    with showing_stages():
         logging.getLogger("ddmpc.test").info("Fitting")
     assert not capsys.readouterr().err
-    monkeypatch.setattr(sys.modules[progress.__module__], "PATIENCE", 0.01)
-    printed, deadline = "", time.monotonic() + 10
-    with progress():
-        logging.getLogger("ddmpc.test").info("Fitting")
-        while printed.count("Fitting") < 2 and time.monotonic() < deadline:
-            time.sleep(0.01)
-            printed += capsys.readouterr().err
-    assert printed.count(" s  Fitting") >= 2
+    monkeypatch.setenv("FORCE_COLOR", "1")
+    monkeypatch.setenv("TERM", "xterm")
+    with showing_stages():
+        logging.getLogger("ddmpc.test").info("Reading [/b].csv")
+    printed = capsys.readouterr()
+    assert "Reading [/b].csv" in printed.err and not printed.out
+    assert not logging.getLogger("ddmpc").handlers
 
 
 def test_long_names_do_not_overlap_in_the_figure():

@@ -28,7 +28,7 @@ def _elsewhere(tmp_path, monkeypatch):
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 @pytest.mark.parametrize(
     ("arguments", "expected"),
-    [(COMPARE, "known sigma"), (["compare", "ωμ水"], r"'omegamu\u6c34'")],
+    [(COMPARE, r"known \u03c3"), (["compare", "ω水"], r"'\u03c9\u6c34'")],
 )
 def test_any_console_gets_readable_text(encoding, arguments, expected, monkeypatch):
     stream = io.TextIOWrapper(io.BytesIO(), encoding, write_through=True)

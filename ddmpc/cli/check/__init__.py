@@ -13,8 +13,8 @@ from pathlib import Path
 
 from ddmpc.arguments import as_confidence, as_count
 from ddmpc.cli.check import reading
-from ddmpc.cli.check.progress import progress
 from ddmpc.cli.check.report import as_json, show
+from ddmpc.cli.console import showing_stages
 from ddmpc.diagnostics.diagnosis import Diagnosis, diagnose
 from ddmpc.errors import SettingError
 from ddmpc.screening.findings import Finding
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
     confidence = as_confidence(args.confidence)
     if args.figure and args.figure.suffix.lower() not in _FORMATS:
         raise SettingError(f"--figure must end in {', '.join(_FORMATS)}, but is {args.figure}.")
-    with progress():
+    with showing_stages():
         _log.info("Reading %s", args.log.name)
         args.inputs += [word for word in args.disturbances if not _among(word, args.inputs)]
         # The diagnosis applies the remedies, so that any further ones count the same rows.

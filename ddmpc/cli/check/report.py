@@ -1,7 +1,6 @@
 """A diagnosis as one screen, or as JSON."""
 
 import argparse
-import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ddmpc.cli.check.program import program, remedy_flags
+from ddmpc.cli.console import printable
 from ddmpc.diagnostics.diagnosis import Diagnosis
 from ddmpc.screening.findings import duration
 
@@ -28,19 +28,19 @@ def show(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None) ->
     console = Console(markup=False, emoji=False, highlight=False)
     data, predictor = diagnosis.data, diagnosis.predictor
     pieces = f" in {len(data.spans)} pieces" if data.breaks else ""
-    console.print(_plain(f"{args.log.name}: {duration(len(data), data.sample_time)}{pieces}\n"))
+    console.print(printable(f"{args.log.name}: {duration(len(data), data.sample_time)}{pieces}\n"))
     table = Table.grid(padding=(0, 2))
     table.add_column(no_wrap=True, style="bold")
     table.add_column(no_wrap=True)
     table.add_column(overflow="fold")
     for finding in diagnosis.findings:
         status = console.render_str(finding.status, style=_COLOURS[finding.status])
-        table.add_row(finding.topic, status, _plain(finding.message))
+        table.add_row(finding.topic, status, printable(finding.message))
     console.print(table)
     verdict, level = _VERDICTS[diagnosis.verdict]
     console.print(f"\n{verdict}", style=f"bold {_COLOURS[level]}")
     if remedy := _remedy(diagnosis):
-        console.print(_plain(remedy))
+        console.print(printable(remedy))
     if predictor:
         console.print(
             f"Tried: ddmpc.{type(predictor).__name__}"
@@ -52,11 +52,11 @@ def show(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None) ->
             if diagnosis.verdict_after_remedy == "unusable"
             else "For a better log"
         )
-        console.print(_plain(f"{lead}: {diagnosis.experiment.description}"))
+        console.print(printable(f"{lead}: {diagnosis.experiment.description}"))
     if figure:
-        console.print(_plain(f"Saved {figure}"), soft_wrap=True)
+        console.print(printable(f"Saved {figure}"), soft_wrap=True)
     if lines := program(diagnosis, args):
-        console.print(_plain(f"\nTo control the plant:\n\n{lines}"), soft_wrap=True)
+        console.print(printable(f"\nTo control the plant:\n\n{lines}"), soft_wrap=True)
 
 
 def _remedy(diagnosis: Diagnosis) -> str | None:
@@ -131,10 +131,3 @@ def as_json(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None)
 
 def _number(value: float) -> Any:
     return float(value) if np.isfinite(value) else None
-
-
-def _plain(text: str) -> str:
-    """`text` less what the terminal would obey or could not encode."""
-    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-    text = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
-    return text.encode(encoding, "replace").decode(encoding)
