@@ -57,5 +57,5 @@ if __name__ == "__main__":
         rng = np.random.default_rng(100)
         long, short = (np.array([trial(draw, n, rng) for _ in range(plants)]) for n in (1000, 200))
         window = (f"{length:.0f}" for length in np.median(long[:, :2], axis=0))
-        errors = (f"{np.median(run[:, 2]):.1%}, {run[:, 2].max():.0%}" for run in (long, short))
+        errors = (f"{np.median(run[:, 2]):.1%}, {run[:, 2].max():.1%}" for run in (long, short))
         print("|", " | ".join([name, *window, *errors]), "|", flush=True)

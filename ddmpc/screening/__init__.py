@@ -12,6 +12,6 @@
 | `fit_warnings` | the fits that are refused, and what a review repeats of a log |
 """
 
-from ddmpc.screening.analysis import Analysis, analyse, unscreened
+from ddmpc.screening.analysis import analyse, unscreened
 
-__all__ = ["Analysis", "analyse", "unscreened"]
+__all__ = ["analyse", "unscreened"]
