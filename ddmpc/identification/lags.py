@@ -102,15 +102,26 @@ class Lags:
 
     @cached_property
     def resolution(self) -> Array:
-        """The step to which each channel was rounded, or next to nothing if it was not."""
-        gaps = (np.diff(np.unique(signal)) for signal in (*self.data.u.T, *self.data.y.T))
-        return [np.quantile(g, 0.1, method="lower") if len(g) else 0 for g in gaps] / self.std
+        """The step to which each channel was rounded, in its deviations; 0 if none shows."""
+        return [*map(_rounding_step, (*self.data.u.T, *self.data.y.T))] / self.std
 
     def _lagged(self, signal: Array, channels: slice) -> Array:
         lagged = signal.take(self.rows[:, None] - np.arange(self.order + 1), axis=0)
         lagged -= self.mean[channels]
         lagged /= self.std[channels]
         return lagged
+
+
+def _rounding_step(signal: Array) -> float:
+    """The usual gap between neighbouring values, among the smallest.
+
+    On a grid, values are one step apart about as often as they coincide. Where none do, bar one at
+    which the plant rests, even the smallest gap is only chance.
+    """
+    values, counts = np.unique(signal, return_counts=True)
+    if (repeated := np.count_nonzero(counts > 1)) < 2:
+        return 0.0
+    return float(np.quantile(np.diff(values), min(repeated / len(values), 0.1), method="lower"))
 
 
 def supported_order(data: Trajectory) -> int:

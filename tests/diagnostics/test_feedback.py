@@ -59,3 +59,23 @@ def test_steps_that_are_logged_with_noise_are_seldom_feedback():
         noisy = Trajectory(log.u + 0.02 * rng.normal(size=log.u.shape), log.y)
         alarms += detect_feedback(Lags(noisy)).found.any()
     assert alarms <= 2
+
+
+@pytest.mark.parametrize("digits", [16, 7])
+@pytest.mark.parametrize("seed", range(3))
+def test_dither_is_seen_on_exact_sensors(seed, digits):
+    """Outputs that nearly decide each other get huge weights, but pass on no rounding."""
+    rng, x, rows = np.random.default_rng(seed), np.zeros(2), []
+    for _ in range(400):
+        u = -12 * x[0] - 3 * x[1] + rng.uniform(-1, 1)
+        rows.append([u, *x])
+        x = x + 0.04 * np.array([x[1], 20 * np.sin(x[0]) + 2 * np.cos(x[0]) * u])
+    u, y = np.hsplit(np.round(rows, digits), [1])
+    assert not detect_feedback(Lags(Trajectory(u, y))).undithered.any()
+
+
+@pytest.mark.parametrize("step", [0.5, 0.01, 0.001])
+def test_the_step_of_a_rounded_channel_is_found(step):
+    u, y = np.random.default_rng(0).normal(size=(2, 600))
+    lags = Lags(Trajectory(u, step * np.round(y / step)))
+    assert lags.resolution * lags.std == pytest.approx([0, step])
