@@ -23,6 +23,7 @@ from ddmpc.controllers.plan.problem import Problem
 from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.solvers.selection import make_solver
 from ddmpc.controllers.step.advance import Constants
+from ddmpc.controllers.step.forecast import FAULT_CODES, POSSIBLE, Possible
 from ddmpc.controllers.step.nonlinear import RealTimeIteration
 from ddmpc.controllers.step.primitives import MOST
 from ddmpc.controllers.step.settings import (
@@ -182,8 +183,17 @@ class Design:
         # With a model that is given and no loads, the plan keeps the reference, and so is the
         # optimum of the cost as stated.
         learnt = dynamics.data is not None or options.disturbance_observer
+        mean, std = (
+            dynamics.scales.input_mean[self.measured],
+            estimator.scales[dynamics.n_outputs :],
+        )
+        jumps = np.abs(mean) + POSSIBLE * np.array(std)
+        weighed = np.any(np.asarray(options.Q), axis=0) | self.signals.divergence.any(axis=(0, 2))
+        if options.Q_terminal is not None:
+            weighed |= np.any(options.Q_terminal, axis=0)
         return Constants(
             estimator=estimator,
+            possible=Possible(jumps.tolist(), np.outer(FAULT_CODES, np.ones(len(mean)))),
             feedback=self.feedback,
             target=self.target,
             problem=self.problem,
@@ -195,6 +205,7 @@ class Design:
             measured=np.array(self.measured, np.intp),
             columns=np.argsort(self.chosen + self.measured),
             max_dropped=min(options.max_dropped, MOST),
+            weighed=weighed | bool(options.own_terms),
             moves_reference=self.signals.has_tail and learnt,
             offset_free=options.offset_free,
         )

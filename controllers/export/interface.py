@@ -24,6 +24,7 @@ from ddmpc.controllers.step.advance import (
     after_row,
     begin,
 )
+from ddmpc.controllers.step.forecast import forecast_means
 from ddmpc.controllers.step.inputs import clip, nearest, rounded
 from ddmpc.controllers.step.plan import Instance, violations
 from ddmpc.controllers.step.primitives import Counts, Mask
@@ -129,12 +130,27 @@ def take_report(export: Export, stored: Stored, state: State, applied: Array, se
 
 
 def take_step(
-    export: Export, stored: Stored, state: State, y: Array, reference: Array, forecast: Array
+    export: Export,
+    stored: Stored,
+    state: State,
+    y: Array,
+    reference: Array,
+    forecast: Array,
+    rows: int,
 ) -> tuple[State, Solution | None]:
-    """As `advance`, with the reference and the forecast as tables at the plan's times."""
+    """As `advance`, with the reference at the plan's times, and the forecast as a table.
+
+    Args:
+        forecast, rows: As in `forecast_means`.
+    """
     constants, origin = export.constants, export.origin
     settled = constant_from(reference, constants.problem.time_after_time).max()
-    wanted, ahead = (reference - origin.outputs).ravel(), (forecast - origin.measured).ravel()
+    wanted = (reference - origin.outputs).ravel()
+    ahead = (
+        forecast_means(constants.problem, forecast - origin.measured, rows)
+        if len(constants.measured)
+        else np.zeros(0)
+    )
     return advance(
         constants, stored.settings, state, y - origin.outputs, wanted, ahead, settled, inf
     )

@@ -34,6 +34,7 @@ class Origin:
         )
         self.inputs = u = precision.cast(scales.input_mean).astype(float) * precision.single
         self.outputs = y = precision.cast(scales.output_mean).astype(float) * precision.single
+        self._cast = precision.cast
         self.chosen, self.measured = u[design.chosen], u[design.measured]
         self.shared, self.levels = design.inputs.polytope[0] @ self.chosen, rows.directions @ y
         self._estimate = np.r_[0, design.estimator.at_rest[1:] @ np.r_[precision.single, u, y]]
@@ -51,7 +52,7 @@ class Origin:
         values, steady = np.zeros(len(problem.from_given)), np.r_[self.chosen, y]
         values[problem.unforced_at] = self._unforced
         targeted = np.r_[
-            steady, y, target.directions @ steady * target.per_unit, np.zeros(2 * len(self.levels))
+            steady, y, target.directions @ steady * target.per_unit, np.zeros(3 * len(self.levels))
         ]
         return replace(
             constants,
@@ -70,6 +71,9 @@ class Origin:
             ),
             target=_with(target, from_given=_shifted(target.from_given, self._given, targeted)),
             thresholds=replace(thresholds, loads=_shifted(thresholds.loads, z), input_zero=zero),
+            possible=replace(
+                constants.possible, codes=self._cast(constants.possible.codes) - self.measured
+            ),
             input_mean=constants.input_mean - self.inputs,
         )
 

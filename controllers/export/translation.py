@@ -44,7 +44,7 @@ class TranslatedStep:
         stored = self._entry(interface.prepare, export).results[0]
         state = self._entry(interface.restart, export, stored).results[0]
         run, table = (export, stored, state), np.zeros((2, times, m))
-        previews = np.zeros((times, p)), np.zeros((times, len(design.measured)))
+        previews = np.zeros((times, p)), np.zeros((length, len(design.measured))), 1
         step = self._entry(interface.take_step, *run, y, *previews)
         self.solution = step.results[1]
         self.report = self._entry(interface.outcome, *run, self.solution).results[1]
@@ -100,7 +100,10 @@ def sizes(design: Design) -> dict[str, tuple[int, str]]:
         "SHARED_ROWS": (len(design.inputs.norms), "of A in A u <= b"),
         "HORIZON": (design.dynamics.horizon, "steps along which a limit on an input may vary"),
         "SCHEDULE": (design.signals.length, "steps of prices and output limits that count"),
-        "PREVIEW": (int(design.signals.times[-1]) + 1, "steps that the plan looks ahead"),
+        "PREVIEW": (
+            design.signals.length if design.measured else int(design.signals.times[-1]) + 1,
+            "steps that the plan looks ahead",
+        ),
         "MAX_ITERATIONS": (_QPS * _qp_iterations(design), "of DAQP in one step"),
     }
 

@@ -13,8 +13,9 @@ MESSAGES = {
     "runaway": "{} is running away: the plant does not settle by itself, and inputs within "
     "u_bounds cannot bring it back. Stop the plant. Then check the actuators, widen u_bounds, or "
     "choose a reference whose steady input lies well inside them.",
-    "oscillation": _MISMATCH + "{} keeps swinging. The gain or the dead time has grown, or a load "
-    "is periodic. Raise R_move now, and record a new log.",
+    "oscillation": _MISMATCH + "{} keeps swinging. The gain or the dead time has grown, a load "
+    "is periodic, or the reading wraps round, as an angle does. Unwrap such a reading; otherwise "
+    "raise R_move now, and record a new log.",
     "offset": _MISMATCH + "{} stays off its reference, and the inputs are at their bounds or do "
     "not correct it. Look for a failed or miswired actuator, or a load too large for the inputs.",
     "plant_changed": _MISMATCH + "many measurements left their 95% region for {}, so limits may "

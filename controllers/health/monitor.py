@@ -5,7 +5,7 @@ from collections.abc import Callable
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.health.faults import Fault, faults_of
 from ddmpc.controllers.step.monitor import RECENT, Evidence
-from ddmpc.controllers.step.symptoms import BLOCK
+from ddmpc.controllers.step.residuals import BLOCK
 from ddmpc.errors import warn
 
 
@@ -13,7 +13,8 @@ class Monitor:
     """Looks at the loop every 10 steps, and warns once of each fault as it is raised.
 
     Each fault is raised when it has shown for long enough, and clears by itself when it has been
-    absent for as long. None of them changes the input. docs/faults.md has the causes and remedies.
+    absent for as long. Only "dead_input" changes the input, which it keeps from winding up.
+    docs/faults.md has the causes and remedies.
     """
 
     def __init__(self, latest: Callable[[], tuple[Design, Evidence]]) -> None:

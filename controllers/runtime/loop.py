@@ -51,7 +51,9 @@ def scheduled(
     if design.measured:
         if disturbance is None and forecast.key == NOT_GIVEN:
             raise SettingError("The first act() needs disturbance=, the measured disturbances now.")
-        forecast = following(forecast, disturbance, design, design.measured_names, "disturbance", 1)
+        forecast = following(
+            forecast, disturbance, design, design.measured_names, "disturbance", True
+        )
     elif disturbance is not None:
         raise SettingError("A disturbance was given, but the controller has disturbances=().")
     if wanted is run.reference and forecast is run.forecast:
@@ -105,7 +107,9 @@ def read_in_full(run: LoopState, *names: str) -> LoopState:
             run = run._replace(reference=following(run.reference, whole, design, outputs, name))
         elif name == "disturbance":
             measured = design.measured_names
-            run = run._replace(forecast=following(run.forecast, whole, design, measured, name, 1))
+            run = run._replace(
+                forecast=following(run.forecast, whole, design, measured, name, True)
+            )
         else:
             price, y_bounds = (whole, None) if name == "price" else (None, whole)
             prices, bounds, _ = NO_RULES.given(price, y_bounds, design).rest()

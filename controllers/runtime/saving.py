@@ -229,7 +229,7 @@ def _with_state(run: LoopState, state: Section) -> LoopState:
     return run._replace(
         state=restored,
         reference=schedule(reference, design, None if given else NOT_GIVEN),
-        forecast=schedule(rows, design, None if started else NOT_GIVEN),
+        forecast=schedule(rows, design, None if started else NOT_GIVEN, True),
         learning=_learning(state["unlearnt"], dynamics),
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 from ddmpc.arguments import Array, as_array, as_finite, with_missing
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.labels import by_name
+from ddmpc.controllers.step.forecast import forecast_means
 from ddmpc.controllers.step.settings import constant_from
 from ddmpc.errors import SettingError
 
@@ -22,24 +23,34 @@ class Lookahead(NamedTuple):
         preview: Its values at the `times` that the plan looks at, flattened.
         key: The bytes of a constant as it was given, by which it is recognised when given again.
         constant_from: The first of the `times` from which it stays as it is, for at least two.
+        measured: Whether it is a forecast of disturbances. Then the first row is a reading, and the
+            preview has means.
     """
 
     rows: Array
     preview: Array
     key: bytes | None
     constant_from: int
+    measured: bool = False
 
 
-def schedule(rows: Array, design: Design, key: bytes | None = None) -> Lookahead:
+def schedule(
+    rows: Array, design: Design, key: bytes | None = None, measured: bool = False
+) -> Lookahead:
     """The schedule of these rows."""
+    if measured and len(rows) > 1:
+        table = rows.take(np.arange(design.signals.length), axis=0, mode="clip")
+        return Lookahead(rows, forecast_means(design.problem, table, len(rows)), key, 0, True)
     preview = rows.take(design.signals.times, axis=0, mode="clip")
     firsts = constant_from(preview, design.problem.time_after_time) if len(rows) > 1 else ()
-    return Lookahead(rows, preview.ravel(), key, int(max(firsts, default=0)))
+    return Lookahead(rows, preview.ravel(), key, int(max(firsts, default=0)), measured)
 
 
 def later(last: Lookahead, steps: int, design: Design) -> Lookahead:
     """What is left of a schedule after this many steps."""
-    return last if len(last.rows) == 1 else schedule(_after(last.rows, steps), design)
+    if len(last.rows) == 1:
+        return last
+    return schedule(_after(last.rows, steps), design, None, last.measured)
 
 
 def following(
@@ -48,12 +59,12 @@ def following(
     design: Design,
     names: tuple[str, ...],
     what: str,
-    readings: int = 0,
+    measured: bool = False,
 ) -> Lookahead:
     """The schedule for this step: the one `given`, or if that is None the rest of the `last`.
 
-    `given` is a scalar, one value per channel, or rows of those. Its first `readings` rows come
-    from sensors, and may have missing values.
+    `given` is a scalar, one value per channel, or rows of those. If it is `measured`, its first
+    row comes from sensors, and may have missing values.
     """
     if given is None:
         return later(last, 1, design)
@@ -61,9 +72,9 @@ def following(
     if plain and given.tobytes() == last.key:
         return last
     rows = as_rows(given, names, what)
-    as_finite(rows[readings:], what)
+    as_finite(rows[int(measured) :], what)
     key = rows.tobytes() if len(rows) == 1 else None
-    return last if key is not None and key == last.key else schedule(rows, design, key)
+    return last if key is not None and key == last.key else schedule(rows, design, key, measured)
 
 
 class Rules(NamedTuple):

@@ -146,7 +146,7 @@ def with_design(run: LoopState, design: Design) -> LoopState:
             plan=state.plan._replace(inputs=inputs, warm=new.solver.cold),
         ),
         reference=schedule(run.reference.rows, design, run.reference.key),
-        forecast=schedule(run.forecast.rows, design, run.forecast.key),
+        forecast=schedule(run.forecast.rows, design, run.forecast.key, True),
     )
 
 

@@ -19,14 +19,16 @@ from ddmpc.controllers.step.actuators import (
     unreported,
 )
 from ddmpc.controllers.step.estimate import Estimate, Innovation, estimate, unstarted, with_inputs
+from ddmpc.controllers.step.forecast import Possible, screen_forecast
 from ddmpc.controllers.step.inputs import InputRange, clip, first_input, input_range, nearest
 from ddmpc.controllers.step.margins import Margin, margins
 from ddmpc.controllers.step.monitor import Evidence, Operation, Thresholds, monitor, no_evidence
 from ddmpc.controllers.step.plan import Instance, PlanState, Solver, plan
-from ddmpc.controllers.step.primitives import Counts
-from ddmpc.controllers.step.sensors import Sensor, screen_forecast
+from ddmpc.controllers.step.primitives import Counts, Mask
+from ddmpc.controllers.step.sensors import Sensor
 from ddmpc.controllers.step.settings import Settings, input_bounds, settings_of
 from ddmpc.controllers.step.target import Target, target
+from ddmpc.controllers.step.windup import as_if_acting, spared
 from ddmpc.controllers.target.steady_state import TargetProblem
 
 
@@ -40,12 +42,14 @@ class Constants:
         input_mean: That of all inputs in the log.
         chosen, measured: The columns of the inputs that are chosen, and of the others.
         columns: For each column, its place in (chosen inputs, measured inputs).
-        max_dropped: How many readings of an output in a row may be set aside.
+        max_dropped: How many readings in a row may be set aside, of an output that counts.
+        weighed: For each output, whether the cost depends on it.
         moves_reference: Whether the plan follows the target's reference, and not the user's.
         offset_free: Whether R pulls toward the target's input, and not toward `u_reference`.
     """
 
     estimator: Estimator
+    possible: Possible
     feedback: MarginFeedback | None
     target: TargetProblem
     problem: Problem
@@ -57,6 +61,7 @@ class Constants:
     measured: Counts
     columns: Counts
     max_dropped: int
+    weighed: Mask
     moves_reference: bool
     offset_free: bool
 
@@ -122,13 +127,15 @@ def advance(
     sensors, ahead = last.disturbance_sensors, forecast
     if len(sensors):
         before = acting(constants, last.estimate)[constants.measured]
-        sensors, ahead = screen_forecast(constants.estimator, sensors, before, forecast)
+        sensors, ahead = screen_forecast(
+            constants.estimator, constants.possible, sensors, before, forecast
+        )
     measured = ahead[: len(sensors)]
     now, innovation, previous = observe(constants, bounds.box[:, 0], last, y, measured)
     dwells = actuation.dwells
     if len(dwells) and actuation.known:
         dwells = dwelt(limits, bounds.box[:, 0], dwells, previous)
-    if innovation.incomplete and max([each.missed for each in now.sensors]) > constants.max_dropped:
+    if innovation.incomplete and lost_outputs(constants, settings, now.sensors).any():
         idle = actuation._replace(
             commanded=False, reported=unreported(actuation.actuators), dwells=dwells
         )
@@ -136,19 +143,24 @@ def advance(
         return State(True, now, sensors, last.margins, last.plan, idle, last.evidence), None
 
     novelty = 0.0 if constants.nonlinear is None else constants.nonlinear.novelty(now.mean)
-    if constants.feedback is None:
-        fitted, added = last.margins, [0.0 for _ in settings.next_levels]
-    else:
-        fitted = margins(
-            constants.feedback, last.margins, y, now, innovation, settings.next_levels, novelty
-        )
-        added = [margin.back_off + margin.widening for margin in fitted]
+    z, fitted, evidence, feedback = now.mean, last.margins, last.evidence, constants.feedback
+    if feedback is not None:
+        fitted = margins(feedback, fitted, y, now, innovation, settings.next_levels, novelty)
+    if constants.thresholds is not None and evidence is not None and evidence.outage.lasts:
+        z = as_if_acting(constants.estimator, constants.thresholds, evidence.outage, z)
+        if feedback is not None:
+            fitted = spared(feedback, evidence.outage, last.margins, fitted)
+    added = (
+        [margin.back_off + margin.widening for margin in fitted]
+        if len(fitted)
+        else [0.0 for _ in settings.next_levels]
+    )
 
     start = last.plan.inputs
     if not last.plan.exists:  # as if the plan had been to stay
         start = ((clip(previous, bounds.box) - limits.mean) / limits.scale).ravel()
     given = np.concatenate(
-        (now.mean, ahead, reference, settings.u_reference, settings.prices.means, start, added)
+        (z, ahead, reference, settings.u_reference, settings.prices.means, start, added)
     )
     settled, actuators = max(constant_from, settings.constant_from), actuation.reported
     solution, warm = decide(
@@ -161,7 +173,6 @@ def advance(
             constants, settings, given, previous, dwells, settled, warm, deadline, fixed, solution
         )
 
-    evidence = last.evidence
     if constants.thresholds is not None and now.samples > 1:
         assert evidence is not None
         operation = Operation(
@@ -202,6 +213,16 @@ def observe(
         first = with_inputs(now, all_inputs(constants, previous, resting[constants.measured]))
         return first, innovation, previous
     return now, innovation, u[constants.chosen] if len(measured) else u
+
+
+def lost_outputs(constants: Constants, settings: Settings, sensors: list[Sensor]) -> Mask:
+    """Which outputs stop control: those that have a weight or a limit, and no readings for long."""
+    needed = constants.weighed
+    if len(settings.next_levels):
+        in_force = np.isfinite(settings.outputs.given).any(axis=0)
+        involved = constants.problem.tightening.directions.T != 0
+        needed = needed | (involved & in_force).any(axis=1)
+    return needed & np.array([sensor.missed > constants.max_dropped for sensor in sensors])
 
 
 def decide(

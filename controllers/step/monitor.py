@@ -1,4 +1,4 @@
-"""Monitor: one detector over a table of symptoms. No fault changes the input."""
+"""Monitor: one detector over a table of symptoms, with a column for each sensor."""
 
 from math import nan
 from typing import NamedTuple
@@ -8,20 +8,21 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.step.estimate import Estimate, Innovation
 from ddmpc.controllers.step.primitives import MOST, Counts, Mask
+from ddmpc.controllers.step.residuals import BLOCK, WINDOW, residuals
 from ddmpc.controllers.step.sensors import Sensor
 from ddmpc.controllers.step.symptoms import (
-    BLOCK,
     ROWS,
-    WINDOW,
     Baseline,
     Operation,
     Thresholds,
-    residuals,
+    standing,
     symptoms,
+    unanswered,
 )
+from ddmpc.controllers.step.windup import Outage, affected, outage_after, still
 
 RECENT = 5  # blocks behind the miss rate
-DEAD_INPUT = ROWS.index("dead_input")
+DEAD = list(ROWS).index("dead")
 
 
 class Findings(NamedTuple):
@@ -49,12 +50,14 @@ class Evidence(NamedTuple):
         window: For each of the last samples: the readings, NaN where set aside; the outputs'
             innovations in their standard deviations; and the novelty. It is flattened.
         unseen: How many of those came since the last look.
+        outage: Where the inputs are known not to act.
     """
 
     window: Array
     unseen: int
     baseline: Baseline
     findings: Findings
+    outage: Outage
 
 
 def monitor(
@@ -67,7 +70,13 @@ def monitor(
     innovation: Innovation,
     operation: Operation,
 ) -> Evidence:
-    """Record this sample. After every `BLOCK` of them, look for `symptoms` and `detect` faults."""
+    """Record this sample. After every `BLOCK` of them, `look` at the last `WINDOW`.
+
+    Nothing here changes the input, but for the outage that `step.windup` keeps.
+
+    Args:
+        y, disturbance: The readings of the outputs, and of the measured disturbances.
+    """
     outputs, measured = y, disturbance
     if innovation.incomplete:
         outputs = np.where(np.array([sensor.missed for sensor in estimate.sensors]), nan, y)
@@ -78,18 +87,39 @@ def monitor(
     older, novelty = last.window[2 * len(y) + len(measured) + 1 :], [operation.novelty]
     window = np.concatenate((older, outputs, measured, innovation.error / innovation.std, novelty))
     if last.unseen + 1 < BLOCK:
-        return Evidence(window, last.unseen + 1, last.baseline, last.findings)
-    table, sensors = window.reshape(WINDOW, -1), len(y) + len(measured)
+        return Evidence(window, last.unseen + 1, last.baseline, last.findings, last.outage)
+    return look(thresholds, last, window, estimate.mean, operation)
+
+
+def look(
+    thresholds: Thresholds, last: Evidence, window: Array, z: Array, operation: Operation
+) -> Evidence:
+    """The evidence after a full block: residuals, then symptoms, then faults, then any outage."""
+    table, sensors = window.reshape(WINDOW, -1), len(thresholds.tolerances)
     innovations = np.where(np.isnan(table[:, sensors:-1]), 0.0, table[:, sensors:-1])
     found = residuals(
-        thresholds, last.baseline, table[:, :sensors], innovations.dot(thresholds.to_sensors)
+        table[:, :sensors],
+        innovations.dot(thresholds.to_sensors),
+        last.baseline.reading,
+        thresholds.miss,
     )
-    suspected, furthest = last.findings.counts[DEAD_INPUT] > 0, table[-BLOCK:, -1].max()
+    loop = standing(thresholds, last.baseline, found.reading, z, operation)
+    suspected, novelty = last.findings.counts[DEAD] > 0, table[-BLOCK:, -1].max()
+    ignored, settled = unanswered(thresholds, last.baseline, loop, found.reading, z, suspected)
+    if last.outage.lasts:  # the inputs are held back, and push too little to show it anew
+        ignored = ignored | (still(thresholds, last.outage, found.reading) & affected(last.outage))
     shown, telling, baseline = symptoms(
-        thresholds, last.baseline, suspected, found, estimate.mean, operation, furthest
+        thresholds, last.baseline, found, loop, ignored, settled, operation, novelty
     )
     misses = int((np.abs(innovations[-BLOCK:]) > thresholds.miss).any(axis=1).sum())
-    return Evidence(window, 0, baseline, detect(thresholds, last.findings, shown, telling, misses))
+    findings = detect(thresholds, last.findings, shown, telling, misses)
+    # An input that stands at its bound has no more to try.
+    dead = ignored & (findings.raised[DEAD] | loop.saturated)
+    outage = last.outage
+    if thresholds.settles:
+        error = np.where(operation.overridden, 0.0, loop.goal - found.reading)
+        outage = outage_after(thresholds, outage, baseline, error, dead)
+    return Evidence(window, 0, baseline, findings, outage)
 
 
 def detect(
@@ -97,13 +127,13 @@ def detect(
 ) -> Findings:
     """The findings after one look.
 
-    Each entry of the table has a count, between zero and its row's patience. It goes up if the
-    symptom is `shown` and no earlier row explains that, and down otherwise; unless this look is not
-    `telling` for it. The fault is raised when the count reaches the top, and cleared at zero.
+    Each entry of the table has a count, between zero and its row's patience. It goes up by its
+    row's rise if the symptom is `shown` and no other row explains that, and otherwise down by one;
+    unless this look is not `telling` for it. The fault is raised at the top, and cleared at zero.
     """
     patience = thresholds.patience[:, None]
     explained = thresholds.explains.dot(1 * shown) > 0
-    change = np.where(telling, np.where(shown & ~explained, 1, -1), 0)
+    change = np.where(telling, np.where(shown & ~explained, thresholds.rise[:, None], -1), 0)
     counts = np.minimum(np.maximum(last.counts + change, 0), patience)
     raised = (counts > 0) & (last.raised | (counts == patience))
     faults = thresholds.bits.dot(np.minimum(thresholds.names.dot(1 * raised), 1))
@@ -125,4 +155,10 @@ def no_evidence(thresholds: Thresholds) -> Evidence:
     settled, counts = np.full((3, sensors), nan), np.full((len(ROWS), sensors), 0)
     baseline = Baseline(unknown[:outputs], unknown, np.zeros(sensors), settled, none, 0, none)
     findings = Findings(counts, counts > 0, counts[0], 0, 0, np.full(RECENT, 0))
-    return Evidence(np.full(WINDOW * (sensors + outputs + 1), nan), 0, baseline, findings)
+    return Evidence(
+        np.full(WINDOW * (sensors + outputs + 1), nan),
+        0,
+        baseline,
+        findings,
+        Outage(unknown, counts[0], unknown, False),
+    )

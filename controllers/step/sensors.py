@@ -3,10 +3,7 @@
 from math import inf, nan, sqrt
 from typing import NamedTuple
 
-import numpy as np
-
-from ddmpc.arguments import Array
-from ddmpc.controllers.estimator.matrices import NEAR, Estimator
+from ddmpc.controllers.estimator.matrices import NEAR
 from ddmpc.controllers.step.primitives import HUGE, MOST
 
 CONFIRMATIONS = 3  # two equal glitches in a row are common
@@ -56,28 +53,3 @@ def screen(last: Sensor, reading: float, error: float, gate: float, scale: float
             return Sensor(0, scale if scale < inf else 0.0, nan, 0, True)
         outlier = reading
     return Sensor(min(missed + 1, MOST), recent, outlier, agreeing, False)
-
-
-def screen_forecast(
-    estimator: Estimator, last: list[Sensor], previous: Array, forecast: Array
-) -> tuple[list[Sensor], Array]:
-    """The sensors of the measured disturbances, and the forecast to plan with.
-
-    A disturbance whose reading is set aside keeps its `previous` value along the whole forecast.
-    That may last for any time, since the estimated load makes up for what is missed.
-
-    Args:
-        forecast: Shaped (times, disturbances) and flattened. Its first row is the reading.
-    """
-    count = len(last)
-    gates, scales = estimator.gates[-count:], estimator.scales[-count:]
-    sensors = [
-        screen(sensor, reading, reading - before, gate, scale)
-        for sensor, reading, before, gate, scale in zip(
-            last, forecast[:count].tolist(), previous.tolist(), gates, scales, strict=True
-        )
-    ]
-    missed = [sensor.missed for sensor in sensors]
-    if any(missed):
-        return sensors, np.where(np.array(missed), previous, forecast.reshape(-1, count)).ravel()
-    return sensors, forecast

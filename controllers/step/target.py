@@ -52,12 +52,26 @@ def target(problem: TargetProblem, given: Array, levels: Array) -> Target:
         if outcome == FAILED:  # no steady state lies within the limits on the inputs
             inputs = np.minimum(np.maximum(best[:m], -levels[m : 2 * m]), levels[:m])
             return Target(inputs, best[m:-p], best[-p:])
-        limits, left = rows - problem.hard, values[size + rows :].tolist()
+        limits, rest = rows - problem.hard, values[size + rows :].tolist()
+        kept, most, by_prices = rest[:limits], rest[limits : 2 * limits], rest[2 * limits :]
+        pushes, rooms = multipliers[problem.hard :].tolist(), room[problem.hard :].tolist()
         moved = [
-            max(multiplier - max(min(a, b), 0.0), 0.0) if outcome == SOLVED else 0.0
-            for multiplier, a, b in zip(
-                multipliers[problem.hard :].tolist(), left[:limits], left[limits:], strict=True
-            )
+            movable(push, left, min(a, b), priced) if outcome == SOLVED else 0.0
+            for push, left, a, b, priced in zip(pushes, rooms, kept, most, by_prices, strict=True)
         ]
         best = best + problem.effects.dot(np.concatenate((theta, moved)))
     return Target(best[:m], best[m:-p], best[-p:])
+
+
+def movable(multiplier: float, room: float, kept: float, by_prices: float) -> float:
+    """The part of an output limit's multiplier that the reference is moved for.
+
+    That is no more than tracking alone would cause. With a small Q, a reference that cancelled a
+    price would lie thousands of times too far, and any error in that balance would pin the inputs.
+
+    Args:
+        room, by_prices: What the limit leaves at θ = 0, and how much less that is for the prices.
+        kept: The multiplier that the plan keeps.
+    """
+    tracking = min(multiplier, -room - by_prices) if by_prices else multiplier
+    return max(tracking - max(kept, 0.0), 0.0)

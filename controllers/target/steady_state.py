@@ -30,6 +30,7 @@ class SteadyStates:
 
     Attributes:
         best: The chosen inputs and the outputs with no limits, as a map of the known part of v.
+        unpriced: Likewise, if the inputs were free of charge.
         reachable: Likewise, the reference less what no steady state can follow.
         lead: The change of the reference that acts like a unit gradient on θ.
     """
@@ -66,8 +67,9 @@ class SteadyStates:
         hessian = rows.T @ rows / size**2 + _RIDGE * np.eye(rows.shape[1])
         whiten = np.linalg.inv(np.linalg.cholesky(hessian)).T
         self.moves = moves @ whiten
-        slope = rows.T @ errors + moves[:count].T @ signals.prices[-1:, :, n:].sum(axis=0) / 2
-        self.best = start - self.moves @ whiten.T @ slope / size**2
+        price = moves[:count].T @ signals.prices[-1:, :, n:].sum(axis=0) / 2
+        self.unpriced = start - self.moves @ whiten.T @ rows.T @ errors / size**2
+        self.best = self.unpriced - self.moves @ whiten.T @ price / size**2
         inverse = np.linalg.pinv(tracking @ whiten / size, 1e-8)
         follows = self.moves[count:] @ inverse
         self.reachable = start[count:] + follows @ on_y @ (reference - start[count:]) / size
@@ -88,9 +90,9 @@ class TargetProblem:
             output limits, on the steady (u, y). The first `hard` are on the inputs.
         per_unit: What a unit of each level adds to the room; zero if no input can move that row.
         size: The length of a `Target`, flattened.
-        from_given: Turns `Instance.given` into four parts: the target at θ = 0; what that and the
-            margins take of the room; the multiplier of each output limit that the plan keeps; and
-            the most that it may keep.
+        from_given: Turns `Instance.given` into five parts: the target at θ = 0; what that and the
+            margins take of the room; the multiplier of each output limit that the plan keeps; the
+            most that it may keep; and how much of the room is taken by the prices.
         effects: What θ, and the multipliers that the plan does not keep, add to the target.
         clearances: How far inside each output limit the target stays, before any margin feedback.
     """
@@ -124,8 +126,9 @@ class TargetProblem:
         kept = (whole - noise * given[0]) / norms[limits]
         inverse = tightening.share[: len(kept), None] < 1
         most = np.where(inverse, -2 * given[problem.added] / norms[limits], kept)
+        by_prices = (directions @ (states.best - states.unpriced) @ known / norms)[limits]
         values = np.vstack([states.best, states.reachable]) @ known
-        self.from_given = np.vstack([values, needed, kept, most])
+        self.from_given = np.vstack([values, needed, kept, most, by_prices])
         self.effects = block_diag(states.moves, -states.lead @ rows[limits].T)
         self.solver = LeastDistance(rows, tightening.rank_weights.astype(float))
 

@@ -84,7 +84,9 @@ class Interface:
         """End a run on a live plant whose sensor is frozen, or which is running away."""
         if self.live is not None and hasattr(controller, "monitor"):
             for fault in controller.monitor.faults:
-                if fault.name in ("frozen_sensor", "runaway"):
+                # A measured disturbance that stands still is made up for by the estimated load.
+                at_output = fault.output in controller.predictor.output_names
+                if at_output and fault.name in ("frozen_sensor", "runaway"):
                     raise ControlError(fault.message)
 
     def reset(self, seed: int | None, options: dict[str, Any] | None = None) -> Reading:

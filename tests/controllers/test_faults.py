@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import ddmpc
 from benchmarks import adaptation, faults
@@ -151,3 +152,40 @@ def test_faults_are_named_on_every_family():
 def test_learning_does_no_harm_and_follows_a_doubled_gain():
     ratios = np.array([adaptation.trial(family, 0) for family in ("lag", "dead time", "ringing")])
     assert ratios.max() < 1.1 and ratios[:, 2].mean() < 0.8
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_heading_that_wraps_and_spins_raises_a_fault_within_three_turns(seed):
+    rng = np.random.default_rng(seed)
+    drive = rng.uniform(-1, 1, 200).repeat(4)
+    angles = lfilter([0, 0, 1.5], np.poly([1, 0.7]), drive) + rng.normal(0, 0.2, 800)
+    controller = StochasticMPC(
+        ddmpc.MinMSEPredictor(ddmpc.Trajectory(drive, angles)), u_bounds=(-1, 1)
+    )
+    angle, rate = 179.0, 5.0
+    for _ in range(400):
+        (u,) = controller.act((angle + rng.normal(0, 0.2) + 180) % 360 - 180, 179.8)
+        angle, rate = angle + rate, 0.7 * rate + 1.5 * u
+        if controller.monitor.alarm:
+            break
+    assert controller.monitor.alarm and abs(angle - 180) < 3 * 360
+
+
+def test_gross_loads_that_the_loop_recovers_from_raise_nothing(slow):
+    gross = faults.Run(load=lambda k, _: 2.0 * (-1) ** (k // 200))
+    errors, raised = run(SLOW, StochasticMPC(slow), gross, 1500)
+    assert np.abs(errors[200:]).max() > slow.data.y.std() and "oscillation" not in raised
+
+
+def test_a_frozen_sensor_of_a_measured_disturbance_is_named():
+    rng = np.random.default_rng(0)
+    u = rng.uniform(-1, 1, (900, 2))
+    y = lfilter([0, 0.2], [1, -0.8], u @ [1, 0.5]) + rng.normal(0, 0.02, 900)
+    controller = StochasticMPC(ddmpc.MinMSEPredictor(ddmpc.Trajectory(u, y)), disturbances=[1])
+    y, d, alarms = 0.0, 0.0, []
+    for k in range(150):
+        d = rng.normal(0, 0.1) if k < 100 else d
+        (u,) = controller.act(y + rng.normal(0, 0.02), 0, disturbance=d)
+        y = 0.8 * y + 0.2 * (u + 0.5 * d)
+        alarms.append(controller.monitor.alarm)
+    assert not any(alarms[:100]) and controller.monitor.faults == (("frozen_sensor", "u1"),)

@@ -102,24 +102,35 @@ def test_a_wild_reading_is_never_learnt():
     assert predictor.data.y.max() < 2 and np.abs(y[30:] - 0.7).max() < 0.06
 
 
-@pytest.mark.parametrize("bad", [np.nan, -9999, 9.9e37, np.ma.masked])
-def test_a_bad_measured_disturbance_is_held_at_its_last_value(bad, tmp_path):
-    faulty, sound = (StochasticMPC(lag_predictor([[1, 0.5]]), disturbances=[1]) for _ in "ab")
-    for k in range(40):
-        broken = 10 <= k < 30  # longer than max_dropped
-        u = faulty.act(0.1, 0.1, disturbance=bad if broken else 0.4)
-        assert u == pytest.approx(sound.act(0.1, 0.1, disturbance=0.4), abs=1e-7)
-        assert faulty.plan.set_aside == ("u1",) * broken and faulty.plan.dropped == broken
-        if k == 20:
-            faulty.save(tmp_path / "rig.ddmpc")
-            faulty = StochasticMPC.load(tmp_path / "rig.ddmpc")
-    with pytest.raises(ddmpc.SettingError, match="disturbance contains NaN"):
-        faulty.act(0.1, disturbance=[0.4, np.nan])  # a forecast has no sensor to blame
+@pytest.mark.parametrize(
+    ("options", "stops"),
+    [
+        ({"Q": [1, 0]}, False),
+        ({"Q": [1, 0], "y_bounds": (None, [1, np.inf])}, False),
+        ({"Q": [1, 0], "y_bounds": (None, 1)}, True),
+        ({"Q": [1, 0], "y_polytope": ([[1, 1]], [2])}, True),
+        ({"Q": [1, 1e-3]}, True),
+    ],
+)
+def test_a_lost_output_stops_control_only_if_it_has_a_weight_or_a_limit(options, stops):
+    gain = [[1], [0.5]]
+    controller = StochasticMPC(lag_predictor(gain), u_bounds=(-2, 2), **options)
+    loads = 0.3 * (np.arange(600) > 300)
+
+    def sense(k, y):
+        return [y[0], np.nan if k > 20 else y[1]]
+
+    if stops:
+        with pytest.raises(ddmpc.ControlError, match="y1"):
+            lag_loop(controller, gain, 0.5, 600, loads, sense=sense)
+    else:
+        y = lag_loop(controller, gain, 0.5, 600, loads, sense=sense)
+        assert np.abs(y[-200:, 0] - 0.5).max() < 0.05 and controller.plan.set_aside == ("y1",)
 
 
-def test_a_true_jump_of_a_measured_disturbance_is_followed():
-    controller, held = StochasticMPC(lag_predictor([[1, 0.5]]), disturbances=[1]), []
-    for reading in (0, 0, 20.1, 19.9, 20.0, 20.2):
-        u = controller.act(0, 0, disturbance=reading)
-        held.append(controller.plan.dropped)
-    assert held == [False, False, True, True, False, False] and u < -5
+def test_an_operator_takes_a_lost_output_out_of_service_by_lifting_its_limit():
+    controller = settled(Q=[1, 0], max_dropped=0)
+    with pytest.raises(ddmpc.ControlError):
+        controller.act([0.5, np.nan])
+    controller.y_bounds = None, [1, np.inf]
+    assert controller.act([0.5, np.nan])[0] == pytest.approx(0.5, abs=0.1)

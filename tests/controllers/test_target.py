@@ -3,7 +3,9 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
+import ddmpc
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.step.target import target
 from ddmpc.controllers.target.steady_state import TargetProblem
@@ -55,3 +57,19 @@ def test_a_reference_far_beyond_its_limit_leaves_the_other_output_alone(far):
     controller = StochasticMPC(lag_predictor(GAIN[:2]), y_bounds=(None, [0.8, None]))
     y = lag_loop(controller, GAIN[:2], [far, 0.3], 200)[100:]
     np.testing.assert_allclose(y.mean(axis=0), [0.78, 0.3], atol=0.02)
+
+
+@pytest.mark.parametrize("Q", [1e-8, 1e-3, 0.1, 2, 20])
+@pytest.mark.parametrize("reference", [0.3, 0.7])
+def test_with_a_price_and_any_Q_the_loop_rests_at_the_cheapest_steady_state(Q, reference):
+    rng, pole = np.random.default_rng(0), 0.93
+    u = rng.uniform(0, 1, 140).repeat(5)
+    y = 0.5 + lfilter([0, 0, 1 - pole], [1, -pole], u - 0.5) + 0.02 * rng.normal(size=700)
+    predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(u, y))
+    controller = StochasticMPC(predictor, Q=Q, price=1, u_bounds=(0, 1), y_bounds=(0.6, None))
+    y, inputs = 0.5, [0.5]
+    for _ in range(250):
+        inputs.append(controller.act(y + 0.02 * rng.normal(), reference)[0])
+        y = pole * y + (1 - pole) * inputs[-2]
+    best = max(reference - 1 / (2 * Q), 0.6)  # of Q·(y − reference)² + u, where y = u
+    assert np.mean(inputs[120:]) == pytest.approx(best, abs=0.03)

@@ -30,7 +30,7 @@ typedef enum {
     DDMPC_U_BOUNDS, DDMPC_DU_BOUNDS, DDMPC_Y_BOUNDS, DDMPC_Y_POLYTOPE, DDMPC_U_POLYTOPE
 } ddmpc_limit;
 
-/* The bits of ddmpc_report.faults. Each is raised and cleared by itself, and changes no input. */
+/* The bits of ddmpc_report.faults. Each is raised and cleared by itself. */
 enum {
     DDMPC_FROZEN_SENSOR = 1, /* check the sensor and its link */
     DDMPC_DEAD_INPUT = 2,    /* look for a stuck valve, an interlock or manual mode */

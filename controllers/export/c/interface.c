@@ -20,7 +20,7 @@ struct ddmpc {
             State next;
             Solution solution;
             Report report;
-            real reference[N_TIMES * N_Y], forecast[SOME(N_TIMES * N_D)];
+            real reference[N_TIMES * N_Y], forecast[SOME(DDMPC_SCHEDULE * N_D)];
             double frames[STEP_SCRATCH / 8 + 1];
         } step;
         struct {
@@ -43,13 +43,10 @@ static void at_plan_times(real *to, const real *table, int rows, int channels, r
         to[t * channels + i] = entry(table, rows, channels, PLAN_TIMES[t], i, absent);
 }
 
-/* Returns whether the table is there, and its rows after the `readings` are finite. */
-static bool preview(real *to, const real *table, int rows, int channels, int readings)
+static void at_each_step(real *to, const real *table, int rows, int channels)
 {
-    if (channels == 0) return rows == 0;
-    if (!table || rows < 1) return false;
-    at_plan_times(to, table, rows, channels, 0);
-    return rows <= readings || all_finite(to + readings * channels, (N_TIMES - readings) * channels);
+    EACH(step, DDMPC_SCHEDULE) EACH(i, channels)
+        to[step * channels + i] = entry(table, rows, channels, step, i, 0);
 }
 
 ddmpc *ddmpc_init(void)
@@ -100,11 +97,16 @@ ddmpc_status ddmpc_step(ddmpc *c, const real *y, const real *reference, int refe
     Report *const found = &c->call.step.report;
     Workspace *const qp = &c->workspace;
     ddmpc_report *const report = &c->report;
-    if (!y || !preview(wanted, reference, reference_rows, N_Y, 0) ||
-        !preview(forecast, disturbance, disturbance_rows, N_D, 1))
+    const int rows = smaller_int(disturbance_rows, DDMPC_SCHEDULE);
+    if (!y || !reference || reference_rows < 1 || (N_D ? !disturbance || rows < 1 : rows != 0))
+        return hold(c, DDMPC_BAD_ARGUMENT, u);
+    at_plan_times(wanted, reference, reference_rows, N_Y, 0);
+    at_each_step(forecast, disturbance, rows, N_D);
+    /* The forecast's first row is a reading, which may be missing. */
+    if (!all_finite(wanted, N_TIMES * N_Y) || !all_finite(forecast + N_D, (rows - 1) * N_D))
         return hold(c, DDMPC_BAD_ARGUMENT, u);
     qp->allowed = c->max_iterations, qp->iterations = qp->passes = 0, qp->imprecise = false;
-    CALL_TAKE_STEP(c, c->call.step.frames, &c->stored, &c->state, y, wanted, forecast,
+    CALL_TAKE_STEP(c, c->call.step.frames, &c->stored, &c->state, y, wanted, forecast, rows,
                    &c->call.step.next, solution);
     c->state = c->call.step.next;
     if (c->state.lost) return hold(c, DDMPC_SENSOR_LOST, u);
@@ -193,7 +195,7 @@ ddmpc_status ddmpc_set_price(ddmpc *c, const real *price, int rows)
     int status = DDMPC_OK;
     if (rows < 1 || !all_finite(price, smaller_int(rows, DDMPC_SCHEDULE) * N_U))
         return DDMPC_BAD_ARGUMENT;
-    EACH(step, DDMPC_SCHEDULE) EACH(i, N_U) table[step * N_U + i] = entry(price, rows, N_U, step, i, 0);
+    at_each_step(table, price, rows, N_U);
     CALL_SET_PRICES(c, c->call.setting.frames, &c->stored, table, &c->call.setting.next, &status);
     return keep(c, status);
 }
