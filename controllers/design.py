@@ -16,7 +16,7 @@ from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.costs import cost_gradient
 from ddmpc.controllers.plan.feedback import MarginFeedback
 from ddmpc.controllers.plan.input_limits import InputLimits
-from ddmpc.controllers.plan.margins import Tightening, bands, chance_radius, with_filtered_window
+from ddmpc.controllers.plan.margins import Tightening, bands, chance_radius
 from ddmpc.controllers.plan.on_off import OnOff
 from ddmpc.controllers.plan.output_limits import OutputLimits
 from ddmpc.controllers.plan.problem import Problem
@@ -88,11 +88,11 @@ class Design:
             check_supported(options)
         with single_thread():
             fit = fit or filter_model(dynamics, loads)
-            kind = ExtendedEstimator if dynamics.curved else Estimator
+            dynamics, kind = fit.dynamics, ExtendedEstimator if dynamics.curved else Estimator
             estimator = kind(dynamics, fit, self.chosen, loads, options.reject_outliers)
             self.estimator = estimator
             self.signals = signals = Signals(dynamics, options, estimator)
-            self.dynamics = dynamics = with_filtered_window(dynamics, estimator, signals.support)
+            self.dynamics = dynamics = estimator.with_own_error(dynamics)
             self.options = options = with_weights(options, dynamics, signals, estimator)
 
             self.on_off = OnOff(options, self.chosen, signals)

@@ -24,7 +24,7 @@ from ddmpc.controllers.plan.filtering import filter_settings
 from ddmpc.controllers.runtime.adaptation import Adaptation, learn
 from ddmpc.controllers.runtime.cache import restored
 from ddmpc.controllers.runtime.loop import read_in_full, scheduled, stepped
-from ddmpc.controllers.runtime.saving import run_from, run_section, version_for
+from ddmpc.controllers.runtime.saving import run_from, run_section
 from ddmpc.controllers.runtime.schedule import bound_rows
 from ddmpc.controllers.runtime.state import (
     LoopState,
@@ -269,7 +269,7 @@ class StochasticMPC(PredictiveController):
         return Monitor(self._evidence)
 
     def review(self) -> Review:
-        """A report on the design, to print or plot before it runs. It takes five refits."""
+        """A report on the design, to print or plot before it runs."""
         run, stand_in = self._refreshed(self._run), copy.copy(self)
         vars(stand_in).update(_run=run, _adapt=None)
         if run.design.options.time_limit is not None:
@@ -307,7 +307,7 @@ class StochasticMPC(PredictiveController):
         }
         sections = {"predictor": self._predictor.to_section(), "controller": section}
         as_loaded = restored(run, section["cache"])  # first, so that no good file is lost to it
-        storage.write(path, sections, version_for(run))
+        storage.write(path, sections)
         self._commit(as_loaded)  # so that both go on to the last digit
 
     @classmethod

@@ -24,7 +24,7 @@ from ddmpc.errors import DataError, DDMPCError, LogNotFoundError, UnsupportedErr
 Section: TypeAlias = dict[str, Any]
 FilePath: TypeAlias = str | os.PathLike[str]
 
-VERSION = 2  # the newest; a file has the oldest version whose readers get it right
+VERSION = 3  # the one that is written; all earlier ones are read
 MAX_BYTES = 2**30  # some 10⁸ samples; reading takes about twice the file's size in memory
 _MAX_JSON_BYTES, _MAX_DIRECTORY_BYTES = 2**24, 2**20
 _MANIFEST, _ARRAY = "ddmpc.json", "$array"
@@ -39,7 +39,7 @@ class Sections(dict[str, Section]):
     version: int
 
 
-def write(path: FilePath, sections: Mapping[str, Section], version: int = 1) -> None:
+def write(path: FilePath, sections: Mapping[str, Section]) -> None:
     """Write a file, or leave any that is there as it was.
 
     Raises:
@@ -47,7 +47,7 @@ def write(path: FilePath, sections: Mapping[str, Section], version: int = 1) -> 
     """
     arrays: dict[str, np.ndarray] = {}
     tree = {name: _encode(section, name, arrays) for name, section in sections.items()}
-    manifest = json.dumps({"format": "ddmpc", "version": version, "sections": tree}, indent=1)
+    manifest = json.dumps({"format": "ddmpc", "version": VERSION, "sections": tree}, indent=1)
     size = len(manifest) + sum(8 * array.size for array in arrays.values())
     if size > MAX_BYTES - 4 * _MAX_DIRECTORY_BYTES or len(manifest) > _MAX_JSON_BYTES:
         raise DataError(

@@ -11,6 +11,7 @@ from ddmpc.data.excitation import check_excitation
 from ddmpc.identification.noise_level import estimate_noise_std
 from ddmpc.linalg import row_space
 from ddmpc.predictors.base import Data, Scales
+from ddmpc.predictors.fit import Fit
 
 
 class Hankel:
@@ -79,6 +80,7 @@ class Hankel:
             "output_names": data.output_names,
             "scales": Scales(data.u.mean(0), data.u.std(0), data.y.mean(0), data.y.std(0)),
             "data": data,
+            "fit": Fit(data),
             "noise_std": estimate_noise_std(self.matrix) * self.output_scale,
         }
 

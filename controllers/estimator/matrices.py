@@ -1,5 +1,6 @@
 """The estimator's matrices, built once."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -28,8 +29,8 @@ class Estimator:
         x_k+1 = A x_k + B (u_k + d_u) + w_k,    y_k+1 = C x_k + D (u_k + d_u) + d_y + v_k
 
     The loads are random walks, whose steps grow with the filter's alertness. The estimate is
-    z = (1, window, x, d_u, d_y, last input). The predictor's window is that of the plant without
-    its loads. It takes in each predicted output, and then its share of the correction to x.
+    z = (1, memory, x, d_u, d_y, last input). The memory holds lags of the acting inputs, which tell
+    how far the model's doubt matters; no reading corrects it.
 
     Attributes:
         predict: The map from z to the next z and the next outputs, before the measurement.
@@ -42,8 +43,6 @@ class Estimator:
         laws: L, with L·(1, u, y) = 0 at the model's steady states.
         state, model_state, loads: Maps from z to the plan's state, to (1, x), and to the
             difference (−d_u, d_y) between the plant's (u, y) and the model's.
-        point: The map from z to the model's steady state (1, u, y) nearest to the window. The
-            predictor is applied to deviations from that, so in a settled loop it is exact.
         scaled_loads, unusual: Maps from z to the loads, in the log's standard deviations; and to
             those and the inputs, as shares of what the log has seen.
         variance: That of each innovation, with no loads.
@@ -59,7 +58,7 @@ class Estimator:
         (n, m), p, self.n_inputs = model.B.shape, len(model.C), dynamics.n_inputs
         self.output_mean, self.output_scale = dynamics.scales.output_mean, dynamics.output_scale
         loaded = [*chosen, *range(m, m + p)] if loads else []
-        ends = np.cumsum([1, len(fit.to_window), n, len(loaded), m])
+        ends = np.cumsum([1, dynamics.n_state - 1 - n, n, len(loaded), m])
         self.size, self._filtered = int(ends[-1]), slice(ends[1], ends[3])
         z = np.eye(self.size)
         one, _, x, d, applied = np.split(z, ends[:-1])
@@ -70,23 +69,18 @@ class Estimator:
 
         given = np.eye(1 + m + p)
         shifted = given + _least_change(self.laws, scale, loaded)
-        window_rest = dynamics.rest[1 : ends[1]]
-        rest = np.vstack([given[:1], window_rest, fit.rest])
+        rest = np.vstack([dynamics.rest[: ends[1]], fit.rest])
         self.at_rest = np.vstack([rest @ shifted, to_plant.T @ (given - shifted)[1:], given[1:-p]])
         self.jump = z[:, ends[3] - p : ends[3]] if loads else self.at_rest[:, -p:]
         self.scaled_loads = self.loads / scale[:, None]
         off_centre = applied - dynamics.scales.input_mean[:, None] * one
         self.unusual = np.vstack([self.scaled_loads, off_centre / (_RANGE * scale[:m, None])])
-        self.point = np.zeros((1 + m + p, self.size))
-        if len(window_rest):
-            nearest = given + _least_change(self.laws, scale, list(range(m + p)))
-            self.point = nearest @ np.linalg.pinv(dynamics.rest) @ self.state
 
         acting = applied - self.loads[:m]
         self._to_model = np.vstack([one, x, acting])
         next_x, y = np.split(model.system @ self._to_model, [n])
-        window = (dynamics.transition @ np.vstack([self.state, acting, y]))[1 : ends[1]]
-        following = np.vstack([one, window, next_x, d, applied])
+        memory = (dynamics.transition @ np.vstack([self.state, acting, y]))[1 : ends[1]]
+        following = np.vstack([one, memory, next_x, d, applied])
         # Loads that cancel in a steady state cannot be seen, and would wander without bound.
         hidden = null_space(self.laws[:, 1:][:, loaded] * scale[loaded]) if loads else d[:, :0]
         steady = np.eye(1 + m + p)[:, 1:][:, loaded] * scale[loaded] @ hidden
@@ -97,7 +91,6 @@ class Estimator:
         self._kept = kept = np.r_[ends[1] : ends[3], self.size : self.size + p]
         self.system = np.ascontiguousarray(self.predict[kept, self._filtered])
         self.spread = z[:, self._filtered].copy()
-        self.spread[1 : ends[1], :n] = fit.to_window
 
         shocks = np.delete(np.eye(len(kept)), np.s_[n:-p], axis=1)
         self.calm_noise = shocks @ model.noise @ shocks.T
@@ -154,6 +147,19 @@ class Estimator:
         p = len(self.variance)
         return self.spread @ np.linalg.solve(joint[-p:, -p:], joint[-p:, :-p]).T
 
+    def with_own_error(self, dynamics: Dynamics) -> Dynamics:
+        """`dynamics`, whose Σ gains Γ·Σ_yini·Γᵀ: here the effect of the estimate's error in calm.
+
+        The Σ of raw readings has that term already, and so has a nonlinear model's.
+        """
+        model = dynamics.model
+        if model is None or dynamics.state_space is None or dynamics.curved:
+            return dynamics
+        free = np.vstack(self.free_response(dynamics.horizon) * np.sqrt(self.real_share)[:, None])
+        errors = model.error_model
+        errors = replace(errors, fixed=errors.fixed + free @ self.calm_covariance @ free.T)
+        return replace(dynamics, model=replace(model, error_model=errors))
+
     def free_response(self, steps: int) -> Array:
         """The map from (x, d) to each of the next outputs, shaped (steps, outputs, len(x, d))."""
         p = len(self.variance)
@@ -173,15 +179,6 @@ class Estimator:
             response = self.system[-p:] @ np.linalg.matrix_power(self.system[:-p], steps - 1)
             gain[:, chosen] = response[:, n:-p]
         return np.pad(gain, ((0, 0), (self.size - m, 0))), self.loads[m:] - gain @ self.loads[:m]
-
-    def error_ahead(self, steps: int) -> Array:
-        """The variance of the error in each of the next readings, predicted in calm."""
-        p, joint, blocks = len(self.variance), self.calm, []
-        for _ in range(steps):
-            blocks.append(np.diag(joint)[-p:])
-            joint = np.clip(self.system @ joint[:-p, :-p] @ self.system.T, -1e200, 1e200)
-            joint += self.calm_noise
-        return np.array(blocks)
 
     @property
     def _all_loads(self) -> Array:

@@ -7,11 +7,12 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimator.models import filter_model
+from ddmpc.controllers.estimator.models import FilterModel
 from ddmpc.controllers.health.curvature import curved_model
 from ddmpc.controllers.health.rehearsal import Rehearsal
-from ddmpc.data import SignalMatrix
+from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.predictors.nonlinear.advice import nonlinear_variance
+from ddmpc.uncertainty.error_model import LeverageErrorModel
 
 _MUCH = 0.05  # of a step: the band within which a loop is said to have settled
 # Shares of the variance behind a margin. The polynomial finds about half of a nonlinearity.
@@ -75,11 +76,14 @@ class Approach(NamedTuple):
             )
 
 
-def approaches(design: Design, gain: Array, rehearsal: Rehearsal | None) -> list[Approach]:
+def approaches(
+    design: Design, gain: Array, rehearsal: Rehearsal | None, fit: FilterModel
+) -> list[Approach]:
     """One for each limit that is finite in the long run.
 
     Args:
         gain: The outputs' lasting response to a usual step of each chosen input.
+        fit: The fitted plant.
     """
     dynamics, rows, found = design.dynamics, design.problem.tightening, []
     assert dynamics.data is not None
@@ -89,7 +93,7 @@ def approaches(design: Design, gain: Array, rehearsal: Rehearsal | None) -> list
     if rehearsal is not None and len(levels):
         partners = np.abs(gain / scale[:, None]).argmax(axis=0).tolist()
         each = dict(zip(design.chosen, partners, strict=True))
-        plant = curved_model(filter_model(design.source, True), dynamics, each)
+        plant = curved_model(fit, fit.dynamics, each)
     for k in np.flatnonzero(np.isfinite(levels)).tolist():
         h, (limit, _, name) = rows.directions[k], rows.labels[k]
         room, way = levels[k] - h @ dynamics.scales.output_mean, gain @ gain.T @ h
@@ -98,12 +102,12 @@ def approaches(design: Design, gain: Array, rehearsal: Rehearsal | None) -> list
             overshoot = room * rehearsal.overshoot(plant, way * room / (h @ way), h)
         size = max(room, 2 * np.std(dynamics.data.y @ h))
         margin = float(design.target.clearances[k])
-        causes = _causes(design, k) if margin > _MUCH / 2 * size else []
+        causes = _causes(design, k, fit.dynamics) if margin > _MUCH / 2 * size else []
         found.append(Approach((limit, name), margin, causes, size, float(overshoot)))
     return found
 
 
-def _causes(design: Design, k: int) -> list[str]:
+def _causes(design: Design, k: int, fitted: Dynamics) -> list[str]:
     """What the margin of limit k is for."""
     dynamics, rows = design.dynamics, design.problem.tightening
     assert dynamics.model is not None and dynamics.data is not None
@@ -111,10 +115,11 @@ def _causes(design: Design, k: int) -> list[str]:
     if design.problem.ripple[k] > design.target.clearances[k] / 2:
         return ["ripple"]  # no other remedy would gain as much
     variance = (rows.steady_margins[k] / design.radius) ** 2
-    # A regression's own error is that of its residuals, times its parameters per window.
-    windows = len(SignalMatrix(dynamics.data, dynamics.past, dynamics.horizon))
-    unsure = dynamics.model.window.query_size / windows * h**2 @ dynamics.error_std[step] ** 2
-    curved = 0 if dynamics.curved else nonlinear_variance(dynamics.model, dynamics.data, h, step)
+    assert fitted.model is not None and dynamics.fitted is not None
+    errors, p = fitted.model.error_model, dynamics.n_outputs
+    assert isinstance(errors, LeverageErrorModel)
+    unsure = h @ errors.per_leverage[-p:, -p:] @ h  # after a usual step
+    curved = 0 if dynamics.curved else nonlinear_variance(dynamics.fitted, dynamics.data, h, step)
     holds = {
         "nonlinearity": curved > _NONLINEAR_CAUSE * variance,
         "a noisy sensor": h**2 @ dynamics.noise_std**2 > variance,

@@ -6,36 +6,30 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.health.refits import FOLDS, jackknife_band
+from ddmpc.controllers.health.plausible import gains
 from ddmpc.screening.findings import quoted
 from ddmpc.screening.fit_warnings import inputs_under_feedback
 
 _USEFUL = 0.9  # of the error of "it stays put": chance alone gets a few per cent below 1
 _SHAKING = 0.5  # of an input's deviation in the log: moves this large are as rough as the test was
 _VAGUE = 0.5  # of a gain: the low end of such an interval is a third of the high end
-_GROWING = 1.5  # over the second half of a step response; an integrator's doubles
 _ROUNDING = 1e-6  # of the largest gain
 _WASTED = 0.25  # of an input's deviation in the log; chance puts a mean of zero far closer
 
 
 def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -> Iterator[str]:
-    """What the refits and the noise show.
+    """What the fit's doubt and the noise show.
 
     Args:
         stable, errors: `stable_refits` and `relative_error` of `Review`.
         noise: Its `input_noise`, but with the estimator slightly alert, as after a load.
     """
     dynamics = design.dynamics
-    if len(stable) < FOLDS:
-        yield (
-            f"The log is too short to refit on parts of it: {FOLDS - len(stable)} of {FOLDS} "
-            "refits failed. Record a longer one, in which the inputs move throughout."
-        )
     if not all(stable):
         yield (
-            f"The loop is unstable on {stable.count(False)} of {len(stable)} refits, so the log "
-            "does not fix the model well enough for these weights. Raise R_move, or record a "
-            "longer log."
+            f"The loop is unstable on {stable.count(False)} of {len(stable)} other plants that the "
+            "log allows, so it does not fix the model well enough for these weights. Raise R_move, "
+            "or record a longer log."
         )
     if poor := [n for n, e in zip(dynamics.output_names, errors, strict=True) if e > _USEFUL]:
         yield (
@@ -57,23 +51,28 @@ def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -
         yield f"Noise alone will move {names} hard after each change or load. Raise R_move."
 
 
-def unknown_gains(design: Design, responses: Array) -> Iterator[str]:
-    """Whether the refits disagree on the lasting effect of the inputs.
+def unknown_gains(design: Design, response: Array, band: Array) -> Iterator[str]:
+    """Whether the log leaves the lasting effect of the inputs in doubt.
 
     Args:
-        responses: To a usual step of each chosen input, shaped (models, time, outputs, inputs).
-            The first model is the fitted one, and the others are refits.
+        response, band: `step_response` and `step_band` of `Review`.
     """
     assert design.dynamics.data is not None
-    responses, names = _controlled(design, responses), np.array(design.inputs.names)
-    if not responses.size:
+    lasting, names = gains(response, band), np.array(design.inputs.names)
+    # In proportion, a slope is as sure as the response that it leads to.
+    relative = lasting.band / (np.abs(lasting.value) + 1e-300)
+    usual = response[-1], np.where(lasting.rises, relative * np.abs(response[-1]), band[-1])
+    gain, bar = (
+        _controlled(design, x * design.dynamics.input_scale)[:, design.chosen] for x in usual
+    )
+    if not gain.size:
         return
-    vague, unsigned = _doubts(responses, np.eye(len(names)))
+    vague, unsigned = _doubts(gain, bar, np.eye(len(names)))
     led = vague & np.isin(names, inputs_under_feedback(design.dynamics.data) if vague.any() else [])
     if led.any():
         yield (
             f"The log was taken under on/off or other feedback, which hides the slow response to "
-            f"{quoted(names[led])}: the refits disagree on it by more than half. The loop may "
+            f"{quoted(names[led])}: it is in doubt by more than half. The loop may "
             "creep, or swing slowly across a limit. Log again with steps of the set point, each "
             "held until the plant has settled."
         )
@@ -84,8 +83,8 @@ def unknown_gains(design: Design, responses: Array) -> Iterator[str]:
             "longer steps of that, or leave it out."
         )
     elif len(names) > 1 and not led.any():
-        mixes = np.linalg.svd(responses[0, -1], full_matrices=False)[2].T
-        if (unsigned := _doubts(responses, mixes)[1]).any():
+        mixes = np.linalg.svd(gain, full_matrices=False)[2].T
+        if (unsigned := _doubts(gain, bar, mixes)[1]).any():
             mix = np.abs(mixes[:, unsigned]).max(axis=1)
             yield (
                 f"The log cannot tell the sign of the lasting effect of one combination of "
@@ -141,16 +140,14 @@ def _matter(design: Design) -> np.ndarray:
     return (weighed | limited) & (design.dynamics.scales.output_std > 0)
 
 
-def _doubts(responses: Array, mixes: Array) -> tuple[np.ndarray, np.ndarray]:
+def _doubts(gain: Array, bar: Array, mixes: Array) -> tuple[np.ndarray, np.ndarray]:
     """For each mix of the inputs, a column: whether its gain is vague, and its sign unknown.
 
-    The gain is taken along the way in which that mix moves the fitted model's outputs.
+    The gain is taken along the way in which that mix moves the fitted model's outputs, and the
+    errors of the pairs' gains to be independent.
     """
-    moved = responses @ mixes
-    way = moved[0, -1] / (np.linalg.norm(moved[0, -1], axis=0) + 1e-300)
-    gains = np.sum(moved * way, axis=2)
-    fitted, length = gains[0], gains.shape[1]
-    band = jackknife_band(gains[1:]) + _ROUNDING * np.abs(responses[0, -1]).max()
-    # Where an integrator ends depends on the last digit of its pole. Which way it goes does not.
-    rising = (fitted[-1] > _GROWING * fitted[length // 2]) & (band < fitted)[length // 4]
-    return band[-1] > _VAGUE * fitted[-1], (band[-1] > fitted[-1]) & ~rising
+    moved = gain @ mixes
+    size = np.linalg.norm(moved, axis=0)
+    way = moved / (size + 1e-300)
+    band = np.sqrt(np.sum(way**2 * (bar**2 @ mixes**2), axis=0)) + _ROUNDING * np.abs(gain).max()
+    return band > _VAGUE * size, band > size

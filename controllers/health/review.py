@@ -10,37 +10,45 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.matrices import BLIND
+from ddmpc.controllers.estimator.models import filter_model
 from ddmpc.controllers.health.approach import Approach, approaches
 from ddmpc.controllers.health.findings import fighting_inputs, fragility, unknown_gains
-from ddmpc.controllers.health.refits import cross_validate, jackknife_band
+from ddmpc.controllers.health.plausible import (
+    Gains,
+    gains,
+    plausible_plants,
+    relative_error,
+    step_response,
+)
 from ddmpc.controllers.health.rehearsal import Rehearsal
 from ddmpc.controllers.health.soundness import design_fault, linear_loops, misread_bounds
 from ddmpc.controllers.linear_loop import UNSTABLE
+from ddmpc.controllers.model.window import window_dynamics
 from ddmpc.data.excitation import has_two_levels
-from ddmpc.identification.record import observability
-from ddmpc.identification.state_space import StateSpace
 from ddmpc.predictors import Predictor
 from ddmpc.predictors.nonlinear.advice import recommendation
-from ddmpc.screening.findings import quoted
+from ddmpc.screening.findings import duration, quoted
 from ddmpc.screening.fit_warnings import fit_warnings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SETTLED, _FOLLOWED = 0.05, 400  # within this share of the step, and for how many samples
+_GAINS_SHOWN = 25
+_ONSET = 0.15  # of a response's steepest slope: where it is said to begin
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Review:
     """How a controller will behave. Print it, or `plot` it.
 
-    Each refit leaves out one fifth of the log, and is judged on that fifth. Stability, settling
-    and noise are those of the loop while no limit is active.
+    Stability, settling and noise are those of the loop while no limit is active.
 
     Attributes:
         findings: What is wrong, each with its remedy; first, what the fit warned of.
         stable: Whether the closed loop is stable on the fitted model.
-        stable_refits: The same for each refit as the plant, of those that the log allowed.
+        stable_refits: The same for each of five other plants that the log allows, drawn from the
+            fit's doubt.
         settling_time: For each output, the samples after a step of its reference until it stays
             within 5% of the step from its final value; infinite beyond 400.
         input_noise: For each chosen input, the standard deviation of the moves that noise causes
@@ -49,7 +57,11 @@ class Review:
             the forecast "it stays put". Below 1 the predictor is the better.
         step_response: The model's outputs after a unit step of each input at time 0, shaped
             (time, outputs, inputs).
-        step_band: The half-width of its 95% band, by the jackknife over the refits.
+        step_band: The half-width of its 95% band.
+        gains: The lasting effect of each input on each output, in the user's units, shaped
+            (outputs, inputs). On an output that integrates it is the slope, per second if the log
+            has a sample time and otherwise per sample.
+        gain_band: The half-width of its 95% interval. Where that spans zero the gain is unknown.
         margins: How far inside each output limit the loop will stay at first. A key is "upper",
             "lower" or "polytope", and the name of the output or row, as in `Relaxation`.
         overshoots: Likewise, how far beyond it a step from the log's mean goes, on a model with
@@ -67,6 +79,25 @@ class Review:
     _design: Design
     _tracking: Array
     _limits: list[Approach]
+    _gains: Gains
+    _past: int
+
+    @property
+    def gains(self) -> Array:
+        return self._gains.value / self._per_time
+
+    @property
+    def gain_band(self) -> Array:
+        return self._gains.band / self._per_time
+
+    @property
+    def _sample_time(self) -> float | None:
+        assert self._design.dynamics.data is not None
+        return self._design.dynamics.data.sample_time
+
+    @property
+    def _per_time(self) -> Array:
+        return np.where(self._gains.rises, self._sample_time or 1.0, 1.0)
 
     @property
     def margins(self) -> dict[tuple[str, str], float]:
@@ -89,7 +120,7 @@ class Review:
         design, dynamics, options = self._design, self._design.dynamics, self._design.options
         tail = f", and a tail to step {design.signals.length}" * design.signals.has_tail
         loop = "stable" if self.stable else "unstable"
-        refits = f", stable on {sum(self.stable_refits)} of {len(self.stable_refits)} refits"
+        refits = f", stable on {sum(self.stable_refits)} of {len(self.stable_refits)} others"
         assert options.Q is not None and options.R is not None and options.R_move is not None
         outputs = {
             "limits": _ranges(options.y_bounds),
@@ -120,15 +151,39 @@ class Review:
         return "\n".join(
             [
                 f"Review: {'the design needs attention' if self.findings else 'no fault found'}",
-                f"  past {dynamics.past}, horizon {dynamics.horizon}{tail}",
+                f"  past {self._past}, horizon {dynamics.horizon}{tail}",
                 f"  the loop is {loop} on the fitted model{refits * bool(self.stable_refits)}",
                 *_table({"output": list(dynamics.output_names), **outputs}),
+                *_table(self._gain_columns()),
                 *_table({"input": list(design.inputs.names), **inputs}),
                 *(_table(limits) if self._limits else []),
                 *self._untested(),
                 *(f"  ! {finding}" for finding in self.findings),
             ]
         )
+
+    def _gain_columns(self) -> dict[str, list[str]]:
+        """A row for each pair; on a wide plant, only for each output's strongest inputs."""
+        dynamics, response, time = self._design.dynamics, self.step_response, self._sample_time
+        effects = np.abs(self._gains.value) * dynamics.input_scale
+        ranks = np.argsort(np.argsort(-effects, axis=1, kind="stable"), axis=1)
+        rows = []
+        for i, j in np.argwhere(ranks < max(_GAINS_SHOWN // dynamics.n_outputs, 1)):
+            value, band, size = self.gains[i, j], self.gain_band[i, j], np.abs(response[:, i, j])
+            per = (" per s" if time else " per sample") * int(self._gains.rises[i, j])
+            gain, times = f"{value:.3g} ± {band:.2g}{per}", ["-", "-"]
+            if self._gains.unknown[i, j]:
+                gain = f"unknown ({gain})"
+            elif not size.any():
+                gain = "none"
+            else:
+                slope = np.abs(np.diff(response[:, i, j], prepend=0))
+                onset = max(int(np.argmax(slope >= _ONSET * slope.max())) - 1, 0)
+                rise = int(np.argmax(response[:, i, j] / response[-1, i, j] >= 0.63))
+                times = [duration(onset, time), "-" if per else duration(rise, time)]
+            rows.append((f"{dynamics.input_names[j]} to {dynamics.output_names[i]}", gain, *times))
+        titles = "effect of", "gain, with 95% bar", "dead time", "63% after"
+        return dict(zip(titles, map(list, zip(*rows, strict=True)), strict=True))
 
     def _untested(self) -> list[str]:
         design, data = self._design, self._design.dynamics.data
@@ -152,8 +207,14 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
         stand_in: A controller with this design, to rehearse with.
     """
     signals, estimator = design.signals, design.estimator
-    refits, relative_error = cross_validate(predictor)
-    plants = [estimator.fit.model, *refits]
+    # Whatever the plan predicts with, the fit is what is known of the plant.
+    fitted = estimator.fit
+    if design.dynamics.curved:
+        fitted = filter_model(window_dynamics(predictor), True)
+    elif not estimator.has_loads:
+        fitted = filter_model(design.source, True)
+    plants = [estimator.fit.model, *plausible_plants(fitted.dynamics)]
+    errors = relative_error(fitted.dynamics)
     loops = linear_loops(design, plants, estimator.alert)
     stable, *stable_refits = (loop.spectral_radius < UNSTABLE for loop in loops)
     own_steps = [loop.step_response().diagonal(axis1=0, axis2=2) for loop in loops]
@@ -167,42 +228,39 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     )
 
     length = signals.horizon if signals.unstable or not signals.has_tail else signals.length
-    responses = np.array([_step_response(plant, length) for plant in plants])
-    usual = (responses * design.dynamics.input_scale)[..., design.chosen]
+    response, band = step_response(fitted.dynamics, length + 1)
+    usual = (response[-1] * design.dynamics.input_scale)[:, design.chosen]
+    lasting = gains(response, band)
 
     fault = design_fault(design)
     rehearsal = None if fault or design.options.own_terms else Rehearsal(design, stand_in)
-    limits = approaches(design, usual[0, -1], rehearsal)
+    limits = approaches(design, usual, rehearsal, fitted)
     findings = [*fit_warnings(predictor), *misread_bounds(design)]
     if fault:
         findings.append(fault)
     else:
-        findings += fragility(design, stable_refits, relative_error, roused)
-        findings += unknown_gains(design, usual)
+        findings += fragility(design, stable_refits, errors, roused)
+        findings += unknown_gains(design, response, band)
         findings += [finding for limit in limits for finding in limit.findings()]
     if advice := recommendation(predictor, predictor.data):
         findings.append(advice)
     if rehearsal and (resting := rehearsal.resting_inputs()) is not None:
-        findings += fighting_inputs(design, usual[0, -1], resting)
+        findings += fighting_inputs(design, usual, resting)
     return Review(
         findings=tuple(findings),
         stable=stable,
         stable_refits=tuple(stable_refits),
         settling_time=np.where(stable & (settling <= _FOLLOWED), settling, np.inf),
         input_noise=noise,
-        relative_error=relative_error,
-        step_response=responses[0],
-        step_band=jackknife_band(responses[1:]),
+        relative_error=errors,
+        step_response=response,
+        step_band=band,
         _design=design,
         _tracking=tracking,
         _limits=limits,
+        _gains=lasting,
+        _past=predictor.past,
     )
-
-
-def _step_response(model: StateSpace, length: int) -> Array:
-    """As in `Review`, for a model that pairs u_k with y_k+1."""
-    pulses = observability(model.C, model.A, length) @ model.B
-    return np.cumsum([0 * model.D, model.D, *pulses[:-1]], axis=0)
 
 
 def _ranges(bounds: tuple[Array, Array]) -> list[str]:

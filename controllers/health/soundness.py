@@ -7,10 +7,10 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
-from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.plan.costs import cost_gradient
 from ddmpc.identification.state_space import StateSpace
 
+_CLEARLY = 3.5  # standard deviations, which chance seldom reaches anywhere along a response
 _PLAUSIBLE = 20.0  # of the log's deviations: few bounds lie further from its mean
 
 
@@ -27,8 +27,8 @@ def design_fault(design: Design) -> str | None:
     if not design.linearisation and not _inputs_matter(design):
         return (
             f"The model predicts nothing: the log shows no effect of {list(design.inputs.names)} "
-            "on any output. Check that these are the right columns, and that `past` spans the dead "
-            "time; else record a log with larger or longer steps."
+            "on any output. Check that these are the right columns; else "
+            "record a log with larger or longer steps."
         )
     options = design.options
     if options.own_terms:
@@ -38,7 +38,7 @@ def design_fault(design: Design) -> str | None:
     if growth < UNSTABLE:
         return None
     remedy = (
-        "Raise R_move or lengthen `past`, or record a longer log; review() shows the effect."
+        "Raise R_move, or record a longer log; review() shows the effect."
         if options.long_run
         else f"The horizon of {design.dynamics.horizon} steps ends too soon: use "
         'terminal="auto" with no Q_terminal, or a longer horizon.'
@@ -70,19 +70,8 @@ def misread_bounds(design: Design) -> Iterator[str]:
 
 
 def _inputs_matter(design: Design) -> bool:
-    """Whether the chosen inputs, past or planned, have a significant effect on any output.
-
-    The errors k steps ahead of k windows in a row overlap, so a gain's variance may be k-fold.
-    """
-    model, m = design.source.model, design.dynamics.n_inputs
-    assert model is not None
-    window = model.window
-    columns = np.arange(window.query_size)[window.inputs].reshape(-1, m)[:, design.chosen].ravel()
-    return any(
-        is_significant(
-            row @ model.gain[:, columns] / np.sqrt(step + 1),
-            model.error_model.weighted_root(row[None])[:, columns],
-        )
-        for step in {0, window.horizon - 1}
-        for row in np.eye(len(model.gain))[step * window.n_outputs :][: window.n_outputs]
-    )
+    """Whether a step of any chosen input moves any output by clearly more than is in doubt."""
+    dynamics = design.dynamics
+    assert dynamics.fit is not None
+    response, std = dynamics.fit.plant.step_response(dynamics.past + dynamics.horizon + 1)
+    return bool((np.abs(response) > _CLEARLY * std)[..., design.chosen].any())

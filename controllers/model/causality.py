@@ -24,6 +24,8 @@ def causal(model: LinearModel) -> LinearModel:
     is the same for that query, and its ‖g‖ is no larger, so the model's covariance still covers it.
     """
     window = model.window
+    if is_causal(model):
+        return model
     entries = np.arange(window.query_size)
     latest_first = entries[window.future_inputs][::-1]
     order = np.concatenate([latest_first, np.setdiff1d(entries, latest_first)])
@@ -44,6 +46,15 @@ def causal(model: LinearModel) -> LinearModel:
     return replace(
         model, gain=without_late_inputs(model.gain), bias=without_late_inputs(model.bias)
     )
+
+
+def is_causal(model: LinearModel) -> bool:
+    """Whether no input acts on an earlier output."""
+    window = model.window
+    gains = model.gain[:, window.future_inputs].reshape(
+        window.horizon, -1, window.horizon, window.n_inputs
+    )
+    return not gains.swapaxes(1, 2)[np.triu_indices(window.horizon, 1)].any()
 
 
 def is_significant(gain: Array, error_root: Array) -> bool:

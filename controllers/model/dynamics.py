@@ -12,6 +12,7 @@ from ddmpc.controllers.model.curved import Curved
 from ddmpc.data import Trajectory, Window
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.predictors.base import Scales
+from ddmpc.predictors.fit import Fit
 from ddmpc.predictors.model import LinearModel
 
 
@@ -36,8 +37,10 @@ class Dynamics:
         n_separable: How many of the last latent variables enter nothing but a row each of that.
         model: The predictor's model, which brings the expected cost, margins and the monitor.
         fitted: That model as the predictor holds it, by which an update is noticed.
-        data, weights: The log, if there is one, and how much each of its samples counts.
-        state_space: The model whose state this is, pairing u_k with y_k+1; None for a window.
+        data, fit: The log, if there is one, and the model of the plant that is fitted to it.
+        is_fit: Whether the predictions are that model's own.
+        state_space: The model that pairs u_k with y_k+1, and whose state is the end of this one;
+            None for a window.
         curved: The nonlinear model, if `state_space` is only its mean.
         first_error: The error of that state at the start, as a share of its usual size.
     """
@@ -59,7 +62,8 @@ class Dynamics:
     model: LinearModel | None = None
     fitted: LinearModel | None = None
     data: Trajectory | None = None
-    weights: Array | None = None
+    fit: Fit | None = None
+    is_fit: bool = False
     state_space: StateSpace | None = None
     curved: Curved | None = None
     first_error: float = 0.03  # a run is trusted to start nearly at rest
@@ -92,6 +96,8 @@ class Dynamics:
         assert self.model is not None
         if self.curved is not None:
             return np.zeros((self.model.window.query_size, self.tracked.shape[1]))
+        if self.state_space is not None:
+            return np.eye(self.tracked.shape[1])
         return query_matrix(self.model.window)
 
     @cached_property

@@ -1,13 +1,11 @@
 """Output limits as cone constraints: hᵀ(y − Γδ) + κ·√(hᵀΣh) ≤ b."""
 
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ddmpc.arguments import Array, shallow
-from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.model.causality import is_significant
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
@@ -41,28 +39,6 @@ def chance_radius(model: LinearModel, confidence: float, scope: str, count: int)
     if scope != "step" or not count:
         return radius
     return min(radius, errors.radius(1 - (1 - confidence) / count, "constraint", quiet=True))
-
-
-def with_filtered_window(dynamics: Dynamics, estimator: Estimator, support: float) -> Dynamics:
-    """`dynamics`, whose Σ has the estimator's error in place of the sensor noise in its window.
-
-    A variance is the most of three: the predictor's, less what that noise adds; the estimator's
-    own, less the sensor's; and the sampling error of such a difference. The part that grows with
-    the plan shrinks with the predictor's `support`, as its share in the prediction does.
-    """
-    if (model := dynamics.model) is None or not len(estimator.fit.to_window):
-        return dynamics
-    assert dynamics.data is not None
-    errors, window = model.error_model, model.window
-    fixed, sensor = np.diag(errors.fixed), np.diag(errors.sensor)
-    passed = model.center[:, window.past_outputs] ** 2 @ np.tile(model.noise_std**2, window.past)
-    own = (estimator.error_ahead(window.horizon) * estimator.real_share).ravel()
-    sampling = np.minimum(np.sqrt(2 / len(dynamics.data)) * (fixed + sensor), fixed)
-    factor = np.sqrt(np.max([fixed - passed, own - sensor, sampling], axis=0) / (fixed + 1e-300))
-    errors = replace(
-        errors, fixed=errors.fixed * np.outer(factor, factor), norm=support * errors.norm
-    )
-    return replace(dynamics, model=replace(model, error_model=errors))
 
 
 class Tightening:

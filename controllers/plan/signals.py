@@ -14,8 +14,6 @@ from ddmpc.controllers.model.dynamics import Dynamics, model_state
 from ddmpc.controllers.model.tail import Tail
 from ddmpc.controllers.options import Options
 
-_VAGUE = 0.25  # of an output's usual range: the most by which a step response may be in doubt
-
 
 class Signals:
     """The layout of v, and the signals that are linear in it, shaped (steps, channels, len(v)).
@@ -38,16 +36,14 @@ class Signals:
         acting: All inputs and their loads, at every step.
         tracked, limited, reference: At every step.
         divergence: What unstable modes add to the outputs after the horizon, unless held in check.
-        deviation: The vector w that `Dynamics` acts on, less its value at the estimator's
-            operating point; shaped (len(w), len(v)).
-        support: The most that the predictor counts beside the estimator's model; see `_support`.
+        deviation: The vector w that `Dynamics` acts on, shaped (len(w), len(v)).
         step_response: Of `limited` to a usual step of each input, shaped (length, outputs, inputs).
     """
 
     def __init__(self, dynamics: Dynamics, options: Options, estimator: Estimator) -> None:
         beyond, chosen = dynamics, options.chosen(dynamics)
         self.input_names = tuple(dynamics.input_names[i] for i in chosen)
-        if len(estimator.fit.to_window):
+        if dynamics.state_space is not None:
             fields = model_state(estimator.fit.model, dynamics.horizon)
             beyond = replace(dynamics, **fields, n_latent=0)
         tail = Tail(beyond, chosen) if options.long_run else None
@@ -88,25 +84,11 @@ class Signals:
         all_inputs[:, chosen] = self.inputs
         all_inputs[:, measured] = pick["forecast"].reshape(count, len(measured), self.size)
         self.last_forecast = all_inputs[-1, measured]
-        loads, point = estimator.loads @ self.estimate, estimator.point @ self.estimate
+        loads = estimator.loads @ self.estimate
         self.acting = self._each_step(all_inputs - loads[:m])
         first, later = np.split(np.concatenate(self.acting), [horizon * m])
-        w = np.vstack([estimator.state @ self.estimate, first, pick["latent"]])
-        self.deviation = w - dynamics.holding(dynamics.rest @ point, point[1:-p])
-
-        level = np.tile(point[-p:], (horizon, 1))
-        tracked, limited = (
-            y @ self.deviation + level for y in (dynamics.tracked, dynamics.limited)
-        )
-        self.support = 1.0
-        if beyond is not dynamics and dynamics.model is not None:
-            self.support = _support(dynamics, beyond, chosen)
-            # Where the predictor's error is over twice the estimator's in variance, as with noisy
-            # sensors or a window that is too short, it counts in that proportion.
-            own = beyond.tracked @ np.vstack([estimator.model_state @ self.estimate, first])
-            trust = 2 * estimator.error_ahead(horizon) / (dynamics.error_std**2 + 1e-300)
-            trust = self.support * np.minimum(trust, 1).reshape(-1, 1)
-            tracked, limited = (own + trust * (y - own) for y in (tracked, limited))
+        self.deviation = np.vstack([estimator.state @ self.estimate, first, pick["latent"]])
+        tracked, limited = dynamics.tracked @ self.deviation, dynamics.limited @ self.deviation
         self.divergence = np.zeros((0, p, self.size))
         if tail is not None:
             state = tail.after_horizon(estimator.model_state @ self.estimate, first, tracked)
@@ -136,19 +118,3 @@ class Signals:
 
     def _each_step(self, at_times: Array) -> Array:
         return np.tensordot(self.interpolation, at_times, 1)
-
-
-def _support(dynamics: Dynamics, beyond: Dynamics, chosen: list[int]) -> float:
-    """1, unless the log leaves the predictor's step response in doubt, as smooth inputs do.
-
-    The estimator's model has few parameters, which such a log still fixes. Left to itself, the
-    predictor would widen its margins with every move, and flee from them to an input's stop.
-    """
-    assert dynamics.model is not None
-    steps = np.diag(dynamics.input_scale)[:, chosen]
-    w, own = (d.holding(np.zeros((d.n_state, len(chosen))), steps) for d in (dynamics, beyond))
-    response = (beyond.tracked @ own).reshape(dynamics.horizon, dynamics.n_outputs, -1)
-    size = np.maximum(np.abs(response).max(axis=(0, 2)), dynamics.output_scale)
-    root = dynamics.model.error_model.weighted_root(np.diag(np.tile(1 / size, dynamics.horizon)))
-    doubt = np.sum((root @ dynamics.query @ w) ** 2, axis=0).max() / len(beyond.tracked)
-    return float(_VAGUE**2 / max(doubt, _VAGUE**2))

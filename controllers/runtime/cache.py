@@ -4,27 +4,22 @@ import numpy as np
 
 from ddmpc.arguments import as_count
 from ddmpc.controllers.design import Design, Reserve
-from ddmpc.controllers.estimator.models import FilterModel
-from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.runtime.records import like, plain
 from ddmpc.controllers.runtime.state import LoopState
 from ddmpc.controllers.step.advance import State, begin
 from ddmpc.controllers.step.sqp import Warm
-from ddmpc.identification.state_space import StateSpace
-from ddmpc.storage import Section, array_in
+from ddmpc.storage import Section
 
-_VERSION = 7  # raise this when a field of the state changes its meaning
+_VERSION = 8  # raise this when a field of the state changes its meaning
 
 
 def section(run: LoopState) -> Section:
     """The cache of this run."""
-    fit = run.design.estimator.fit
     return {
         "version": _VERSION,
         "layout": _layout(run.design),
         "limits_with_rows": run.design.problem.tightening.used,
         "near": run.design.reserve.near,
-        "fit": {**fit._asdict(), "model": vars(fit.model)},
         "advised": run.advised,
         "state": plain(_detached(run.state)),
     }
@@ -35,20 +30,10 @@ def usable(cache: Section | None) -> Section | None:
     return cache if cache and cache.get("version") == _VERSION else None
 
 
-def design_parts(cache: Section, dynamics: Dynamics) -> tuple[Reserve, FilterModel]:
-    """The arguments of `Design` that spare it a fit, and give it the same rows."""
-    fit, m, p = cache["fit"], dynamics.n_inputs, dynamics.n_outputs
-    n = len(array_in(fit, "first_covariance", None, None))
-    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m), "offset": (n + p,)}
-    shapes |= {"noise": (n + p, n + p), "state_covariance": (n, n)}
+def reserve(cache: Section) -> Reserve:
+    """What gives a design the rows that the saved one had."""
     rows = np.asarray(cache["limits_with_rows"], dtype=bool)
-    return Reserve(rows, as_count(cache["near"], "near", 0)), FilterModel(
-        StateSpace(**{name: array_in(fit["model"], name, *shapes[name]) for name in shapes}),
-        array_in(fit, "rest", n, 1 + m + p),
-        array_in(fit, "first_covariance", n, n),
-        array_in(fit, "to_window", None, n),
-        array_in(fit, "least_noise", p),
-    )
+    return Reserve(rows, as_count(cache["near"], "near", 0))
 
 
 def restored(run: LoopState, cache: Section) -> LoopState:

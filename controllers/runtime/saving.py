@@ -15,15 +15,13 @@ from ddmpc.controllers.runtime.adaptation import Learning, Row
 from ddmpc.controllers.runtime.schedule import NOT_GIVEN, bound_rows, schedule
 from ddmpc.controllers.runtime.state import (
     LoopState,
-    Situation,
     begin,
+    estimate_from,
+    estimate_section,
     margins_for,
-    resumed,
-    situation,
     with_rules,
 )
 from ddmpc.controllers.step.actuators import Dwell
-from ddmpc.controllers.step.estimate import Estimate
 from ddmpc.controllers.step.margins import Margin
 from ddmpc.controllers.step.sensors import Sensor
 from ddmpc.errors import UnsupportedError
@@ -93,13 +91,6 @@ def run_section(run: LoopState) -> Section:
     return {"settings": settings, "rules": rules, "state": _state(run), "cache": cache.section(run)}
 
 
-def version_for(run: LoopState) -> int:
-    """2 if a reader of format 1, which knows no `rules`, would control differently."""
-    options = run.design.options
-    rules = options.price, options.u_polytope, options.on_off or None, run.rules.bounds
-    return 1 + any(rule is not None for rule in rules)
-
-
 def run_from(section: Section, dynamics: Dynamics, version: int) -> LoopState:
     """The inverse of `run_section`."""
     settings = {field: section["settings"][key] for key, field in _SETTINGS.items()}
@@ -107,8 +98,7 @@ def run_from(section: Section, dynamics: Dynamics, version: int) -> LoopState:
         settings |= {field: section["rules"][key] for key, field in _RULES.items()}
     options = Options().changed(dynamics, disturbances=settings["disturbances"])
     kept = cache.usable(section.get("cache"))
-    parts = cache.design_parts(kept, dynamics) if kept else ()
-    design = Design(dynamics, options.changed(dynamics, **settings), *parts)
+    design = Design(dynamics, options.changed(dynamics, **settings), kept and cache.reserve(kept))
     run = _with_rules(design, section["rules"]) if ruled else begin(design, None)
     run = _with_state(run, section["state"])
     return cache.restored(run, kept) if kept else run
@@ -136,7 +126,7 @@ def _state(run: LoopState) -> Section:
     margins = state.margins or [Margin(0, 0, 0, 0)] * len(directions)
     return {
         "samples": state.estimate.samples,
-        **_estimate(run),
+        **estimate_section(design, state.estimate),
         "last_input_known": state.actuation.known,
         "plan": plan,
         "reference": run.reference.rows,
@@ -162,34 +152,6 @@ def _state(run: LoopState) -> Section:
     }
 
 
-def _estimate(run: LoopState) -> Section:
-    """A linear model's is a window, which holds for any release's estimator."""
-    estimator, z, m = run.design.estimator, run.state.estimate.mean, run.design.dynamics.n_inputs
-    known = {"last_input": z[-m:], "loads": estimator.loads @ z}
-    if run.design.dynamics.curved:
-        return known | {"model_state": (estimator.model_state @ z)[1:]}
-    now = situation(run)
-    return known | {"u_past": now.u_past, "y_past": now.y_past, "operating_point": now.point}
-
-
-def _estimate_from(state: Section, design: Design, memory: Estimate) -> Estimate:
-    dynamics, estimator = design.dynamics, design.estimator
-    m, p, last = (
-        dynamics.n_inputs,
-        dynamics.n_outputs,
-        array_in(state, "last_input", dynamics.n_inputs),
-    )
-    loads = array_in(state, "loads", m + p) if "loads" in state else np.zeros(m + p)
-    if dynamics.curved:
-        x = np.r_[1, array_in(state, "model_state", dynamics.n_state - 1)]
-        mean = x @ estimator.model_state + loads @ estimator.loads
-        mean[-m:] = last
-        return memory._replace(mean=mean, covariance=estimator.calm_covariance)
-    u, y = array_in(state, "u_past", dynamics.past, m), array_in(state, "y_past", dynamics.past, p)
-    point = array_in(state, "operating_point", m + p) if estimator.has_loads else None
-    return resumed(design, memory, Situation(u, y, point, loads, last))
-
-
 def _with_state(run: LoopState, state: Section) -> LoopState:
     """A new run, with the records of its step filled from the `state` that any release stored."""
     design, dynamics, fresh = run.design, run.design.dynamics, run.state
@@ -211,7 +173,7 @@ def _with_state(run: LoopState, state: Section) -> LoopState:
     given = state.get("reference_given", plan is not None or reference.any())
     assert fresh.evidence is not None
     restored = fresh._replace(
-        estimate=_estimate_from(state, design, memory),
+        estimate=estimate_from(state, design, memory),
         disturbance_sensors=channels[p:],
         margins=margins_for(design, directions, list(map(Margin, *limits))),
         plan=fresh.plan if plan is None else fresh.plan._replace(exists=True, inputs=plan),

@@ -7,6 +7,7 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.estimator.transfer import course, on_course
 from ddmpc.controllers.last_step import Step
 from ddmpc.controllers.runtime.adaptation import Learning
 from ddmpc.controllers.runtime.schedule import (
@@ -26,6 +27,7 @@ from ddmpc.controllers.step.margins import Margin
 from ddmpc.controllers.step.primitives import HUGE
 from ddmpc.controllers.step.sensors import CONFIRMATIONS, Sensor
 from ddmpc.data import Trajectory
+from ddmpc.storage import Section, array_in
 
 
 class LoopState(NamedTuple):
@@ -50,7 +52,7 @@ class LoopState(NamedTuple):
 
 
 class Situation(NamedTuple):
-    """An estimate in the user's units, which holds for any model of the plant.
+    """A window of readings or of filtered outputs, in the user's units.
 
     Attributes:
         u_past, y_past: The window: the outputs up to the newest, and the input before each.
@@ -138,7 +140,8 @@ def with_design(run: LoopState, design: Design) -> LoopState:
     at_times = old.signals.interpolation.take(new.signals.times, axis=0, mode="clip")
     inputs = (at_times @ state.plan.inputs.reshape(len(old.signals.times), -1)).ravel()
     if new.estimator.fit is not old.estimator.fit:
-        state = state._replace(estimate=resumed(new, state.estimate, situation(run)))
+        known = estimate_section(old, state.estimate)
+        state = state._replace(estimate=estimate_from(known, new, state.estimate))
     return run._replace(
         design=design,
         state=state._replace(
@@ -173,13 +176,39 @@ def margins_for(design: Design, directions: Array, margins: list[Margin]) -> lis
     return [kept.get(tuple(h), start) if design.feedback.active else start for h, start in each]
 
 
-def situation(run: LoopState) -> Situation:
-    """The run's estimate, whose state must be a window."""
-    estimator, z, m = run.design.estimator, run.state.estimate.mean, run.design.dynamics.n_inputs
-    loads, past = estimator.loads @ z, run.design.dynamics.past
-    u, y = (part.reshape(past, -1) for part in np.split((estimator.state @ z)[1:], [past * m]))
-    point = (estimator.point @ z)[1:] + loads if estimator.has_loads else None
-    return Situation(u + loads[:m], y + loads[m:], point, loads, z[-m:])
+def estimate_section(design: Design, estimate: Estimate) -> Section:
+    """The estimate in the user's units, in a form that another model or release can take up."""
+    estimator, z, dynamics = design.estimator, estimate.mean, design.dynamics
+    known = {"last_input": z[-dynamics.n_inputs :], "loads": estimator.loads @ z}
+    if dynamics.curved:
+        return known | {"model_state": (estimator.model_state @ z)[1:]}
+    if dynamics.state_space is not None:
+        return known | {"course": course(estimator, z, dynamics.past + dynamics.horizon)}
+    u, y = np.split((estimator.state @ z)[1:], [dynamics.past * dynamics.n_inputs])
+    return known | {"u_past": u.reshape(dynamics.past, -1), "y_past": y.reshape(dynamics.past, -1)}
+
+
+def estimate_from(section: Section, design: Design, memory: Estimate) -> Estimate:
+    """The inverse of `estimate_section`, with the sensors' `memory` and the count of samples kept.
+
+    Formats 1 and 2 hold a window of filtered outputs, and the steady state that goes with it.
+    """
+    dynamics, estimator = design.dynamics, design.estimator
+    m, p = dynamics.n_inputs, dynamics.n_outputs
+    last = array_in(section, "last_input", m)
+    loads = array_in(section, "loads", m + p) if "loads" in section else np.zeros(m + p)
+    if dynamics.curved:
+        x = np.r_[1, array_in(section, "model_state", dynamics.n_state - 1)]
+        mean = x @ estimator.model_state + loads @ estimator.loads
+        mean[-m:] = last
+    elif "course" in section:
+        mean = on_course(estimator, array_in(section, "course", None, p), loads, last)
+    else:
+        u = array_in(section, "u_past", None, m)
+        point = array_in(section, "operating_point", m + p) if estimator.has_loads else None
+        now = Situation(u, array_in(section, "y_past", len(u), p), point, loads, last)
+        return resumed(design, memory, now)
+    return memory._replace(mean=mean, covariance=estimator.calm_covariance)
 
 
 def resumed(design: Design, memory: Estimate, now: Situation) -> Estimate:

@@ -58,12 +58,19 @@ def busiest_stretch(data: Trajectory, rows: int) -> Trajectory:
     """At most `rows` consecutive rows, where the inputs move most. A long log may start idle."""
     if len(data) <= rows:
         return data
-    starts = np.linspace(0, len(data) - rows, 1 + 2 * len(data) // rows).astype(int)
-    moves = np.array([np.diff(data.u[start : start + rows], axis=0).std(0) for start in starts])
+    stretch = busiest_rows(data.u, rows)
+    return data[stretch.start : stretch.stop]
+
+
+def busiest_rows(u: Array, rows: int) -> range:
+    """Where that stretch of these inputs lies."""
+    rows = min(rows, len(u))
+    starts = np.linspace(0, len(u) - rows, 1 + 2 * len(u) // rows).astype(int)
+    moves = np.array([np.diff(u[start : start + rows], axis=0).std(0) for start in starts])
     # Every input counts, in its own units, and one that never moves does not decide.
     shares = (moves + 1e-300) / (moves.max(axis=0) + 1e-300)
-    start = starts[np.argmax(shares.min(axis=1) >= 0.9 * shares.min(axis=1).max())]
-    return data[start : start + rows]
+    start = int(starts[np.argmax(shares.min(axis=1) >= 0.9 * shares.min(axis=1).max())])
+    return range(start, start + rows)
 
 
 def has_two_levels(u: Array) -> np.ndarray:

@@ -1,5 +1,6 @@
 """One-step regression on many lags (ARX), with a decaying prior chosen by marginal likelihood."""
 
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -7,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.linalg import solve_triangular
 
 from ddmpc.arguments import Array
-from ddmpc.data import SignalMatrix
 from ddmpc.identification.frame import Frame, deviance
+from ddmpc.identification.one_step import Filter, Tried, tried_on_folds
 from ddmpc.linalg import probes, triangular
 
 _EXTRA_LAGS = 12  # beyond `past`, as far as the window reaches
@@ -48,21 +49,6 @@ class ARX:
         self.deviance = deviance(frame.noise_root(residuals, count), count)
         spare = max(count - self.freedom / window.n_outputs, 1.0)
         self.noise_root = frame.noise_root(residuals, spare)
-        # What precedes a window is distributed as the start of one.
-        self._before = triangular(frame.rows[:, : 1 + self.lags * frame.width]).T / np.sqrt(count)
-
-    def unroll(self, parameters: Array) -> tuple[Array, Array, Array]:
-        window, count = self._frame.window, len(parameters)
-        coefficients, constant = self._split(parameters)
-        memory = self.memory(parameters) @ self._before[1:]
-        memory = np.pad(memory, ((0, 0), (0, window.length - self.lags), (0, 0), (0, 0)))
-        return (
-            coefficients.reshape(count, window.n_outputs, self.lags + 1, -1).swapaxes(1, 2)[
-                :, ::-1
-            ],
-            constant[:, None] + memory[..., 0],
-            memory[..., 1:].reshape(count, window.length * window.n_outputs, -1),
-        )
 
     def memory(self, parameters: Array) -> Array:
         """The map from `lags` samples to what they add to each of the next `lags` equations."""
@@ -78,9 +64,31 @@ class ARX:
         draws = (self.noise_root @ draws).transpose(1, 2, 0)
         return np.vstack(list(map(solve_triangular, self._factors, draws))).T
 
-    def change_on(self, training: SignalMatrix) -> Array:
-        solution, _ = self._solve(self._reduced(self._frame.rows_of(training)))
-        return solution.ravel() - self.parameters
+    def filter(self, parameters: Array) -> Filter:
+        """The predictor with these parameters, which has no state but the lags."""
+        (coefficients,), (constant,) = self._split(parameters[None])
+        on_lags = np.zeros((self.lags + 1, len(constant), 1 + self._frame.width))
+        on_lags[..., 1:] = coefficients.reshape(len(constant), self.lags + 1, -1).swapaxes(0, 1)[
+            ::-1
+        ]
+        on_lags[0, :, 0] = constant
+        return Filter(np.zeros((len(constant), 0)), on_lags)
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The one-step error at the end of each window, times the root of its weight."""
+        regressors, outputs = self._windows
+        return outputs - regressors @ self.parameters.reshape(outputs.shape[1], -1).T
+
+    def tried(self) -> Tried:
+        """Laid out like `residuals`."""
+        return tried_on_folds(self._windows[0], self.residuals, self._ridge**2)
+
+    @cached_property
+    def _windows(self) -> tuple[Array, Array]:
+        frame = self._frame
+        rows = frame.windows() * np.sqrt(frame.matrix.weights)[:, None]
+        return rows[:, self._columns], rows[:, -frame.window.n_outputs :]
 
     def _split(self, parameters: Array) -> tuple[Array, Array]:
         """Each output's coefficients, oldest sample first, and its constant."""

@@ -5,7 +5,6 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.identification.noise_level import noise_floor
-from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import triangular
 
 
@@ -13,6 +12,9 @@ class Frame:
     """Channels of zero mean and unit variance, and windows in time order: (1, u₀, y₀, u₁, y₁, ...).
 
     Units and offsets end here, so nothing that is fitted depends on them.
+
+    Args:
+        floor: Given for a log that is standardised already, which is then taken as it is.
 
     Attributes:
         width: Channels in one sample, inputs first.
@@ -22,7 +24,7 @@ class Frame:
             on its rows equals one on all windows.
     """
 
-    def __init__(self, matrix: SignalMatrix) -> None:
+    def __init__(self, matrix: SignalMatrix, floor: Array | None = None) -> None:
         self.matrix, self.window = matrix, matrix.window
         inputs, self.width = self.window.n_inputs, self.window.n_inputs + self.window.n_outputs
         places = 1 + np.arange(self.window.length * self.width).reshape(-1, self.width)
@@ -30,7 +32,10 @@ class Frame:
         factor = matrix.factor[np.argsort(self.position)] / matrix.factor[0, 0]
         last = factor[-self.width :]
         self._mean, std = last[:, 0], np.linalg.norm(last[:, 1:], axis=1)
-        floor = noise_floor(matrix)
+        if floor is None:
+            floor = noise_floor(matrix)
+        else:
+            self._mean, std = np.zeros(self.width), np.ones(self.width)
         self._moves = std > np.concatenate([np.zeros(inputs), floor])
         # A constant output gets unit noise, so that it does not look infinitely precise.
         self._scale = np.where(self._moves, std, np.concatenate([np.ones(inputs), floor]))
@@ -40,10 +45,11 @@ class Frame:
 
     def rows_of(self, matrix: SignalMatrix) -> Array:
         """`rows` for any part of the log."""
-        rows = matrix.factor[np.argsort(self.position)].T.copy()
-        samples = rows[:, 1:].reshape(len(rows), -1, self.width)
-        rows[:, 1:] = self._scaled(samples, rows[:, :1, None]).reshape(len(rows), -1)
-        return rows
+        return self._in_time_order(matrix.factor.T)
+
+    def windows(self) -> Array:
+        """The log's windows themselves, laid out like `rows`."""
+        return self._in_time_order(self.matrix.columns())
 
     def samples(self, span: range) -> Array:
         """These rows of the log, each as (1, u, y)."""
@@ -63,11 +69,6 @@ class Frame:
         raw[:, 0] += np.tile(self._mean[self.window.n_inputs :], horizon)
         return raw
 
-    def raw_model(self, model: StateSpace) -> StateSpace:
-        """A model of the scaled samples, in the user's units."""
-        m, unit = self.window.n_inputs, np.where(self._moves, self._scale, np.inf)
-        return model.in_units(self._mean[:m], unit[:m], self._mean[m:], self.output_scale)
-
     def raw_covariance(self, covariance: Array) -> Array:
         """The covariance of a scaled prediction, in the user's units."""
         scale = np.tile(self.output_scale, self.window.horizon)
@@ -76,6 +77,12 @@ class Frame:
     def noise_root(self, residuals: Array, count: float) -> Array:
         """The lower-triangular root of the covariance of `count` one-step errors."""
         return triangular(np.vstack([residuals / np.sqrt(count), np.diag(self.floor)])).T
+
+    def _in_time_order(self, windows: Array) -> Array:
+        rows = windows[:, np.argsort(self.position)]
+        samples = rows[:, 1:].reshape(len(rows), -1, self.width)
+        rows[:, 1:] = self._scaled(samples, rows[:, :1, None]).reshape(len(rows), -1)
+        return rows
 
     def _scaled(self, samples: Array, one: Array) -> Array:
         return (samples - one * self._mean) * (self._moves / self._scale)

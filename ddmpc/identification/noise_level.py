@@ -5,7 +5,7 @@ from scipy.linalg import solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
-from ddmpc.errors import warn
+from ddmpc.errors import DataError
 from ddmpc.linalg import triangular
 
 
@@ -52,17 +52,15 @@ def estimate_noise_std(matrix: SignalMatrix) -> Array:
     return np.maximum(np.sqrt(np.maximum(steps - taken, 1) / precision), floor)
 
 
-def warn_if_noisier(matrix: SignalMatrix, ratio: Array) -> None:
-    """Warn about a given noise level, if the data contradict it.
+def check_noise_level(excess: Array, names: tuple[str, ...]) -> None:
+    """Refuse a given noise level that the log contradicts.
 
     Args:
-        ratio: For each predicted value, its residuals' variance over what that level explains.
+        excess: For each output, the size of its errors over what that level explains.
     """
-    excess = np.sqrt(ratio.reshape(matrix.window.horizon, -1).mean(axis=0))
-    worst = int(np.argmax(excess))
-    if excess[worst] > 3:
-        warn(
-            f"Output {matrix.data.output_names[worst]!r} is {excess[worst]:.3g} times less "
-            "predictable than the given noise allows, so the regions will be too small. The plant "
-            "has more noise than that, or needs a longer past. Give no noise to have it learnt."
+    if excess[worst := int(np.argmax(excess))] > 3:
+        raise DataError(
+            f"Output {names[worst]!r} is {excess[worst]:.3g} times less predictable than the given "
+            "noise allows, so the regions would be too small. The plant has more noise than that, "
+            "or needs a longer past. Give no noise to have it learnt."
         )

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from ddmpc.arguments import Array
-from ddmpc.data import SignalMatrix
 from ddmpc.identification.frame import deviance
+from ddmpc.identification.one_step import Filter, Tried, tried_on_folds
 from ddmpc.identification.record import Record, accumulate, observability
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import probes, psd_root
@@ -102,17 +102,12 @@ class PredictionErrorFit:
             model = trial
         return model
 
-    def unroll(self, parameters: Array) -> tuple[Array, Array, Array]:
-        order, length = self._order, self._record.frame.window.length
-        system = np.zeros((len(parameters), *self.system.shape))
-        system[:, self._free] = parameters
-        system = self._as_filter(system)
-        seen = observability(system[:, order:, :order], system[:, :order, :order], length)
-        pulses = seen[:, :-1] @ system[:, None, :order, order:]
-        pulses = np.concatenate([system[:, None, order:, order:], pulses], axis=1)
-        mean, root = self._state_distribution
-        constants = np.cumsum(pulses[..., 0], axis=1) + seen @ mean
-        return pulses[..., 1:], constants, seen.reshape(len(system), -1, order) @ root.T
+    def filter(self, parameters: Array) -> Filter:
+        """The predictor with these parameters."""
+        system = np.zeros(self.system.shape)
+        system[self._free] = parameters
+        on_state, on_sample = np.hsplit(self._as_filter(system), [self._order])
+        return Filter(on_state, on_sample[None])
 
     def deviations(self, limit: int) -> Array:
         jacobian = self._linearised[0]
@@ -122,11 +117,18 @@ class PredictionErrorFit:
         root = vectors[:, kept] * np.sqrt(values[kept]) / (values[kept] + 1)
         return probes(root.shape[1], limit) @ root.T * self._units
 
-    def change_on(self, training: SignalMatrix) -> Array:
-        """One Gauss–Newton step, since the minimum moves little."""
+    @property
+    def residuals(self) -> Array:
+        """The one-step error in each row of the record, times the root of its weight."""
+        return self._errors * self._record.root_weights
+
+    def tried(self) -> Tried:
+        """Laid out like `residuals`."""
         jacobian, errors = self._linearised
-        kept = self._record.covered_by(training).repeat(self._outputs)
-        return _regress(jacobian[kept], errors[kept], 1.0) * self._units
+        held, leverage, misfit = tried_on_folds(jacobian, errors[:, None], np.ones((1, 1)))
+        shape = self._errors.shape
+        leverage = np.broadcast_to(leverage.reshape(shape).mean(axis=1, keepdims=True), shape)
+        return Tried(held.reshape(shape) @ self.noise_root.T, leverage, misfit)
 
     def _as_filter(self, system: Array) -> Array:
         """Θ as a map of (x, 1, u, y), whose transition matrix is A − KC."""

@@ -1,13 +1,12 @@
 """The log as time series, and linear recursions along it."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ddmpc.arguments import Array
-from ddmpc.data import SignalMatrix
 from ddmpc.identification.frame import Frame
 
 _LARGEST_GROWTH = 1e8  # beyond this, the square of a power has no digit left
+_LONG_RUN = 400  # samples that a filter must last, however short the experiments are
 
 
 class Record:
@@ -15,6 +14,7 @@ class Record:
 
     Attributes:
         samples: One row (1, u, y) each.
+        rows: Where they lie in the log.
         parts: The rows of each experiment.
         ends: The rows at which a window ends.
         root_weights: The root of how much each row counts, as a column.
@@ -24,22 +24,16 @@ class Record:
     def __init__(self, frame: Frame) -> None:
         self.frame, matrix, length = frame, frame.matrix, frame.window.length
         spans = [span for span in matrix.data.spans if len(span) >= length]
-        self._rows = np.concatenate(spans)
+        self.rows = np.concatenate(spans)
         self.samples = np.vstack([frame.samples(span) for span in spans])
         stops = np.cumsum([len(span) for span in spans])
         self.parts = [
             slice(stop - len(span), stop) for stop, span in zip(stops, spans, strict=True)
         ]
         self.longest = max(map(len, spans))
-        self.ends = np.searchsorted(self._rows, matrix.starts + length - 1)
-        weights = matrix.weights[np.searchsorted(self.ends, np.arange(len(self._rows)))]
+        self.ends = np.searchsorted(self.rows, matrix.starts + length - 1)
+        weights = matrix.weights[np.searchsorted(self.ends, np.arange(len(self.rows)))]
         self.root_weights, self.count = np.sqrt(weights)[:, None], float(weights.sum())
-
-    def covered_by(self, part: SignalMatrix) -> NDArray[np.bool_]:
-        """Which rows lie in one of these windows."""
-        covered = np.zeros(len(part.data), dtype=bool)
-        covered[part.starts[:, None] + np.arange(part.window.length)] = True
-        return covered[self._rows]
 
     def can_run(self, transition: Array) -> bool:
         """Whether a filter with this transition matrix stays bounded over the experiments.
@@ -51,7 +45,8 @@ class Record:
             if not np.abs(power).max() < _LARGEST_GROWTH:
                 return False
             power = power @ power
-        return bool(np.abs(np.linalg.eigvals(transition)).max() < 1 + 2 / self.longest)
+        radius = np.abs(np.linalg.eigvals(transition)).max()
+        return bool(radius < 1 + 2 / max(self.longest, _LONG_RUN))
 
 
 def accumulate(pushes: Array, transition: Array) -> Array:

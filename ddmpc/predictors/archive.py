@@ -12,6 +12,7 @@ from ddmpc.predictors.drift import carry_over
 
 # Excitation relative to the first log: the reserve fades out between these two.
 _POOR, _RICH = 0.25, 0.5
+_SHORT_PAST = 8
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,14 @@ class Archive:
     first_factor: Array
 
     @classmethod
-    def start(cls, matrix: SignalMatrix) -> Archive:
-        """An archive of the first log alone."""
-        data = matrix.data
-        return cls(matrix.window, data, data, len(data), len(data), _input_factor(matrix))
+    def start(cls, data: Trajectory, window: Window, short: bool) -> Archive:
+        """An archive of the first log alone.
+
+        Args:
+            short: The fit needs no more excitation for a longer past, so judge it on a short one.
+        """
+        window = replace(window, past=min(window.past, _SHORT_PAST)) if short else window
+        return cls(window, data, data, len(data), len(data), _input_factor(_inputs(data, window)))
 
     def extended(self, samples: Trajectory, capacity: int, follows_on: bool) -> Archive:
         """This archive with `samples` added, and at most `capacity` recent ones kept."""
@@ -69,7 +74,7 @@ class Archive:
 
     def _excitation(self, data: Trajectory, weights: Array | None = None) -> float:
         """The power of the inputs in their weakest direction, relative to the first log's."""
-        matrix = SignalMatrix(data, self.window.past, self.window.horizon, weights=weights)
+        matrix = _inputs(data, self.window, weights)
         size, columns = len(self.first_factor), matrix.effective_columns
         if columns < 2 * size:
             return 0.0
@@ -77,6 +82,11 @@ class Archive:
         # Even white noise is this much weaker in the worst direction of a finite sample.
         by_chance = 1 - np.sqrt(size / columns)
         return float(np.linalg.svd(relative, compute_uv=False)[-1] / by_chance) ** 2
+
+
+def _inputs(data: Trajectory, window: Window, weights: Array | None = None) -> SignalMatrix:
+    inputs_only = data.with_samples(data.u, data.y[:, :0], data.breaks)
+    return SignalMatrix(inputs_only, window.past, window.horizon, weights=weights)
 
 
 def _input_factor(matrix: SignalMatrix) -> Array:

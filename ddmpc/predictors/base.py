@@ -11,16 +11,21 @@ from numpy.typing import ArrayLike
 from ddmpc import storage
 from ddmpc.arguments import Array, as_count, as_positive, as_signal, as_std, check_choice
 from ddmpc.data import SignalMatrix, Trajectory, Window
-from ddmpc.data.dead_time import estimate_dead_time
+from ddmpc.data.signal_matrix import check_log_size
 from ddmpc.errors import DataError, SettingError, UnsupportedError, warn
+from ddmpc.identification.known import Knowledge
+from ddmpc.identification.noise_level import check_noise_level
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import saved_class, saving
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.estimator import fit_estimator
+from ddmpc.predictors.fit import Fit
+from ddmpc.predictors.fitted_window import check_log, fitted_window
 from ddmpc.predictors.model import LinearModel
-from ddmpc.predictors.state_space import realise
+from ddmpc.predictors.saved_fit import fit_from, fit_section
 from ddmpc.predictors.window_choice import Length, choose_window
-from ddmpc.screening.fit_warnings import log_warnings
+from ddmpc.screening.analysis import analyse
+from ddmpc.screening.fit_warnings import check_raw_fit
 from ddmpc.uncertainty import Prediction
 
 if TYPE_CHECKING:
@@ -74,6 +79,9 @@ class Predictor:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     scales: Scales
+    _known: Any = None
+    _feedthrough: bool | None = None
+    _has_posterior = False  # whether the method can do without the log's own windows
 
     def __init__(
         self,
@@ -85,17 +93,25 @@ class Predictor:
         matrix: str = "hankel",
     ) -> None:
         data = Trajectory.concatenate(data)
-        check_choice(matrix, ("hankel", "page"), "matrix")
+        check_choice(matrix, ["posterior"] * self._has_posterior + ["hankel", "page"], "matrix")
         self._matrix = matrix
         self._noise_std = None if noise_std is None else as_std(noise_std, data.n_outputs)
-        if "_model" not in vars(self):  # `from_section` brings one
-            with single_thread():
-                _log.info("Choosing the window for %d samples", len(data))
-                lengths = choose_window(data, past, horizon, matrix)
-                _log.info("Fitting and calibrating, with past %d and horizon %d", *lengths)
-                self._start(data, *lengths)
-            for message in log_warnings(data, self._window, self.model.gain):
-                warn(message)
+        knowledge = Knowledge.of(self._known, data.input_names, data.output_names)
+        self._known = knowledge.by_index() or None
+        if "_model" in vars(self):  # `from_section` brings one
+            self._plant_fit = self._blank_fit(data, self._weights)
+            return
+        check_log_size(data)
+        analysis = analyse(data)
+        with single_thread():
+            self._start(analysis.data, past, horizon)
+        messages = analysis.messages
+        if self._matrix != "posterior":
+            check_raw_fit(analysis, self._window, self.model.gain)
+        elif self._feedthrough is None and (doubt := analysis.feedthrough_doubt):
+            messages.append(doubt)
+        for message in messages:
+            warn(message)
 
     def estimate(self, queries: Array, outputs: Array) -> ArrayLike:
         """The gain K with outputs ≈ queries·Kᵀ. This is the method that a subclass defines.
@@ -141,21 +157,44 @@ class Predictor:
         """
         return fit_estimator(self, matrix, self._noise_std), None
 
-    def _start(self, data: Trajectory, past: int, horizon: int) -> None:
+    def _declared_noise(self, outputs: int) -> Array | None:
+        """The standard deviation of each sensor's noise, if the regions are to rest on that."""
+        return self._noise_std if self._matrix == "posterior" else None
+
+    def _blank_fit(self, data: Trajectory, weights: Array | None = None) -> Fit:
+        known = Knowledge.of(self._known, data.input_names, data.output_names)
+        return Fit(data, weights, known, self._feedthrough, self._declared_noise(data.n_outputs))
+
+    def _start(self, data: Trajectory, past: Past, horizon: Past) -> None:
         """Fit on a first log."""
         self.input_names, self.output_names = data.input_names, data.output_names
-        self._log_length = len(data)
-        self._archive = Archive.start(self._fit_on(data, past, horizon))
+        self._log_length, fit = len(data), self._blank_fit(data)
+        if self._matrix == "posterior":
+            check_log(data, past, horizon)
+            _log.info("Fitting the plant on %d samples", len(data))
+            window = fitted_window(fit, past, horizon)
+            if fit.noise_std is not None and analyse(data).screened:
+                found = np.linalg.norm(fit.plant.noise_root, axis=1) * fit.plant.output_unit
+                check_noise_level(found / fit.declared_std, data.output_names)
+        else:
+            _log.info("Choosing the window for %d samples", len(data))
+            lengths = choose_window(data, past, horizon, self._matrix)
+            window = Window(*lengths, data.n_inputs, data.n_outputs)
+        _log.info("Calibrating, with past %d and horizon %d", window.past, window.horizon)
+        self._fit_on(fit, window)
+        self._archive = Archive.start(data, window, short=self._matrix == "posterior")
         self.scales = Scales(data.u.mean(0), data.u.std(0), data.y.mean(0), data.y.std(0))
 
-    def _fit_on(
-        self, data: Trajectory, past: int, horizon: int, weights: Array | None = None
-    ) -> SignalMatrix:
-        matrix = SignalMatrix(data, past, horizon, self._matrix, weights)
-        self._window = matrix.window
-        self._model, self._details = self._fit(matrix)
-        self._data, self._weights = data, weights
-        return matrix
+    def _fit_on(self, fit: Fit, window: Window) -> None:
+        self._is_posterior = self._matrix == "posterior"
+        if self._is_posterior:
+            self._model, self._details = fit.window_model(window), None
+        else:
+            matrix = SignalMatrix(fit.data, window.past, window.horizon, self._matrix, fit.weights)
+            self._window = window
+            self._model, self._details = self._fit(matrix)
+        self._window, self._plant_fit = window, fit
+        self._data, self._weights = fit.data, fit.weights
 
     @property
     def _fitted(self) -> Any:
@@ -175,6 +214,16 @@ class Predictor:
     def sample_weights(self) -> Array | None:
         """How much each sample of `data` counts after an update, or None if all count alike."""
         return self._weights
+
+    @property
+    def plant_fit(self) -> Fit:
+        """The one model of the plant, which controllers filter with; fitted when first used."""
+        return self._plant_fit
+
+    @property
+    def is_posterior(self) -> bool:
+        """Whether the predictions are those of `plant_fit`, and not of the log's own windows."""
+        return self._is_posterior
 
     @property
     def model(self) -> LinearModel:
@@ -198,8 +247,7 @@ class Predictor:
         With a dead time d, u_k first acts on y_k+d+1. A response that starts slowly can add a few
         samples. It is NaN where the log shows no effect from one sample to the next.
         """
-        with single_thread():
-            return estimate_dead_time(self.data)
+        return analyse(self.data).dead_times.copy()
 
     @property
     def n_inputs(self) -> int:
@@ -234,41 +282,51 @@ class Predictor:
     def simulate(self, u_past: ArrayLike, y_past: ArrayLike, u: ArrayLike) -> Array:
         """The outputs for any number of input rows, shaped (rows, outputs).
 
-        Predictions are chained: the last `past` inputs and predicted outputs start the next one.
-        The last input is held to fill the last horizon.
+        The default runs the fitted plant from the state that the past rows show. A predictor on a
+        Hankel or Page matrix chains its own predictions: the last `past` inputs and predicted
+        outputs start the next one, and the last input is held to fill the last horizon.
 
         Args:
             u_past: The inputs of the `past` rows just before `u`, oldest first.
             y_past: The measured outputs of the same rows.
             u: The inputs, shaped (rows, inputs).
         """
-        past, horizon, rows = self.past, self.horizon, len(as_signal(u, "u"))
+        past, rows = self.past, len(as_signal(u, "u"))
         u_past = as_signal(u_past, "u_past", (past, self.n_inputs))
-        u = np.vstack([u_past, as_signal(u, "u", (rows, self.n_inputs))])
-        u = np.pad(u, ((0, horizon), (0, 0)), mode="edge")
-        y = np.zeros((len(u), self.n_outputs))
-        y[:past] = as_signal(y_past, "y_past", (past, self.n_outputs))
+        y_past = as_signal(y_past, "y_past", (past, self.n_outputs))
+        u = as_signal(u, "u", (rows, self.n_inputs))
+        with np.errstate(over="ignore", invalid="ignore"), single_thread():
+            run = self.plant_fit.simulate if self._is_posterior else self._chained
+            y = run(u_past, y_past, u)
+        if not np.isfinite(y).all():
+            raise DataError(
+                f"The outputs overflow after {np.isfinite(y).all(axis=1).argmin()} rows, as the "
+                "model is unstable. Simulate fewer rows."
+            )
+        return y
+
+    def _chained(self, u_past: Array, y_past: Array, u: Array) -> Array:
+        past, horizon, rows = self.past, self.horizon, len(u)
+        u = np.pad(np.vstack([u_past, u]), ((0, horizon), (0, 0)), mode="edge")
+        y = np.vstack([y_past, np.full((rows + horizon, self.n_outputs), np.nan)])
         for k in range(past, past + rows, horizon):
-            with np.errstate(over="ignore", invalid="ignore"):
-                ahead = self.predict(u[k - past : k], y[k - past : k], u[k : k + horizon]).y
-            if not np.isfinite(ahead).all():
-                raise DataError(
-                    f"The outputs overflow after {k - past} rows, as the model is unstable. "
-                    "Simulate fewer rows."
-                )
-            y[k : k + horizon] = ahead
+            if not np.isfinite(y[k - past : k]).all():
+                break
+            y[k : k + horizon] = self.predict(
+                u[k - past : k], y[k - past : k], u[k : k + horizon]
+            ).y
         return y[past : past + rows]
 
     def to_state_space(self) -> "scipy.signal.StateSpace":
-        """The dynamics as a discrete state-space model, in deviations from a steady state.
+        """The fitted plant as a discrete state-space model, in deviations from a steady state.
 
-        It has the fewest states that follow the step response of `simulate` to within that
-        response's own error. Its `dt` is the log's sample time, or 1 if the log has none.
+        It leaves out the states that only noise drives, and those that are lost in the fit's doubt.
+        Its `dt` is the log's sample time, or 1 if the log has none.
         """
         import scipy.signal  # slow to load
 
         with single_thread():
-            matrices = realise(self.model, self.scales.input_std, self.scales.output_std)
+            matrices = self.plant_fit.plant.input_output_model()
         return scipy.signal.StateSpace(*matrices, dt=self.data.sample_time or 1.0)
 
     def refit(self, data: Data) -> Self:
@@ -280,7 +338,7 @@ class Predictor:
         self.data.check_same_plant(data)
         other = copy.copy(self)
         with single_thread():
-            other._start(data, self.past, self.horizon)
+            other._start(analyse(data).data, self.past, self.horizon)
         return other
 
     def update(
@@ -312,7 +370,7 @@ class Predictor:
         with single_thread():
             updated._archive = self._archive.extended(samples, capacity, follows_on)
             data, weights = updated._archive.weighted(forgetting)
-            updated._fit_on(data, self.past, self.horizon, weights)
+            updated._fit_on(self.plant_fit.updated(data, weights), self._window)
         # One step, which Ctrl-C cannot split. No object is changed in place, so a shallow copy of
         # the attributes is enough to go back.
         vars(self).update(vars(updated))
@@ -373,6 +431,8 @@ class Predictor:
                 "output_mean": self.scales.output_mean,
                 "output_std": self.scales.output_std,
             },
+            "fit": fit_section(self.plant_fit),
+            "posterior": self._is_posterior,
             "updates": saving.archive_section(self._archive),
         }
 
@@ -399,6 +459,9 @@ class Predictor:
             output_std=storage.array_in(first, "output_std", data.n_outputs),
         )
         kind.__init__(self, data, past, horizon, **saving.arguments_from(section["settings"], kind))
+        self._is_posterior = bool(section.get("posterior"))
+        if section.get("fit") is not None:
+            self._plant_fit = fit_from(section["fit"], self._plant_fit)
         self._restore(section)
         return self
 

@@ -10,13 +10,13 @@ from scipy.special import chdtr, chdtri
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Window
 from ddmpc.data.excitation import check_excitation
-from ddmpc.errors import DataError, warn
+from ddmpc.errors import DataError
 from ddmpc.identification.noise_level import noise_floor
 from ddmpc.linalg import diagonalise
 from ddmpc.predictors.model import LinearModel
 from ddmpc.uncertainty.error_model import ErrorModel, LeverageErrorModel
 from ddmpc.uncertainty.radius import SCOPES, CalibratedRadius, GaussianRadius
-from ddmpc.uncertainty.sensor_noise import split_sensor_noise
+from ddmpc.uncertainty.sensor_noise import SensorNoise
 
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 _SCORED_PER_FOLD, _QUANTILES = 4000, 4001  # bounds on the time and the memory
@@ -69,12 +69,12 @@ def calibrated(
         fit: Refits the predictor, with a `LeverageErrorModel`, on a fold's windows. It raises a
             `DataError` if they do not suffice, and that fold is left out.
     """
-    error_model = split_sensor_noise(model.error_model, matrix)
+    error_model = SensorNoise.of(matrix).split(model.error_model)
     return replace(model, error_model=replace(error_model, radius=_cross_validate(matrix, fit)))
 
 
-def warn_if_too_small(model: LinearModel, matrix: SignalMatrix, in_log: Array) -> None:
-    """Warn if the log's own errors say that Theorem 1's region would miss twice as often as stated.
+def check_region(model: LinearModel, matrix: SignalMatrix, in_log: Array) -> None:
+    """Refuse a region of Theorem 1 that, by the log's own errors, misses twice as often as stated.
 
     The theorem takes Γ to be the plant's. One that is estimated under coloured noise has partly
     learnt to predict that noise, and the free response that it then misses is in no covariance.
@@ -95,7 +95,7 @@ def warn_if_too_small(model: LinearModel, matrix: SignalMatrix, in_log: Array) -
     coverage = chdtr(len(outputs), chdtri(len(outputs), _TAIL) / ratio)
     samples = freedom * window.n_outputs
     if coverage < 1 - 2 * _TAIL and ratio * samples > chdtri(samples, _FALSE_ALARM):
-        warn(
+        raise DataError(
             f"Under this coloured noise, a {1 - _TAIL:.0%} region would hold only about "
             f"{coverage:.0%} of measured windows. Theorem 1 does not allow for the error of an "
             "estimated Γ, nor for any noise but that. Give no noise, to have the region learnt, "

@@ -9,18 +9,19 @@ from numpy.typing import ArrayLike
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix
 from ddmpc.errors import SettingError
-from ddmpc.identification.noise_level import estimate_noise_std, noise_floor, warn_if_noisier
+from ddmpc.identification.noise_level import check_noise_level, estimate_noise_std, noise_floor
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.base import Data, Past, Predictor
 from ddmpc.predictors.calibration import (
     calibrated,
     check_enough_data,
+    check_region,
     residual_error_model,
-    warn_if_too_small,
 )
 from ddmpc.predictors.gamma import own_copy, resolve_gamma
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.program import Program, Solution
+from ddmpc.screening.analysis import analyse
 from ddmpc.uncertainty.error_model import ErrorModel
 from ddmpc.uncertainty.noise import NoiseModel
 from ddmpc.uncertainty.noise.columns import ColumnNoise
@@ -80,7 +81,12 @@ class DirectPredictor(Predictor):
     @property
     def gamma(self) -> Array:
         """The Γ that `gamma` stands for, shaped (outputs x horizon, outputs x past)."""
+        if self._matrix == "posterior":
+            return self.model.gain[:, self.model.window.past_outputs].copy()
         return self._fitted.gamma.copy()
+
+    def _declared_noise(self, outputs: int) -> Array | None:
+        return self._noise_std if self._noise is None else self._noise.online_std(outputs)
 
     @abstractmethod
     def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
@@ -124,13 +130,15 @@ class DirectPredictor(Predictor):
             assert self._noise_std is not None
             std = np.maximum(self._noise_std, floor)
             model, problem = self._fit_once(matrix, WindowNoise.white(matrix.window, std))
+        if other_log or not analyse(matrix.data).screened:
+            return model, problem  # an update may well span a change of the plant
         _check_noise_level(matrix, problem.program)
         estimated = isinstance(
             self._gamma if self._region_gamma is None else self._region_gamma, str
         )
         if estimated and self._noise is not None and self._noise.coloured:
             to_error = error_map(problem.region_gamma)
-            warn_if_too_small(model, matrix, to_error @ problem.noise.log @ to_error.T)
+            check_region(model, matrix, to_error @ problem.noise.log @ to_error.T)
         return model, problem
 
     def _learn(self, matrix: SignalMatrix) -> tuple[LinearModel, PredictionProblem]:
@@ -179,11 +187,12 @@ def refuse_shared_noise(method: str) -> SettingError:
 
 
 def _check_noise_level(matrix: SignalMatrix, program: Program) -> None:
-    """Warn if the outputs have more rank than the given noise explains (Lemma 1's condition)."""
+    """Refuse outputs that have more rank than the given noise explains (Lemma 1's condition)."""
     window = matrix.window
     freedom = matrix.effective_columns - window.query_size
     if freedom < 10:
         return
     unexplained = matrix.factor[window.query_size :, window.query_size :] / program.future_scale
     expected = 1 + np.sum(program.scaled(program.gamma(0.0)) ** 2, axis=1)
-    warn_if_noisier(matrix, np.sum(unexplained**2, axis=1) / freedom / expected)
+    ratio = np.sum(unexplained**2, axis=1) / freedom / expected
+    check_noise_level(np.sqrt(ratio.reshape(window.horizon, -1).mean(0)), matrix.data.output_names)

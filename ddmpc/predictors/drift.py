@@ -25,9 +25,9 @@ def carry_over(old: Trajectory, new: Trajectory, weights: Array, past: int) -> T
     u_std, y_std = (np.where(np.ptp(s, axis=0) > 0, s.std(axis=0), 1.0) for s in (old.u, old.y))
 
     def windows(data: Trajectory, weights: Array | None = None) -> SignalMatrix:
-        scaled = data.with_samples(
-            (data.u - u_mean) / u_std, (data.y - y_mean) / y_std, data.breaks
-        )
+        # For a gain and an offset, the values that bridge a slow sensor's gaps will do.
+        u, y, none = (data.u - u_mean) / u_std, (data.y - y_mean) / y_std, data.missing & False
+        scaled = data.with_samples(u, y, data.breaks, none)
         return SignalMatrix(scaled, past, 1, weights=weights)
 
     before, after = windows(old), windows(new, weights)

@@ -1,13 +1,19 @@
 """The minimum mean-squared-error predictor."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.linalg import qr
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, check_choice
+from ddmpc.errors import SettingError
+from ddmpc.predictors.base import Data, Past
 from ddmpc.predictors.direct import DirectPredictor, PredictionProblem
 from ddmpc.predictors.program import Solution
+from ddmpc.uncertainty.noise import NoiseModel
 from ddmpc.uncertainty.noise.columns import ColumnNoise, divide
 from ddmpc.uncertainty.noise.window import WindowNoise
 from ddmpc.uncertainty.theorem import error_map
@@ -29,12 +35,66 @@ class MinMSEPredictor(DirectPredictor):
             output, for the region of Theorem 1 with columns taken to be independent.
         noise: Any other Gaussian output noise, as a `NoiseModel`. With neither this nor
             `noise_std`, the uncertainty is learnt from the data.
-        matrix: "hankel" for overlapping windows, "page" for disjoint ones.
+        matrix: "posterior" for the windows that the fitted plant expects, which is the most
+            accurate, and holds under feedback. "hankel" for the log's overlapping windows, and
+            "page" for its disjoint ones, as in the paper. "auto" takes the first, unless
+            `noise_std`, `noise`, `affine`, `gamma` or `region_gamma` asks for the paper's setting.
         affine: Allow for an operating point other than zero.
-        gamma: How to estimate Γ: "smm", "subspace" or "wasserstein"; or Γ itself, for instance
+        gamma: How to estimate Γ: "smm", the default, "subspace" or "wasserstein"; or Γ itself, for instance
             from `gamma_from_model` or `gamma_from_data`.
         region_gamma: The Γ for the bias and the region, if it is not `gamma`.
+        known: What is certain of the plant, by name or index. An (input, output) pair is 0 for no
+            effect, or "+" or "-" for the sign of its gain. An output may be "integrates".
+
+    Raises:
+        DataError: The log is too short or too still, or contradicts `known`.
     """
+
+    _has_posterior = True
+
+    def __init__(
+        self,
+        data: Data,
+        past: Past = "auto",
+        horizon: Past = "auto",
+        *,
+        noise_std: ArrayLike | None = None,
+        noise: NoiseModel | None = None,
+        matrix: str = "auto",
+        affine: bool = True,
+        gamma: str | ArrayLike | None = None,
+        region_gamma: str | ArrayLike | None = None,
+        known: Mapping[Any, Any] | None = None,
+    ) -> None:
+        check_choice(matrix, ("auto", "posterior", "hankel", "page"), "matrix")
+        given = {"noise": noise, "gamma": gamma, "region_gamma": region_gamma}
+        raw = [name for name, value in given.items() if value is not None]
+        raw += ["affine=False"] * (not affine)
+        if matrix == "auto":
+            matrix = "hankel" if raw or noise_std is not None else "posterior"
+        if matrix == "posterior" and raw:
+            raise SettingError(
+                f'{raw[0]} belongs to a Hankel or Page matrix, and not to matrix="posterior".'
+            )
+        if matrix != "posterior" and known:
+            raise SettingError(
+                'known needs matrix="posterior": the windows of a log cannot be made to keep to '
+                "it. Give that, and leave out noise, gamma, region_gamma and affine."
+            )
+        self._known = known
+        super().__init__(
+            data,
+            past,
+            horizon,
+            noise_std=noise_std,
+            noise=noise,
+            matrix=matrix,
+            affine=affine,
+            gamma="smm" if gamma is None else gamma,
+            region_gamma=region_gamma,
+        )
+        if matrix == "posterior":
+            self._gamma = None
 
     def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
         """(32): the unified program with W = Γ and λ = λ_MSE."""

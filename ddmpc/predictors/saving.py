@@ -4,6 +4,7 @@ docs/saving.md fixes the names used here. They must stay, whatever the classes c
 """
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from ddmpc.arguments import as_count
 from ddmpc.data import Trajectory, Window
 from ddmpc.errors import DataError, UnsupportedError
+from ddmpc.identification.known import Facts
 from ddmpc.predictors.archive import Archive
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.saved_class import is_ours
@@ -35,6 +37,7 @@ _KEYS = {
     "region_gamma": "region_gamma",
     "exact": "exact",
     "feedthrough": "feedthrough",
+    "known": "known",
 }
 _NO_SETTINGS = ("data", "past", "horizon")
 _NOISE_FORMS = ("std", "covariance", "autocovariance", "full")
@@ -69,7 +72,7 @@ def settings_of(predictor: object) -> Section:
 
 def arguments_from(settings: Section, kind: type) -> dict[str, Any]:
     """The inverse of `settings_of`. No default stands in for a setting that is missing."""
-    keys = setting_keys(kind)
+    keys, settings = setting_keys(kind), {"known": None} | settings  # which format 2 lacks
     missing = [key for key in keys.values() if key not in settings]
     if missing and not is_ours(kind):
         raise DataError(
@@ -79,6 +82,8 @@ def arguments_from(settings: Section, kind: type) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Facts):
+        return {"known": [[key, fact] for key, fact in value.items()]}
     if not isinstance(value, NoiseModel):
         return value
     given = value.arguments
@@ -88,6 +93,8 @@ def _plain(value: Any) -> Any:
 
 
 def _rebuilt(value: Any) -> Any:
+    if isinstance(value, dict) and value.keys() == {"known"}:
+        return {tuple(key) if isinstance(key, list) else key: x for key, x in value["known"]}
     if not (isinstance(value, dict) and "NoiseModel" in value):
         return value
     noise = value["NoiseModel"]
@@ -105,7 +112,8 @@ def _rebuilt(value: Any) -> Any:
 
 def log_section(data: Trajectory) -> Section:
     """The samples of a log. Its names and sample time are saved once, with the predictor."""
-    return {"u": data.u, "y": data.y, "breaks": np.array(data.breaks, dtype=int)}
+    section = {"u": data.u, "y": data.y, "breaks": np.array(data.breaks, dtype=int)}
+    return section | {"missing": data.missing if data.missing.any() else None}
 
 
 def log_from(section: Section, predictor: Section) -> Trajectory:
@@ -117,6 +125,7 @@ def log_from(section: Section, predictor: Section) -> Trajectory:
         input_names=predictor["input_names"],
         output_names=predictor["output_names"],
         breaks=section["breaks"],
+        missing=section.get("missing"),
     )
 
 
@@ -133,7 +142,10 @@ def archive_section(archive: Archive) -> Section:
 
 def archive_from(predictor: Section, window: Window) -> Archive:
     """The inverse of `archive_section`, given the section of the `predictor`."""
-    section, size = predictor["updates"], window.n_inputs * window.length
+    section = predictor["updates"]
+    past = len(array_in(section, "input_covariance_root", None, None)) // window.n_inputs
+    window = replace(window, past=as_count(past - window.horizon, "the past of the updates"))
+    size = window.n_inputs * window.length
     recent, reserve = (log_from(section[name], predictor) for name in ("recent", "reserve"))
     end = as_count(section["reserve_end"], "reserve_end", len(reserve))
     seen = as_count(section["samples_seen"], "samples_seen", max(end, len(recent)))

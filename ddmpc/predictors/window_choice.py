@@ -1,4 +1,4 @@
-"""The lengths of the past window and of the horizon, chosen from the data."""
+"""The lengths of the past window and of the horizon that suit a Hankel or Page matrix."""
 
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
@@ -20,13 +20,13 @@ from ddmpc.screening.fit_warnings import out_of_reach
 Length: TypeAlias = int | Literal["auto"]
 
 # A controller's step takes longer as either grows, and a chained model gains little beyond these.
-_SHORT_HORIZON, _LONG_HORIZON, _LONG_PAST = 10, 30, 32
+SHORT_HORIZON, LONG_HORIZON, _LONG_PAST = 10, 30, 32
 # Windows per regressor. With n of them, estimation multiplies the squared error by n/(n − 1).
 _FEWEST, _ENOUGH, _AMPLE = 1.5, 2, 4
 _TIE = 0.01  # a longer past must lower the squared error by more than this share
 _EXACT = 1e-7  # an error this small, on unit variance, is as good as none
-_RESPONSE_STEPS = 300  # enough to see a rise time that asks for `_LONG_PAST`
-_RUNAWAY = 8.0  # growth while the time doubles: an integrator's is 2, a double integrator's 4
+RESPONSE_STEPS = 300  # enough to see a rise time that asks for `_LONG_PAST`
+RUNAWAY = 8.0  # growth while the time doubles: an integrator's is 2, a double integrator's 4
 _ENOUGH_WINDOWS, _LARGEST_WINDOW = 20_000, 1000  # bounds on the cost of choosing
 
 
@@ -43,10 +43,10 @@ def choose_window(
     A log that is short or poorly excited gets less of both.
     """
     check_log_size(data)
-    given_past, given_horizon = _given(past, "past"), _given(horizon, "horizon")
+    given_past, given_horizon = given_length(past, "past"), given_length(horizon, "horizon")
     if given_past and given_horizon:
         return given_past, given_horizon
-    stride = 1 if kind == "hankel" else _LONG_PAST + (given_horizon or _LONG_HORIZON)
+    stride = 1 if kind == "hankel" else _LONG_PAST + (given_horizon or LONG_HORIZON)
     data = busiest_stretch(data, _ENOUGH_WINDOWS * stride)
     if len(data) < 2:
         return given_past or 1, given_horizon or 1  # the fit says how many samples it takes
@@ -69,7 +69,7 @@ def choose_window(
         return longest(((lags, h) for h in range(steps, max(steps, wanted) + 1)), per_regressor)[1]
 
     dead_times = estimate_dead_time(data)
-    lags, short = given_past or 1, [(given_past or h, h) for h in range(1, _SHORT_HORIZON + 1)]
+    lags, short = given_past or 1, [(given_past or h, h) for h in range(1, SHORT_HORIZON + 1)]
     steps = given_horizon or longest(short, _ENOUGH)[1]
     if not given_past:
         reach = longer_past(int(np.nanmax(dead_times, initial=0)) + _LONG_PAST, _ENOUGH)
@@ -84,16 +84,16 @@ def choose_window(
             warn(message)
     # A response that is too faint to show from one sample to the next is a slow one.
     faint = np.isnan(first[:, 0]) & data.y.any(axis=0)
-    rise = _RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
+    rise = RESPONSE_STEPS if faint.any() else _rise_time(data, lags)
     if not given_past:
         lags = longer_past(dead_time + min((rise - dead_time) // 8, _LONG_PAST), _AMPLE)
     if not given_horizon:
         steps = longer_horizon(dead_time + steps, _ENOUGH)
-        steps = longer_horizon(min(rise // 2, _LONG_HORIZON), _AMPLE)
+        steps = longer_horizon(min(rise // 2, LONG_HORIZON), _AMPLE)
     return lags, steps
 
 
-def _given(length: Length, name: str) -> int:
+def given_length(length: Length, name: str) -> int:
     """The checked number, or 0 for "auto"."""
     if isinstance(length, str):
         check_choice(length, ["auto"], f"{name}, unless a number,")
@@ -148,8 +148,8 @@ def _rise_time(data: Trajectory, past: int) -> int:
     """
     if max(map(len, data.spans)) <= past:
         return 0
-    response = Autoregression(Lags(data, past), False).step_response(past + _RESPONSE_STEPS)
-    return rise_time(response, 0.9, _RUNAWAY) or 0
+    response = Autoregression(Lags(data, past), False).step_response(past + RESPONSE_STEPS)
+    return rise_time(response, 0.9, RUNAWAY) or 0
 
 
 def _regularised(rows: Array, count: int) -> Array:

@@ -31,6 +31,9 @@ class Fitted(Protocol):
     def data(self) -> Trajectory: ...
 
     @property
+    def is_posterior(self) -> bool: ...
+
+    @property
     def model(self) -> Any: ...
 
 
@@ -41,14 +44,16 @@ def fit_warnings(predictor: Fitted) -> list[str]:
     Damage that it took for data is, as in samples that an update added.
     """
     analysis, model = analyse(predictor.data), predictor.model
-    messages = out_of_reach(analysis.data, analysis.dead_times, model.window.past)
+    raw = not predictor.is_posterior
+    messages = out_of_reach(analysis.data, analysis.dead_times, model.window.past) if raw else []
     if analysis.data is not predictor.data:
         damage = " ".join(finding.message for finding in analysis.damage.findings)
         return [
             *messages,
             f"{damage} The fit takes that for the plant's doing. Fit on ddmpc.diagnose(data).data.",
         ]
-    return messages + (analysis.doubts or _faults(analysis, model.window, model.gain))
+    faults = _faults(analysis, model.window, model.gain) if raw else []
+    return messages + (analysis.doubts or faults)
 
 
 def check_raw_fit(analysis: Analysis, window: Window, gain: Array) -> None:
@@ -62,17 +67,6 @@ def check_raw_fit(analysis: Analysis, window: Window, gain: Array) -> None:
     """
     if faults := _faults(analysis, window, gain):
         raise DataError(f"{faults[0]} {_ANYWAY}")
-
-
-def log_warnings(data: Trajectory, window: Window, gain: Array) -> list[str]:
-    """One message for each fault of the log that makes a fit wrong, and none if it is sound."""
-    analysis = analyse(data)
-    if analysis.data is not data:
-        damage = " ".join(finding.message for finding in analysis.damage.findings)
-        return [
-            f"{damage} The fit takes that for the plant's doing. Fit on ddmpc.diagnose(data).data."
-        ]
-    return analysis.doubts or _faults(analysis, window, gain)
 
 
 def inputs_under_feedback(data: Trajectory) -> tuple[str, ...]:

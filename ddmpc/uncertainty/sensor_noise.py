@@ -5,7 +5,8 @@ outputs and R that of the sensors. A log shows only C, and the two are told apar
 an error in the state shows again in the following samples, and white sensor noise does not.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self, TypeVar
 
 import numpy as np
 import scipy.linalg
@@ -18,35 +19,75 @@ from ddmpc.linalg import triangular
 from ddmpc.uncertainty.coloured_sensor import wandering_errors
 from ddmpc.uncertainty.error_model import ErrorModel
 
+Errors = TypeVar("Errors", bound=ErrorModel)
+
 # Too large an estimate narrows the back-off, so a one-sided 95% lower bound is taken.
 _STANDARD_ERRORS = float(ndtri(0.95))
 
 
-def split_sensor_noise(error_model: ErrorModel, matrix: SignalMatrix) -> ErrorModel:
-    """Move the sensor noise from `fixed` to `sensor`, in a model learnt for measured outputs.
+@dataclass(frozen=True, eq=False)
+class SensorNoise:
+    """What a log shows of its sensors. Each array has one entry per output.
 
-    Their sum, and so the region for measured outputs, stays as it is. The covariance of each step
-    becomes C_kk − R, though never less than the sampling error of C_kk. The correlations between
-    steps stay those of C: subtracting I ⊗ R outright would flatten the ellipsoid in the directions
-    where the difference of two estimates is mostly their error.
-
-    Where a sensor seems to wander, what the predictor foresees of that is added as an error.
+    Attributes:
+        std: The estimated standard deviation of the white noise.
+        white: A lower bound on its variance.
+        wander, wander_time: The variance and the correlation time of a first-order error.
+        precision: The sampling error of a variance from this log, as a share of it.
     """
-    window, measured = matrix.window, error_model.fixed
-    white = np.diag(sensor_variance(matrix))
-    sampling_error = np.sqrt(2 / max(matrix.effective_columns - window.query_size, 2))
-    shrink = np.zeros_like(measured)
-    for first in range(0, len(measured), window.n_outputs):
-        step = (slice(first, first + window.n_outputs),) * 2
-        share, basis = scipy.linalg.eigh(white, measured[step])
-        kept = np.maximum(1 - share, sampling_error)
-        shrink[step] = measured[step] @ basis * np.sqrt(kept) @ basis.T
-    true = shrink @ measured @ shrink.T
-    true = (true + true.T) / 2
-    for output, (variance, time) in wandering_errors(matrix).items():
-        decay = np.kron(np.exp(-np.arange(window.horizon) / time), np.eye(window.n_outputs)[output])
-        true += max(variance - true[output, output], 0) * np.outer(decay, decay)
-    return replace(error_model, fixed=true, sensor=error_model.sensor + measured - true)
+
+    std: Array
+    white: Array
+    wander: Array
+    wander_time: Array
+    precision: float
+
+    @classmethod
+    def of(cls, matrix: SignalMatrix) -> Self:
+        """Measured on these windows."""
+        window, std = matrix.window, estimate_noise_std(matrix)
+        wander, time = np.zeros(len(std)), np.ones(len(std))
+        for output, found in wandering_errors(matrix).items():
+            wander[output], time[output] = found
+        precision = np.sqrt(2 / max(matrix.effective_columns - window.query_size, 2))
+        return cls(std, sensor_variance(matrix), wander, time, float(precision))
+
+    @classmethod
+    def unknown(cls, std: Array) -> Self:
+        """Sensors whose noise is at most `std`, and is not told from the plant's."""
+        return cls(std, 0 * std, 0 * std, np.ones(len(std)), 0.0)
+
+    def among(self, outputs: np.ndarray, std: Array) -> Self:
+        """These sensors as the `outputs` of a larger plant, whose others are `unknown`."""
+        whole = self.unknown(std.copy())
+        for name in ("std", "white", "wander", "wander_time"):
+            getattr(whole, name)[outputs] = getattr(self, name)
+        return replace(whole, precision=self.precision)
+
+    def split(self, error_model: Errors) -> Errors:
+        """Move the sensor noise from `fixed` to `sensor`, in a model learnt for measured outputs.
+
+        Their sum, and so the region for measured outputs, stays as it is. The covariance of each
+        step becomes C_kk − R, though never less than the sampling error of C_kk. The correlations
+        between steps stay those of C: subtracting I ⊗ R outright would flatten the ellipsoid in the
+        directions where the difference of two estimates is mostly their error.
+
+        Where a sensor seems to wander, what the predictor foresees of that is added as an error.
+        """
+        measured, p = error_model.fixed, len(self.std)
+        shrink = np.zeros_like(measured)
+        for first in range(0, len(measured), p):
+            step = (slice(first, first + p),) * 2
+            share, basis = scipy.linalg.eigh(np.diag(self.white), measured[step])
+            kept = np.maximum(1 - share, max(self.precision, 1e-3))
+            shrink[step] = measured[step] @ basis * np.sqrt(kept) @ basis.T
+        true = shrink @ measured @ shrink.T
+        true = (true + true.T) / 2
+        for output in np.flatnonzero(self.wander):
+            decay = np.exp(-np.arange(len(measured) // p) / self.wander_time[output])
+            decay = np.kron(decay, np.eye(p)[output])
+            true += max(self.wander[output] - true[output, output], 0) * np.outer(decay, decay)
+        return replace(error_model, fixed=true, sensor=error_model.sensor + measured - true)
 
 
 def sensor_variance(matrix: SignalMatrix) -> Array:

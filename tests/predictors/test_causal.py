@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,10 +9,8 @@ import scipy.stats
 
 import ddmpc
 from ddmpc import CausalPredictor, MinMSEPredictor, Trajectory
-from ddmpc.data import SignalMatrix
 from ddmpc.envs import TASKS, random_plant
-from ddmpc.identification.frame import Frame
-from ddmpc.predictors.causal.feedthrough import has_feedthrough
+from ddmpc.screening.analysis import analyse
 from tests.support import fresh_query, respond, stable_plant, white_log
 
 NOISE = 0.1**0.5
@@ -189,8 +188,8 @@ def test_constant_repeated_and_clean_outputs_beside_a_noisy_one():
     truth = respond(stable_plant(rng, outputs=2), u)
     noisy = truth[:, 0] + 0.1 * rng.normal(size=330)
     y = np.column_stack([noisy, noisy, truth[:, 1], np.full(330, 3.0)])
-    prediction = CausalPredictor(Trajectory(u[:300], y[:300]), 5, 5).predict(
-        u[320:325], y[320:325], u[325:]
+    prediction = CausalPredictor(Trajectory(u[:300], y[:300]), 20, 5).predict(
+        u[305:325], y[305:325], u[325:]
     )
     np.testing.assert_allclose(prediction.y[:, 2:], y[325:, 2:], atol=1e-8)
     np.testing.assert_allclose(prediction.y[:, :2], truth[325:, [0, 0]], atol=0.1)
@@ -242,7 +241,7 @@ def test_forgetting_weighs_the_samples_that_are_kept():
 def test_refuses_what_the_other_predictors_refuse(rows, constant, arguments, options):
     u, y = np.random.default_rng(11).normal(size=(2, rows, 2))
     log, messages = Trajectory(u * [1, not constant], y), []
-    for kind in (CausalPredictor, MinMSEPredictor):
+    for kind in (CausalPredictor, partial(MinMSEPredictor, matrix="posterior")):
         with pytest.raises(ddmpc.DDMPCError) as caught:
             kind(log, *arguments, **options)
         messages.append((caught.type, str(caught.value)))
@@ -254,7 +253,7 @@ def test_questions_its_own_settings():
     log = white_log(stable_plant(rng), 200, 0.1, rng)
     with pytest.raises(ddmpc.SettingError, match="feedthrough must be True, False or None"):
         CausalPredictor(log, 4, 5, feedthrough="auto")
-    with pytest.warns(ddmpc.DDMPCWarning, match="less predictable than the given noise"):
+    with pytest.raises(ddmpc.DataError, match="less predictable than the given noise"):
         CausalPredictor(log, 4, 5, noise_std=0.005)
 
 
@@ -297,7 +296,7 @@ def test_a_start_up_transient_does_not_blow_up_the_region(seed):
     data = ddmpc.Trajectory(log.u, log.y + 3 * transient[:, None])
     causal, direct = (
         method(data, 8, 12).predict(fresh.u[:8], fresh.y[:8], fresh.u[8:20])
-        for method in (ddmpc.CausalPredictor, ddmpc.MinMSEPredictor)
+        for method in (CausalPredictor, partial(MinMSEPredictor, matrix="hankel"))
     )
     assert np.trace(causal.covariance) < 2 * np.trace(direct.covariance)
 
@@ -307,7 +306,7 @@ def test_a_plant_without_feedthrough_is_seldom_given_one():
     logs = (
         white_log(stable_plant(rng), 100, 0.05, rng) for rng in np.random.default_rng(0).spawn(60)
     )
-    assert sum(has_feedthrough(Frame(SignalMatrix(log, 4, 6))) for log in logs) <= 1
+    assert sum(analyse(log).feedthrough for log in logs) <= 1
 
 
 @pytest.mark.parametrize("jitter", [0, 0.05])

@@ -157,12 +157,12 @@ def test_many_short_experiments_serve_as_well_as_one_long_one():
     np.testing.assert_allclose(predictor.predict(*query.arguments).y, query.truth, atol=1e-8)
 
 
-def test_warns_when_the_data_belie_the_given_noise():
+def test_a_given_noise_that_the_data_belie_is_refused():
     rng = np.random.default_rng(6)
     plant = stable_plant(rng, 5)
-    with pytest.warns(ddmpc.DDMPCWarning, match="less predictable"):
+    with pytest.raises(ddmpc.DataError, match="less predictable"):
         MinMSEPredictor(white_log(plant, 300, 0.1, rng), 6, 5, noise_std=0.01)
-    with pytest.warns(ddmpc.DDMPCWarning, match="longer past"):
+    with pytest.raises(ddmpc.DataError, match="longer past"):
         MinMSEPredictor(white_log(plant, 300, 0, rng), 2, 5, noise_std=0)
 
 

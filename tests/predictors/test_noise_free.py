@@ -62,15 +62,15 @@ def test_fits_predicts_and_validates(case, kind):
     assert result.coverage >= 0.95 - binomial_slack(0.95, independent)
 
 
-@pytest.mark.filterwarnings("ignore:Output .* less predictable")
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("case", ["constant", "nonlinear, duplicated"])
-def test_a_declared_noise_of_zero_validates(case, kind):
-    u, y, error = signals(case)
+def test_a_declared_noise_of_zero_holds_for_a_linear_plant_alone(kind):
+    u, y, error = signals("constant")
     data = Trajectory(u, y)
     result = ddmpc.validate(kind(data[:FITTED], PAST, HORIZON, noise_std=0), data[FITTED:])
     assert result.rmse[:, 0].max() < error * y[:, 0].std()
-    assert result.coverage == 1 or case != "constant"
+    assert result.coverage == 1
+    with pytest.raises(ddmpc.DataError, match="less predictable"):
+        kind(Trajectory(*signals("nonlinear, duplicated")[:2]), PAST, HORIZON, noise_std=0)
 
 
 def answers(kind, u, y):

@@ -1,4 +1,5 @@
 import pickle
+from contextlib import nullcontext
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +10,6 @@ from scipy.signal import lfilter
 import ddmpc
 from ddmpc import Trajectory
 from ddmpc.data import SignalMatrix
-from ddmpc.errors import collect_warnings
 from ddmpc.predictors import (
     MinMSEPredictor,
     NoiseModel,
@@ -18,6 +18,7 @@ from ddmpc.predictors import (
     WassersteinPredictor,
     gamma_from_model,
 )
+from ddmpc.screening.analysis import unscreened
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 from tests.support import fresh_query, respond, signal_blocks, stable_plant, white_log
 
@@ -355,15 +356,16 @@ def test_shared_noise_on_too_long_a_log_is_refused():
 
 
 @pytest.mark.parametrize(("pole", "too_small"), [(0.3, False), (0.95, True)])
-def test_a_region_that_an_estimated_gamma_makes_too_small_is_warned_of(pole, too_small):
+def test_a_region_that_an_estimated_gamma_makes_too_small_is_refused(pole, too_small):
     rng = np.random.default_rng(0)
     plant, u = stable_plant(rng, 4), rng.normal(size=(1500, 1))
     noise = lfilter([0.1 * np.sqrt(1 - pole**2)], [1, -pole], rng.normal(size=u.shape), axis=0)
     data, declared = Trajectory(u, respond(plant, u) + noise), NoiseModel(0.1, pole=pole)
-    with collect_warnings() as said:
+    with unscreened():
         predictor = MinMSEPredictor(data[:700], 8, 10, noise=declared)
-    assert any("estimated Γ" in message for message in said) == too_small
     assert (ddmpc.validate(predictor, data[700:]).coverage < 0.88) == too_small
+    with pytest.raises(ddmpc.DataError, match="estimated Γ") if too_small else nullcontext():
+        MinMSEPredictor(data[:700], 8, 10, noise=declared)
     known = gamma_from_model(plant[0], plant[2], 8, 10)
     remedied = MinMSEPredictor(data[:700], 8, 10, noise=declared, region_gamma=known)
     assert ddmpc.validate(remedied, data[700:]).coverage > 0.88

@@ -178,21 +178,22 @@ def dicts(tree):
             yield from dicts(value)
 
 
+SINCE_FORMAT_3 = ("known", "missing", "fit", "posterior")
 DIRECT = {"noise_std", "noise", "matrix", "affine", "region_gamma"}
 
 
 @pytest.mark.parametrize(
     ("make", "keys"),
     [
-        (MinMSEPredictor, DIRECT | {"gamma"}),
+        (MinMSEPredictor, DIRECT | {"gamma", "known"}),
         (ddmpc.SubspacePredictor, DIRECT | {"gamma"}),
         (ddmpc.SMMPredictor, DIRECT | {"gamma", "exact"}),
         (ddmpc.WassersteinPredictor, DIRECT | {"gamma", "exact"}),
         (partial(ddmpc.MinimaxPredictor, gammas=["smm"]), DIRECT | {"gammas"}),
-        (ddmpc.CausalPredictor, {"noise_std", "feedthrough"}),
+        (ddmpc.CausalPredictor, {"noise_std", "feedthrough", "known"}),
     ],
 )
-def test_the_settings_are_those_of_format_1(make, keys):
+def test_the_settings_are_those_of_format_3(make, keys):
     """A setting that is added here needs a value for the files that were saved without it."""
     assert set(make(record(), 2, 3).to_section()["settings"]) == keys
 
@@ -217,7 +218,7 @@ def test_no_default_stands_in_for_a_missing_key(predictor, coloured, path):
         section = original.to_section()
         for part in dicts({key: value for key, value in section.items() if key != "origin"}):
             part = section if "kind" in part else part
-            for key in sorted(set(part) - {"origin", "NoiseModel"}):
+            for key in sorted(set(part) - {"origin", "NoiseModel", *SINCE_FORMAT_3}):
                 value = part.pop(key)
                 storage.write(path, {"predictor": section})
                 part[key] = value
@@ -324,10 +325,10 @@ def header(descr, shape):
 @pytest.mark.parametrize(
     ("member", "change", "message"),
     [
-        ("json", lambda old: old.replace(b'"version": 1', b'"version": 9'), "Upgrade"),
+        ("json", lambda old: old.replace(b'"version": 3', b'"version": 9'), "Upgrade"),
         ("json", lambda old: old.replace(b'"past": 2', b'"past": 2000000000'), "gain is not"),
         ("json", lambda old: old.replace(b'"bias"', b'"bios"'), "lacks 'bias'"),
-        ("json", lambda old: old.replace(b'"hankel"', b'"square"'), "matrix must be"),
+        ("json", lambda old: old.replace(b': "posterior"', b': "square"'), "matrix must be"),
         ("json", lambda old: b"[" * 100_000, "damaged"),
         ("gain", lambda old: header("<f8", (10**9, 10**9)), "declares the shape"),
         ("gain", lambda old: header("|O", (1,)) + bytes(8), "not plain numbers"),

@@ -91,7 +91,8 @@ def test_an_unstable_plant_gets_a_short_horizon():
 def test_finds_the_lag_of_a_noise_free_plant(order, outputs, lag):
     rng = np.random.default_rng(0)
     data = white_log(stable_plant(rng, order, 1, outputs, radius=0.7), 300, 0, rng)
-    assert MinMSEPredictor(data, "auto", 5).past == lag
+    assert MinMSEPredictor(data, "auto", 5, matrix="hankel").past == lag
+    assert lag <= MinMSEPredictor(data, "auto", 5).past <= 2 * lag + 1
 
 
 def test_units_and_offsets_change_no_choice():
@@ -112,15 +113,15 @@ def test_a_short_log_gets_a_window_that_it_supports(samples):
     assert chained_step(predictor, 30)[-1] == pytest.approx(1, abs=0.05)
 
 
-def test_a_dead_time_that_the_log_cannot_span_is_reported():
+def test_a_dead_time_that_raw_windows_cannot_span_is_reported_and_the_fit_spans_it():
     rng = np.random.default_rng(0)
     u = rng.normal(size=160)
+    log = Trajectory(u, scipy.signal.lfilter(*path(1, [2, 1], 45), u) + 0.01 * rng.normal(size=160))
     with pytest.warns(DDMPCWarning, match="dead time of 45"):
-        MinMSEPredictor(
-            Trajectory(
-                u, scipy.signal.lfilter(*path(1, [2, 1], 45), u) + 0.01 * rng.normal(size=160)
-            )
-        )
+        MinMSEPredictor(log, matrix="hankel")
+    response = chained_step(MinMSEPredictor(log), 70)
+    assert response[40] == pytest.approx(0, abs=0.05)
+    assert response[-1] == pytest.approx(1, abs=0.05)
 
 
 @pytest.mark.parametrize(

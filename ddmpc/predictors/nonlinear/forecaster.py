@@ -13,7 +13,7 @@ from ddmpc.identification.nonlinear.search import Scored
 from ddmpc.predictors.base import Scales
 from ddmpc.predictors.calibration import calibrated_radius, error_model_of, scores_of
 from ddmpc.predictors.model import LinearModel
-from ddmpc.uncertainty.sensor_noise import split_sensor_noise
+from ddmpc.uncertainty.sensor_noise import SensorNoise
 
 _WINDOWS = 4000  # held out; more only take longer
 # Times the linear predictor's variance, one standard deviation outside the log. It takes that to
@@ -120,4 +120,4 @@ def _region(errors: list[Array], matrix: SignalMatrix, linear: LinearModel) -> L
     noise_std = np.minimum(
         linear.noise_std, np.sqrt(np.diag(measured.fixed))[: len(linear.noise_std)]
     )
-    return replace(linear, error_model=split_sensor_noise(beyond, matrix), noise_std=noise_std)
+    return replace(linear, error_model=SensorNoise.of(matrix).split(beyond), noise_std=noise_std)

@@ -65,7 +65,7 @@ class NonlinearPredictor(MinMSEPredictor):
                 f"but the log has {channels}. Split the plant, or use MinMSEPredictor."
             )
         self._may_lengthen = isinstance(past, str)
-        super().__init__(data, past, horizon)
+        super().__init__(data, past, horizon, matrix="posterior")
         self._may_lengthen = False
 
     @property
@@ -115,9 +115,22 @@ class NonlinearPredictor(MinMSEPredictor):
             self.forecaster = forecaster_from(section["nonlinear"], self._window, self.scales)
             self.error_ratio = as_positive(section["error_ratio"], "error_ratio")
 
-    def _start(self, data: Trajectory, past: int, horizon: int) -> None:
-        super()._start(data, past, horizon)
-        self.forecaster, self.error_ratio = None, 1.0
+    def _start(self, data: Trajectory, past: Past, horizon: Past) -> None:
+        """The network is tried against a regression on the log's own windows, in a window that
+        suits that. Where it does not win, or the log has too few windows, the default takes over."""
+        self.forecaster, self.error_ratio, self._matrix = None, 1.0, "hankel"
+        try:
+            with collect_warnings():  # they would be about a fit that only serves as a rival
+                super()._start(data, past, horizon)
+        except DataError:
+            pass
+        else:
+            self._try_networks(data, self.past, self.horizon)
+        self._matrix = "posterior"
+        if self.forecaster is None:
+            super()._start(data, past, horizon)
+
+    def _try_networks(self, data: Trajectory, past: int, horizon: int) -> None:
         windows = len(SignalMatrix(data, max(past, _FILTERED), max(horizon, _FILTERED)))
         if windows < _LEAST_WINDOWS or not np.ptp(data.y, axis=0).all():
             return

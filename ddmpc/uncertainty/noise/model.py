@@ -104,6 +104,13 @@ class NoiseModel:
         parts += ["overlap=False"] * (not self._overlap)
         return f"NoiseModel({', '.join(parts)})"
 
+    def online_std(self, outputs: int) -> Array:
+        """The standard deviation of the noise on each output's newest reading."""
+        noise = self._online or self
+        if noise._form == "full":
+            return np.sqrt(np.resize(np.diag(noise._values)[-outputs:], outputs))
+        return np.sqrt(np.diag(noise._lags(outputs, 1)[0]))
+
     def on(self, matrix: SignalMatrix, floor: Array) -> tuple[WindowNoise, ColumnNoise | None]:
         """The noise on one window, and how columns share it: None if Σ_g = ‖g‖²·S."""
         window = matrix.window

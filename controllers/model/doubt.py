@@ -1,0 +1,108 @@
+"""How the fit's doubt turns recent and planned moves of the inputs into prediction errors.
+
+A wrong gain or time constant shows only while the plant moves. Once it stands, the estimator takes
+the error for a load. So the error is a linear function of what vanishes in a steady state: how far
+each input is from its lags, and how fast the model's state changes.
+"""
+
+import numpy as np
+from scipy.linalg import toeplitz
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.identification.record import accumulate
+from ddmpc.linalg import triangular
+
+MEMORIES = np.array([0.0, 0.8, 0.95])  # the poles of the inputs' lags; the first is a delay
+ABSORBED = 0.96  # the pole at which the estimator takes up an error that is large enough to matter
+_RIDGE = 1e-3  # on standardised features, so that noise in the state is not taken for a move
+_NEGLIGIBLE = 3e-3  # of the largest singular value
+
+
+def error_terms(dynamics: Dynamics, absorbed: float) -> tuple[Array, Array]:
+    """(M, F): the one-step error in each direction of the doubt is M·F·(state, u_k).
+
+    M is shaped (directions, outputs, features), in the fit's standardised units. It is a regression
+    along a step test, scaled up by what that misses.
+
+    Args:
+        absorbed: The pole at which a lasting error is taken out. With 1, it stays.
+    """
+    assert dynamics.fit is not None and dynamics.state_space is not None
+    plant, m, size = dynamics.fit.plant, dynamics.n_inputs, dynamics.n_state
+    model, unit = plant.model, plant.unit[:m]
+    states, signals, errors = plant.step_test
+    errors = np.diff(errors, axis=1)
+    errors[:, 0] += plant.step_test.errors[:, 0]
+    steps = np.arange(len(states) - 1)
+    errors = np.tensordot(toeplitz(absorbed**steps, 0 * steps), errors, (1, 1))
+
+    u, w = signals[:-1, :m], np.eye(size + m)
+    lags = [accumulate((1 - pole) * u.swapaxes(1, 2), pole * np.eye(m)) for pole in MEMORIES]
+    lags = np.concatenate(lags, axis=2).swapaxes(1, 2)
+    lags = np.concatenate([0 * lags[:1], lags[:-1]]) * np.tile(unit, len(MEMORIES))[:, None]
+    x = states[1:] - model.B @ u
+    runs = np.concatenate([0 * u[:, :1], lags, x, u * unit[:, None]], axis=1)
+    features = dynamics.transition[1:, : size + m] - w[1:size]
+    if absorbed == 1:
+        features = np.vstack([features, w[size:]])
+    values = (features @ runs).swapaxes(1, 2).reshape(len(steps) * m, -1)
+    targets = errors.transpose(0, 3, 1, 2).reshape(len(values), -1)
+
+    scale = np.linalg.norm(values, axis=0)
+    lagging = len(MEMORIES) * m
+    scale[lagging : size - 1] += 0.01 * scale[lagging : size - 1].max() + 1e-300
+    values /= scale
+    gram = values.T @ values + _RIDGE * np.eye(len(scale))
+    slopes = np.linalg.solve(gram, values.T @ targets)
+    shape = len(plant.doubt), dynamics.n_outputs, -1
+    whole, found = (
+        np.sum(x.T.reshape(shape) ** 2, axis=(0, 2)) for x in (targets, values @ slopes)
+    )
+    return slopes.T.reshape(shape) * np.sqrt(whole / (found + 1e-300))[:, None], features / scale[
+        :, None
+    ]
+
+
+def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
+    """(C, R) such that ‖Rw‖²·C stands for the covariance that the doubt gives the predictions.
+
+    C is in the fit's standardised units, and is that covariance for a usual step of the inputs, at
+    any time from a horizon ago to the horizon's end. For any w the two agree on average over the
+    predicted outputs.
+    """
+    assert dynamics.fit is not None
+    plant, horizon, size = dynamics.fit.plant, dynamics.horizon, dynamics.n_state
+    m, p, (slopes, features) = (
+        dynamics.n_inputs,
+        dynamics.n_outputs,
+        error_terms(dynamics, ABSORBED),
+    )
+    state, inputs = np.split(np.eye(size + horizon * m), [size])
+    update, along = dynamics.transition[:, : size + m], []
+    for u in np.split(inputs, horizon):
+        along.append(features @ (both := np.vstack([state, u])))
+        state = update @ both
+    # What the estimator will take up along the horizon is still an error of today's prediction.
+    unabsorbed = np.eye(horizon) + (1 - ABSORBED) * np.tri(horizon, k=-1)
+    to_errors = plant.to_errors(horizon) @ np.kron(unabsorbed, np.eye(p))
+    errors = [to_errors @ (own @ np.array(along)).reshape(horizon * p, -1) for own in slopes]
+
+    step = np.diag(plant.unit[:m])
+    usual = [
+        np.vstack([np.zeros((size + k * m, m)), *[step] * (horizon - k)]) for k in range(horizon)
+    ]
+    growth = np.abs(np.linalg.eigvals(plant.model.A)).max(initial=1.0)
+    for _ in range(horizon if growth < 1.01 else 0):
+        state = update @ usual[0][: size + m]
+        usual.insert(0, np.vstack([state, usual[0][size:]]))
+    typical = np.hstack(usual) / np.sqrt(len(usual))
+    covariance = sum((part := own @ typical) @ part.T for own in errors)
+    covariance = covariance + np.diag(1e-12 * np.diag(covariance) + 1e-32)
+    weights = 1 / np.sqrt(np.diag(covariance) * len(covariance))[:, None]
+    scale = np.r_[1, np.tile(plant.unit[:m], len(MEMORIES)), np.ones(len(plant.model.A))]
+    scale = np.r_[scale, np.tile(plant.unit[:m], horizon)]
+    root = triangular(np.vstack([weights * own * scale for own in errors]))
+    # The constant only carries the operating point, so it has no say in what is negligible.
+    left, values, _ = np.linalg.svd(root[:, 1:], full_matrices=False)
+    return covariance, left[:, values >= _NEGLIGIBLE * values[0]].T @ root / scale

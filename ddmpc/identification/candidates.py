@@ -1,0 +1,219 @@
+"""Which models to fit to each output, and how much to believe each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddmpc.arguments import Array
+from ddmpc.data.excitation import busiest_rows
+from ddmpc.errors import DataError
+from ddmpc.identification.joint import (
+    Group,
+    JointMember,
+    regression_member,
+    state_space_members,
+)
+from ddmpc.identification.known import Knowledge
+from ddmpc.identification.one_step import Member
+from ddmpc.identification.process_member import ProcessMember
+from ddmpc.identification.process_model import Series, Structure
+from ddmpc.identification.process_search import REACH, Search
+from ddmpc.identification.reduction import Innovations
+from ddmpc.identification.samples import Samples
+
+_TEMPERATURE = 4.0  # a weight falls by e for this much deviance; Bayes' 2 trusts the prior too much
+# Members of different kinds have no common prior, so their deviances are compared with this penalty,
+# near Schwarz's for a short log. A needless parameter gains at most the second, on average.
+_PER_PARAMETER, _BY_CHANCE = 4.5, 1.5
+_LATE = 3  # samples by which an apparent dead time may exceed the true one
+_SEARCHED_ROWS = 1200
+_LONGEST_SCAN = 40  # samples of dead time that are always tried
+# The low-order search grows with the square of the inputs, and with each experiment's transients.
+_MOST_INPUTS, _MOST_PATHS, _FEW_EXPERIMENTS, _MOST_EXPERIMENTS = 4, 12, 6, 20
+# A fact is refused if it costs this much deviance (odds of 270,000 to 1), and this share of the
+# error's variance, since no real plant has exactly the form of a model.
+_CONTRADICTION, _MATERIAL = 25.0, 0.03
+
+
+class Traits(NamedTuple):
+    """What is settled before a model is fitted.
+
+    Attributes:
+        dead_times: As they appear in the log, shaped (outputs, inputs); NaN where none shows.
+    """
+
+    feedthrough: bool
+    dead_times: Array
+    known: Knowledge
+
+
+class Candidates(NamedTuple):
+    """The members for a group of outputs, and their weights, shaped (members, outputs)."""
+
+    outputs: list[int]
+    members: list[Member]
+    weights: Array
+
+
+def candidates(
+    samples: Samples, traits: Traits, last: tuple[tuple[Structure, ...], ...] | None
+) -> list[Candidates]:
+    """The members of each group of outputs that are modelled together.
+
+    Outputs share a group if the same inputs may act on them. One that integrates, or that misses so
+    many readings that few windows are whole, is alone and has only low-order members.
+
+    Args:
+        last: The structures of an earlier fit, from which the search starts.
+    """
+    log, known, groups = samples.log, traits.known, dict[object, list[int]]()
+    gaps = np.count_nonzero(np.diff(log.missing, axis=0), axis=0)
+    sparse = (gaps > len(log) / 25) | (log.missing.mean(axis=0) > 0.5)
+    alone = known.integrates | sparse | known.idle.all(axis=1)
+    for output in np.flatnonzero(samples.moves).tolist():
+        key = output if alone[output] else tuple(known.idle[output])
+        groups.setdefault(key, []).append(output)
+    return [
+        _candidates(samples, traits, outputs, not alone[outputs[0]], last)
+        for outputs in groups.values()
+    ]
+
+
+def _candidates(
+    samples: Samples,
+    traits: Traits,
+    outputs: list[int],
+    jointly: bool,
+    last: tuple[tuple[Structure, ...], ...] | None,
+) -> Candidates:
+    log, known, joint = samples.log, traits.known, list[JointMember]()
+    inputs = np.flatnonzero(~known.idle[outputs[0]]).tolist()
+    if jointly:
+        first = np.fmin.reduce(traits.dead_times[outputs], axis=0)[inputs]
+        delays = np.maximum(np.nan_to_num(first).astype(int) - _LATE, 0)
+        group = Group(samples, outputs, inputs, delays * (not traits.feedthrough))
+        if len(group.matrix) > len(inputs) + len(outputs) + 2:
+            joint = [regression_member(group, traits.feedthrough)]
+            samples = joint[0].group.samples
+    spans = sorted(log.spans, key=len, reverse=True)
+    whole = sum(map(len, spans[:_FEW_EXPERIMENTS])) > 0.8 * len(log)
+    small = len(inputs) <= _MOST_INPUTS and len(inputs) * log.n_outputs <= _MOST_PATHS
+
+    own: dict[int, list[tuple[float, ProcessMember]]] = {}
+    for output in outputs:
+        needed = not joint or known.says_anything_of(output)
+        exact = joint and _spread(joint[0], output) < 10 * samples.floor[output]
+        if needed or (whole and small and not exact and (last is None or last[output])):
+            used = sorted(spans[: _FEW_EXPERIMENTS if whole else _MOST_EXPERIMENTS], key=min)
+            own[output] = _low_order(samples, traits, output, used, last and last[output])
+    if joint and not all(_is_ahead(own.get(k), joint[0], k) for k in outputs):
+        joint += state_space_members(joint[0], traits.feedthrough)
+    kept = [member for member in joint if _keeps_signs(member, known)]
+
+    members: list[Member] = [*kept, *(m for found in own.values() for _, m in found)]
+    scores = np.full((len(members), log.n_outputs), np.inf)
+    for output in outputs:
+        found = own.get(output, [])
+        rivals: list[Member] = [*kept, *(member for _, member in found[:1])]
+        criteria = _criteria(rivals, output, samples)
+        scores[: len(kept), output] = criteria[: len(kept)]
+        for behind, member in found:
+            scores[members.index(member), output] = criteria[-1] + behind
+    # Weights fade to zero, so that the prediction does not jump when a model drops out.
+    behind = scores[:, outputs] - scores[:, outputs].min(axis=0)
+    weights = np.maximum(np.exp(-behind / _TEMPERATURE) - np.exp(-REACH / _TEMPERATURE), 0)
+    used_members = np.flatnonzero(weights.any(axis=1))
+    return Candidates(
+        outputs, [members[k] for k in used_members], weights[used_members] / weights.sum(axis=0)
+    )
+
+
+def _low_order(
+    samples: Samples,
+    traits: Traits,
+    output: int,
+    spans: list[range],
+    last: tuple[Structure, ...] | None,
+) -> list[tuple[float, ProcessMember]]:
+    """The low-order members that keep to what is known, and how far each is behind the best."""
+    log, known = samples.log, traits.known
+    seen = int(np.nanmax(traits.dead_times[output], initial=0))
+    most = min(max(_LONGEST_SCAN, seen + 10), max(map(len, spans)) // 3)
+    delays = int(not traits.feedthrough), max(most, 1)
+    series = Series(samples, output, spans, delays)
+    search = Search(series, known.signs[output], known.idle[output], bool(known.integrates[output]))
+    if last:
+        search.resume(list(last))
+        return search.members()
+    _search(search, series, spans)
+    if known.says_anything_of(output):
+        nothing = np.zeros(log.n_inputs)
+        free = Search(series, nothing, nothing > 0, False)
+        _search(free, series, spans)
+        if (lost := search.best[0] - free.best[0]) > max(_CONTRADICTION, _MATERIAL * series.count):
+            name = log.output_names[output]
+            facts = " and that ".join(known.facts_about(output, log.input_names, name))
+            ratio = search.best[1].noise_std / free.best[1].noise_std
+            raise DataError(
+                f"The log contradicts known, which says that {facts}: the best such model errs "
+                f"{ratio - 1:.0%} more than one that is free, a deviance of {lost:.0f}. Check the "
+                "columns and their signs, or leave that out of known."
+            )
+    return search.members()
+
+
+def _search(search: Search, series: Series, spans: list[range]) -> None:
+    """On a long log, most of the way is found on the stretch where the inputs move most."""
+    if series.length > 2 * _SEARCHED_ROWS:
+        log, span = series.samples.log, max(spans, key=len)
+        rows = busiest_rows(log.u[span.start : span.stop], _SEARCHED_ROWS)
+        span = span[rows.start : rows.stop]
+        if len(span) > 3 * series.delays[1] and (~log.missing[span, series.output]).sum() > 100:
+            first = search.on(Series(series.samples, series.output, [span], series.delays))
+            first.start()
+            first.explore()
+            search.resume([first.best[1].structure._replace(at_rest=False)])
+            search.explore(thorough=False)
+            return
+    search.start()
+    search.explore()
+
+
+def _criteria(members: list[Member], output: int, samples: Samples) -> Array:
+    """Each one's deviance in this output on the rows that all predict, plus its penalty."""
+    errors = np.array([each.errors[:, each.outputs.index(output)] for each in members])
+    weights = samples.weights * np.isfinite(errors).all(axis=0)
+    squares = np.nan_to_num(errors) ** 2 @ weights / max(weights.sum(), 1e-300)
+    deviances = weights.sum() * np.log(squares + samples.floor[output] ** 2)
+    return deviances + _PER_PARAMETER * np.array([each.freedom for each in members])
+
+
+def _spread(member: Member, output: int) -> float:
+    return float(np.sqrt(np.nanmean(member.errors[:, member.outputs.index(output)] ** 2)))
+
+
+def _is_ahead(
+    found: list[tuple[float, ProcessMember]] | None, regression: JointMember, output: int
+) -> bool:
+    """Whether a low-order model leaves nothing for a state-space model of the group to find.
+
+    That is so if the regression's further parameters only fit noise.
+    """
+    if not found:
+        return False
+    member = found[0][1]
+    theirs, ours = _criteria([regression, member], output, regression.group.samples)
+    return bool(
+        theirs - ours > (_PER_PARAMETER - _BY_CHANCE) * (regression.freedom - member.freedom)
+    )
+
+
+def _keeps_signs(member: JointMember, known: Knowledge) -> bool:
+    """Whether the member is stable and its gains have the signs that are known, if any are."""
+    if not (signs := known.signs[member.outputs]).any():
+        return True
+    model = Innovations.of(member.filter(), signs.shape[1], member.outputs)
+    if np.abs(np.linalg.eigvals(model.A)).max() >= 1:
+        return False
+    gains = model.D + model.C @ np.linalg.solve(np.eye(len(model.A)) - model.A, model.B)
+    return bool(np.all(signs * gains >= 0))
