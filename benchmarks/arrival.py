@@ -2,8 +2,8 @@
 
 Each run has a plant and a log of its own. It starts from rest, with y ≤ 1, |u| ≤ 3 and a reference
 of 1.2. The table gives the share of runs that are over the limit at the worst of 150 steps, and how
-far inside it they end, in sensor deviations. A rich log is the usual one. A weak one has 400 samples
-of a white input within ±0.5.
+far inside it they end, in sensor deviations. A rich log is the usual one. A weak one has 400
+samples of a white input within ±0.5.
 
 Usage: python -m benchmarks.arrival [--runs 100] [--seed 0] [--matrix auto] [FAMILY ...]
 """

@@ -155,8 +155,8 @@ class Estimator:
         model = dynamics.model
         if model is None or dynamics.state_space is None or dynamics.curved:
             return dynamics
-        free = np.vstack(self.free_response(dynamics.horizon) * np.sqrt(self.real_share)[:, None])
-        errors = model.error_model
+        free = self.free_response(dynamics.horizon) * np.sqrt(self.real_share)[:, None]
+        free, errors = free.reshape(-1, free.shape[2]), model.error_model
         errors = replace(errors, fixed=errors.fixed + free @ self.calm_covariance @ free.T)
         return replace(dynamics, model=replace(model, error_model=errors))
 

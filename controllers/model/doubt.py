@@ -38,8 +38,8 @@ def error_terms(dynamics: Dynamics, absorbed: float) -> tuple[Array, Array]:
     errors = np.tensordot(toeplitz(absorbed**steps, 0 * steps), errors, (1, 1))
 
     u, w = signals[:-1, :m], np.eye(size + m)
-    lags = [accumulate((1 - pole) * u.swapaxes(1, 2), pole * np.eye(m)) for pole in MEMORIES]
-    lags = np.concatenate(lags, axis=2).swapaxes(1, 2)
+    each = [accumulate((1 - pole) * u.swapaxes(1, 2), pole * np.eye(m)) for pole in MEMORIES]
+    lags = np.concatenate(each, axis=2).swapaxes(1, 2)
     lags = np.concatenate([0 * lags[:1], lags[:-1]]) * np.tile(unit, len(MEMORIES))[:, None]
     x = states[1:] - model.B @ u
     runs = np.concatenate([0 * u[:, :1], lags, x, u * unit[:, None]], axis=1)
@@ -59,9 +59,8 @@ def error_terms(dynamics: Dynamics, absorbed: float) -> tuple[Array, Array]:
     whole, found = (
         np.sum(x.T.reshape(shape) ** 2, axis=(0, 2)) for x in (targets, values @ slopes)
     )
-    return slopes.T.reshape(shape) * np.sqrt(whole / (found + 1e-300))[:, None], features / scale[
-        :, None
-    ]
+    enlarged = slopes.T.reshape(shape) * np.sqrt(whole / (found + 1e-300))[:, None]
+    return enlarged, features / scale[:, None]
 
 
 def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
@@ -73,11 +72,8 @@ def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
     """
     assert dynamics.fit is not None
     plant, horizon, size = dynamics.fit.plant, dynamics.horizon, dynamics.n_state
-    m, p, (slopes, features) = (
-        dynamics.n_inputs,
-        dynamics.n_outputs,
-        error_terms(dynamics, ABSORBED),
-    )
+    m, p = dynamics.n_inputs, dynamics.n_outputs
+    slopes, features = error_terms(dynamics, ABSORBED)
     state, inputs = np.split(np.eye(size + horizon * m), [size])
     update, along = dynamics.transition[:, : size + m], []
     for u in np.split(inputs, horizon):

@@ -98,7 +98,8 @@ def run_from(section: Section, dynamics: Dynamics, version: int) -> LoopState:
         settings |= {field: section["rules"][key] for key, field in _RULES.items()}
     options = Options().changed(dynamics, disturbances=settings["disturbances"])
     kept = cache.usable(section.get("cache"))
-    design = Design(dynamics, options.changed(dynamics, **settings), kept and cache.reserve(kept))
+    reserve = cache.reserve(kept) if kept else None
+    design = Design(dynamics, options.changed(dynamics, **settings), reserve)
     run = _with_rules(design, section["rules"]) if ruled else begin(design, None)
     run = _with_state(run, section["state"])
     return cache.restored(run, kept) if kept else run

@@ -22,7 +22,7 @@ from ddmpc.identification.reduction import Innovations
 from ddmpc.identification.samples import Samples
 
 _TEMPERATURE = 4.0  # a weight falls by e for this much deviance; Bayes' 2 trusts the prior too much
-# Members of different kinds have no common prior, so their deviances are compared with this penalty,
+# Members of different kinds have no common prior, so their deviances are compared with a penalty
 # near Schwarz's for a short log. A needless parameter gains at most the second, on average.
 _PER_PARAMETER, _BY_CHANCE = 4.5, 1.5
 _LATE = 3  # samples by which an apparent dead time may exceed the true one
@@ -105,7 +105,7 @@ def _candidates(
         exact = joint and _spread(joint[0], output) < 10 * samples.floor[output]
         if needed or (whole and small and not exact and (last is None or last[output])):
             used = sorted(spans[: _FEW_EXPERIMENTS if whole else _MOST_EXPERIMENTS], key=min)
-            own[output] = _low_order(samples, traits, output, used, last and last[output])
+            own[output] = _low_order(samples, traits, output, used, last[output] if last else None)
     if joint and not all(_is_ahead(own.get(k), joint[0], k) for k in outputs):
         joint += state_space_members(joint[0], traits.feedthrough)
     kept = [member for member in joint if _keeps_signs(member, known)]

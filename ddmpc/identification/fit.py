@@ -48,7 +48,7 @@ def fit_plant(
     else:
         data, weights = data[-MOST_ROWS:], weights[-MOST_ROWS:]
     samples = Samples.of(data, weights)
-    groups = candidates(samples, traits, last and last.structures)
+    groups = candidates(samples, traits, last.structures if last else None)
     parts = [_mean(group, samples, traits) for group in groups]
 
     m, p = data.n_inputs, data.n_outputs
@@ -105,7 +105,7 @@ def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
 
     lags = _LAGS if any(f.order for f in filters) else max(len(f.on_lags) for f in filters)
     pulses = [each.pulses(lags) for each in filters]
-    centre = sum(share @ own for share, own in zip(shares, pulses, strict=True))
+    centre = np.sum([share @ own for share, own in zip(shares, pulses, strict=True)], axis=0)
     changes: list[list[Array]] = [[] for _ in outputs]
     for member, own, share, trial in zip(members, pulses, shares, trials, strict=True):
         within = np.sqrt(max(trial.misfit, 1)) * member.deviations(_DIRECTIONS, lags)
@@ -119,8 +119,7 @@ def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
     signals[:, columns] = step_test(full, len(signals), stabilising_gain(full))[1]
     doubt, size = _compressed([np.concatenate(rows) for rows in changes], signals)
 
-    own = replace(samples, floor=samples.floor[outputs])
-    noise_root = _noise_root(errors, own)
+    noise_root = _noise_root(errors, replace(samples, floor=samples.floor[outputs]))
     balanced = Balanced(full, _INPUT_STD, noise_root)
     allowed = _TRUNCATION * min(_INPUT_STD * np.min(size / np.linalg.norm(noise_root, axis=1)), 3)
     model = balanced.within(allowed)

@@ -189,7 +189,9 @@ def lacking_noise(model: ARX) -> Array:
     lags = model.filter(model.parameters).on_lags[..., -p:]
     responses = [model.noise_root]
     for _ in range(_AHEAD - 1):
-        responses.append(sum(a @ x for a, x in zip(lags[1:], responses[::-1], strict=False)))
+        responses.append(
+            np.sum([a @ x for a, x in zip(lags[1:], responses[::-1], strict=False)], 0)
+        )
     variances = np.cumsum(np.sum(np.square(responses), axis=2), axis=0)
     # White noise of this variance on one sensor would make all of the errors by itself.
     lags[0] = -np.eye(p)

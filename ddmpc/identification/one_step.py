@@ -82,7 +82,7 @@ class Member(Protocol):
         """The predictor."""
 
     def deviations(self, limit: int, lags: int) -> Array:
-        """At most `limit` changes of `filter().pulses(lags)`, whose squares sum to its covariance."""
+        """At most `limit` changes of `filter().pulses(lags)`: a root of its covariance."""
 
     def tried(self) -> Tried:
         """Shaped like `errors`."""

@@ -120,8 +120,8 @@ class ProcessMember:
     def _in_log(self, values: Array, weighted: bool = True) -> Array:
         series = self.model.series
         column = np.full((len(series.samples.log), 1), np.nan)
-        plain = series.root_weights is None or not weighted
-        column[series.rows, 0] = values if plain else values / series.root_weights
+        root = series.root_weights if weighted else None
+        column[series.rows, 0] = values if root is None else values / root
         return column
 
     def _transfer_functions(

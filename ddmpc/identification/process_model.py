@@ -109,7 +109,7 @@ class Series:
 
     Attributes:
         rows: Where the readings lie in the log.
-        origins: The inputs that a model is fitted about: their mean, or if it is `at_rest` the first.
+        origins: The inputs that a model is fitted about: their mean, or the first if `at_rest`.
         sources: For each origin and input, the deviation from it and a unit pulse, after a margin.
         spacing: The mean number of samples between two readings.
     """
@@ -233,6 +233,8 @@ class ProcessModel:
         residuals: The weighted e.
         cost: −2 log of the likelihood times the prior's exponent.
     """
+
+    cost: float
 
     def __init__(self, series: Series, structure: Structure, noise_std: float) -> None:
         self.series, self.structure = series, structure

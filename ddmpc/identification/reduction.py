@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.identification.one_step import Filter
@@ -52,7 +52,7 @@ class Innovations:
         n, m = source.order, n_inputs
         columns = np.r_[1 : 1 + m, 1 + m + np.array(outputs)]
         taps = source.on_lags[..., columns]
-        depths = [int(np.flatnonzero(used).max(initial=0)) for used in taps.any(axis=1).T]
+        depths = [int(np.flatnonzero(used).max(initial=0)) for used in np.abs(taps).sum(axis=1).T]
         basis = np.eye(n + sum(depths) + len(columns))
         state, *lines, z = np.split(basis, np.cumsum([n, *depths]))
         lines = [np.vstack([now, line]) for now, line in zip(z, lines, strict=True)]
@@ -106,7 +106,7 @@ class Balanced:
         self._model = model
         pushes = np.hstack([input_std * model.B, noisy * model.K @ noise_root])
         driven = _gramian_root(model.A.T, pushes.T)
-        seen = _gramian_root(model.transition, np.linalg.solve(noise_root, model.C))
+        seen = _gramian_root(model.transition, solve_triangular(noise_root, model.C, lower=True))
         left, values, right = np.linalg.svd(seen @ driven.T)
         count = int(np.sum(values > 1e-14 * values.max(initial=0)))
         self.values = values[:count]

@@ -79,6 +79,7 @@ class Predictor:
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     scales: Scales
+    _weights: Array | None
     _known: Any = None
     _feedthrough: bool | None = None
     _has_posterior = False  # whether the method can do without the log's own windows
@@ -102,6 +103,8 @@ class Predictor:
             self._plant_fit = self._blank_fit(data, self._weights)
             return
         check_log_size(data)
+        if not len(data):
+            raise DataError("Too little data: the log has no samples.")
         analysis = analyse(data)
         with single_thread():
             self._start(analysis.data, past, horizon)

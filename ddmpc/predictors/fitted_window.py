@@ -60,7 +60,7 @@ def _enough_past(fit: Fit, most: int, horizon: int) -> int:
     precision, known = np.eye(n), 0
     for past in np.unique(np.geomspace(1, most, 24).round().astype(int)).tolist():
         precision, known = triangular(np.vstack([precision, *seen[known:past]])), past
-        left = np.linalg.solve(precision.T, np.vstack(seen[past : past + horizon]).T)
+        left = np.linalg.solve(precision.T, seen[past : past + horizon].reshape(-1, n).T)
         if np.sum(left**2) <= _NEGLIGIBLE * horizon * len(model.C):
             break
     return known

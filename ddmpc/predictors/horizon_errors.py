@@ -12,6 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.identification.plant import Plant
+from ddmpc.linalg import triangular
 from ddmpc.predictors.calibration import calibrated_radius
 from ddmpc.uncertainty.radius import CalibratedRadius
 
@@ -55,7 +56,7 @@ def horizon_errors(plant: Plant, horizon: int, samples: int) -> HorizonErrors:
         innovations = held_out.columns(which)[:, -size:].T
         errors = (to_errors @ innovations).reshape(horizon, p, -1)
         spread = (to_errors @ root).reshape(horizon, p, -1)
-        by_step = np.linalg.qr(spread.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+        by_step = np.array([triangular(rows.T).T for rows in spread])
         whole = solve_triangular(root, innovations, lower=True)
         folds.append(
             {

@@ -40,8 +40,8 @@ class MinMSEPredictor(DirectPredictor):
             "page" for its disjoint ones, as in the paper. "auto" takes the first, unless
             `noise_std`, `noise`, `affine`, `gamma` or `region_gamma` asks for the paper's setting.
         affine: Allow for an operating point other than zero.
-        gamma: How to estimate Γ: "smm", the default, "subspace" or "wasserstein"; or Γ itself, for instance
-            from `gamma_from_model` or `gamma_from_data`.
+        gamma: How to estimate Γ: "smm", the default, "subspace" or "wasserstein"; or Γ itself,
+            for instance from `gamma_from_model` or `gamma_from_data`.
         region_gamma: The Γ for the bias and the region, if it is not `gamma`.
         known: What is certain of the plant, by name or index. An (input, output) pair is 0 for no
             effect, or "+" or "-" for the sign of its gain. An output may be "integrates".
@@ -94,7 +94,7 @@ class MinMSEPredictor(DirectPredictor):
             region_gamma=region_gamma,
         )
         if matrix == "posterior":
-            self._gamma = None
+            self._gamma = None  # type: ignore[assignment]
 
     def _solve(self, problem: PredictionProblem, queries: Array) -> Solution:
         """(32): the unified program with W = Γ and λ = λ_MSE."""

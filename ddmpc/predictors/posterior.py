@@ -52,7 +52,7 @@ class Expectation:
         steady += np.sum(plant.offset_doubt**2, axis=0)
         self._doubt = np.vstack([varying, 0 * steady]) + steady
 
-    def doubt(self, lags: Array) -> Array:
+    def doubt(self, lags: np.ndarray) -> Array:
         """The autocovariance of each output's ε at these lags, shaped (*lags.shape, outputs)."""
         return self._doubt[np.minimum(np.abs(lags), TEST_STEPS)]
 
@@ -73,10 +73,10 @@ class WindowPosterior:
         self._seen = observability(model.C, model.transition, length)
         self._memory = self._seen.reshape(length * p, -1) @ expectation.first_state
         times = np.arange(length)
-        self._doubt_root = np.zeros((length, p, p, length))
+        roots = np.zeros((length, p, p, length))
         for output, covariance in enumerate(expectation.doubt(times[:, None] - times).T):
-            self._doubt_root[:, output, output] = psd_root(covariance).T
-        self._doubt_root = self._doubt_root.reshape(length * p, -1)
+            roots[:, output, output] = psd_root(covariance).T
+        self._doubt_root = roots.reshape(length * p, -1)
         noise = np.kron(np.eye(length), plant.noise_root)
         self._root = root = triangular(np.hstack([self._memory, noise, self._doubt_root]).T).T
         ahead = solve_triangular(

@@ -85,15 +85,17 @@ def test_inputs_that_do_not_fight_or_are_meant_to_draw_no_finding(gain, levels, 
     assert not reviewed(lag_log(gain, levels=levels), *WINDOW, u_bounds=levels, **options).findings
 
 
-def test_what_the_fit_warned_of_is_repeated_even_after_loading(tmp_path):
+def test_damage_that_an_update_brought_is_reported_even_after_loading(tmp_path):
     log = lag_log(0.1)
     y = log.y.copy()
     y[200:260] = y[200]
-    with pytest.warns(ddmpc.DDMPCWarning, match="frozen") as caught:
+    with pytest.warns(ddmpc.DDMPCWarning, match="frozen"):
         predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(log.u, y), *WINDOW)
+    assert not StochasticMPC(predictor).review().findings  # the first fit left it out
+    predictor.update(ddmpc.Trajectory(log.u, y))
     StochasticMPC(predictor).save(tmp_path / "saved")
     review = StochasticMPC.load(tmp_path / "saved").review()
-    assert review.findings[0] == str(caught[0].message) and "needs attention" in str(review)
+    assert "frozen" in review.findings[0] and "needs attention" in str(review)
 
 
 @pytest.mark.parametrize("pieces_first", [False, slow(True)])
@@ -104,13 +106,13 @@ def test_a_part_of_the_log_in_pieces_costs_no_refit(pieces_first):
     assert review.stable_refits == (True,) * 5 and not review.findings
 
 
-def test_a_refit_that_fails_leaves_the_others():
+def test_an_input_that_moved_only_briefly_has_the_wider_error_bar():
     log = lag_log([0.1, 0.1])
     u = log.u * np.where(np.arange(600)[:, None] < 80, 1, [1, 0])
     y = lfilter([0, 0.1], [1, -0.9], u.sum(axis=1)) + np.random.default_rng(1).normal(0, 0.02, 600)
     review = StochasticMPC(ddmpc.MinMSEPredictor(ddmpc.Trajectory(u, y), 4, 8)).review()
-    assert len(review.stable_refits) == 4 and said(review, "1 of 5 refits failed")
-    assert np.isfinite(review.step_band).all()
+    assert (np.abs(review.gains - 1) < 2 * review.gain_band).all()
+    assert review.gain_band[0, 0] < review.gain_band[0, 1] < 0.3
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,7 @@ from benchmarks.other_plants.rivals import tuned
 from benchmarks.other_plants.scores import ALLOWED, CLOSE
 from benchmarks.other_plants.trial import default_trial, rival_trial
 from ddmpc.controllers import StochasticMPC
+from ddmpc.controllers.model.noise_floor import with_noise_floor
 from ddmpc.controllers.model.tail import Tail
 from ddmpc.controllers.model.window import dynamics_of
 
@@ -103,7 +104,7 @@ def test_the_rivals_are_tuned_to_near_what_the_input_bounds_allow():
 def test_the_noise_floor_is_a_ridge_regression_on_the_past_outputs():
     data = shaken_chain().log(0)
     predictor = ddmpc.SubspacePredictor(data, past=3, horizon=1)
-    dynamics = dynamics_of(predictor)
+    dynamics = with_noise_floor(dynamics_of(predictor))
     rows = np.arange(2, len(data) - 1)[:, None]
     y_past = data.y[rows + np.arange(-2, 1)].reshape(len(rows), -1)
     regressors = np.hstack([np.ones_like(rows), data.u[rows + np.arange(-2, 2), 0], y_past])

@@ -78,12 +78,12 @@ def test_a_model_that_predicts_nothing_is_warned_of():
             controller = StochasticMPC(ddmpc.MinMSEPredictor(data, 4, 10))
     assert sum("predicts nothing" in message for message in said) >= 7  # of a rate near 90%
     review = controller.review()
-    assert review.relative_error > 0.9 and review.findings
+    assert review.relative_error > 0.8 and review.findings  # 60 separate horizons give ±0.1
 
 
-def test_a_log_too_short_to_split_says_so():
+def test_a_log_that_is_short_beside_the_horizon_is_reviewed_in_full():
     with ddmpc.errors.collect_warnings():
         _, predictor, _ = fitted("ringing", 0, samples=200, hold=1)
         review = StochasticMPC(ddmpc.MinMSEPredictor(predictor.data, 4, 45)).review()
-    assert len(review.stable_refits) < 5 and "too short" in str(review)
+    assert review.stable_refits == (True,) * 5 and np.isfinite(review.step_band).all()
     plt.close(review.plot())

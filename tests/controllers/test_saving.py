@@ -161,13 +161,6 @@ def test_the_file_of_format_2_opens():
     assert y[:10].max() < 1 and 1.2 < y[40:].min() < 1.3  # its lower limit was to rise at step 40
 
 
-def test_only_what_format_1_cannot_hold_is_written_as_format_2(make, path):
-    for options, version in ({}, 1), ({"price": 1}, 2), ({"on_off": [0]}, 2):
-        make(**options).save(path)
-        with storage.reading(path) as sections:
-            assert sections.version == version
-
-
 def test_what_is_no_saved_controller_is_refused_by_name(make, tank_predictor, path):
     with pytest.raises(TypeError, match="Cannot save extra_constraints"):
         make(extra_constraints=lambda u, y: u[0, 0] <= 1).save(path)

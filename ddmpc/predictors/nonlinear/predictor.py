@@ -117,7 +117,7 @@ class NonlinearPredictor(MinMSEPredictor):
 
     def _start(self, data: Trajectory, past: Past, horizon: Past) -> None:
         """The network is tried against a regression on the log's own windows, in a window that
-        suits that. Where it does not win, or the log has too few windows, the default takes over."""
+        suits that. Where it does not win, or windows are too few, the default takes over."""
         self.forecaster, self.error_ratio, self._matrix = None, 1.0, "hankel"
         try:
             with collect_warnings():  # they would be about a fit that only serves as a rival
