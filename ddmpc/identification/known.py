@@ -74,5 +74,5 @@ class Knowledge:
         words = {0: "has no effect on", 1: "raises", -1: "lowers"}
         return [f"{name!r} integrates"] * int(self.integrates[output]) + [
             f"{inputs[k]!r} {words[int(self.signs[output, k])]} {name!r}"
-            for k in np.flatnonzero(self.idle[output] | (self.signs[output] != 0))
+            for k in np.flatnonzero(self.idle[output] | (self.signs[output] != 0)).tolist()
         ]
