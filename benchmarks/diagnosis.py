@@ -1,7 +1,7 @@
 """How often the check names what is wrong with a log, invents a cause, and gives the right verdict.
 
 A verdict is right if it is "unusable" just where the controller fails. That is `StochasticMPC` with
-no settings, on the log as given and the predictor that the check names. It runs for 400 steps on
+no settings, on the default predictor of the log as given. It runs for 400 steps on
 the true plant, with |u| ≤ 2 and y ≤ 1. It works if the last 50 outputs are within 0.1 of a
 reference of 0.7, and the limit is crossed in at most 5% of the steps. The last column asks for
 more: with the reference at 1.2, the outputs must also come within 0.1 of the limit.
@@ -88,6 +88,7 @@ DAMAGED = {
     "PI control, fixed set point": (logs.fixed_set_point, partial(says, "shows the controller")),
     "on/off control": (logs.thermostat, finds_feedback),
     "a quiet servo": (logs.servo, finds_feedback),
+    "a thermostat, with rare disturbances": (logs.fridge, finds_feedback),
 }
 KINDS = {name: (make, invents_a_cause) for name, make in HEALTHY.items()} | DAMAGED
 
@@ -106,12 +107,13 @@ def trials(kind, plants, seed=0):
         yield case, result, bool(KINDS[kind][1](result, case))
 
 
-def run_loops(case, feedback):
+def run_loops(case):
     """For each reference, the default controller's final error and share of violations."""
-    kind = ddmpc.CausalPredictor if feedback else ddmpc.MinMSEPredictor
     with collect_warnings():
         try:
-            controller = StochasticMPC(kind(case.log), u_bounds=(-2, 2), y_bounds=(None, 1))
+            controller = StochasticMPC(
+                ddmpc.MinMSEPredictor(case.log), u_bounds=(-2, 2), y_bounds=(None, 1)
+            )
             return [run_loop(case, controller, reference) for reference in REFERENCES]
         except ddmpc.DDMPCError:
             return [(np.inf, 1.0)] * len(REFERENCES)
@@ -137,7 +139,7 @@ def score(case, result, reported):
     """1 or 0 for each of `COLUMNS`, or NaN where no loop is closed."""
     loop = [np.nan] * 4
     if case.plant:
-        works, rides = (e <= 0.1 and v <= 0.05 for e, v in run_loops(case, result.feedback))
+        works, rides = (e <= 0.1 and v <= 0.05 for e, v in run_loops(case))
         passed = result.verdict != "unusable"
         loop = [not works, passed and not works, passed == works, passed == (works and rides)]
     return [reported, fit_warns(case.log), *loop]

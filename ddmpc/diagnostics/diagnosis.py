@@ -14,7 +14,6 @@ import numpy as np
 
 from ddmpc.arguments import as_confidence, as_count, as_disturbances
 from ddmpc.data import Trajectory
-from ddmpc.data.rows import downsample, leave_out
 from ddmpc.data.signal_matrix import check_log_size
 from ddmpc.diagnostics.channels import (
     count_moves,
@@ -32,7 +31,7 @@ from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings, wo
 from ddmpc.errors import DataError, DDMPCWarning
 from ddmpc.identification.feedback import Feedback
 from ddmpc.linalg import single_thread
-from ddmpc.predictors import CausalPredictor, MinMSEPredictor, Predictor
+from ddmpc.predictors import MinMSEPredictor, Predictor
 from ddmpc.predictors.nonlinear.advice import recommendation
 from ddmpc.predictors.window_choice import Length
 from ddmpc.screening.analysis import Analysis, analyse, vouch_for
@@ -92,8 +91,17 @@ class Diagnosis:
 
     @property
     def exclude(self) -> Ranges:
-        """The `exclude` of `read_log` that leaves out the damaged rows, counted after `every`."""
+        """The `exclude` of `read_log` that leaves out the damaged rows, counted after `every`.
+
+        That breaks the log at each of them. `data` keeps the rows in which only an output is
+        damaged, and marks those readings missing.
+        """
         return self._damage.damaged
+
+    @property
+    def left_out(self) -> Ranges:
+        """The rows that `data` lacks: those that were excluded, and those with a damaged input."""
+        return self._damage.left_out
 
     def plot(self, title: str = "The log") -> Figure:
         """Draw the log and, if a predictor could be fitted, how it did on the held-out rows."""
@@ -171,9 +179,13 @@ def diagnose(
     with single_thread(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DDMPCWarning)
         _log.info("Looking for damage")
-        damage, rate = repair_at_stored_rate(data, every := as_count(every, "every"), exclude)
+        damage, rate = repair_at_stored_rate(data, as_count(every, "every"), exclude)
         sound = vouch_for(damage.data) if damage.data is not damage.log else damage.log
-        result = Diagnosis(sound, measured, list(damage.findings), damage, rate)
+        # A fit leaves this damage out by itself, so it rules no log out.
+        findings = [
+            f if f.status == "ok" else replace(f, status="warning") for f in damage.findings
+        ]
+        result = Diagnosis(sound, measured, findings, damage, rate)
         # Averaging makes two moves of one, and a trace of feedback of its own.
         views = [sound, analyse(data).data] if rate > 1 else [sound]
         moves = np.min([list(map(count_moves, log.u.T)) for log in views], axis=0).tolist()
@@ -181,8 +193,7 @@ def diagnose(
         if usable := _examine(result, views[-1] if rate > 1 else None):
             _try_predictor(result, usable, past, horizon, confidence)
         if result.verdict == "unusable" != result.verdict_after_remedy:
-            given = leave_out(downsample(data, every) if every > 1 else data, exclude)
-            _weigh_damage(result, given, given if result.every > every else result.data)
+            _weigh_saturation(result, sound)
     wanting = {finding.topic for finding in result.findings if finding.needs_experiment}
     result.findings = [f for f in result.findings if f.status != "ok" or f.topic not in wanting]
     result.experiment = _experiment(result, wanting) if wanting else None
@@ -250,11 +261,10 @@ def _examine(result: Diagnosis, original: Trajectory | None) -> Trajectory | Non
 def _try_predictor(
     result: Diagnosis, data: Trajectory, past: Length, horizon: Length, confidence: float
 ) -> None:
-    kind = CausalPredictor if result.feedback else MinMSEPredictor
     split = int(TRAINING_SHARE * len(data))
     try:
-        _log.info("Fitting a %s on %d samples", kind.__name__, split)
-        predictor = kind(data[:split], past, horizon)
+        _log.info("Fitting on %d samples", split)
+        predictor = MinMSEPredictor(vouch_for(data[:split]), past, horizon)
         _log.info("Testing it on the other %d samples", len(data) - split)
         # Only what is predicted has to be new.
         validation = validate(predictor, data[split - predictor.past :], confidence)
@@ -278,14 +288,14 @@ def _try_predictor(
         result.findings.append(Finding("length", "warning", message, True))
 
 
-def _weigh_damage(result: Diagnosis, given: Trajectory, sound: Trajectory) -> None:
-    """Damage rules a log out only if it spoils the model. Otherwise it gets a warning."""
-    kind = CausalPredictor if result.feedback else MinMSEPredictor
-    _log.info("Fitting on the log with its damage")
+def _weigh_saturation(result: Diagnosis, unclipped: Trajectory) -> None:
+    """Commands beyond an actuator's range rule a log out only if they spoil the model."""
+    _log.info("Fitting on the commands as they were logged")
     with suppress(DataError):
-        if would_control(kind(given), sound):
+        if would_control(MinMSEPredictor(unclipped), result.data):
             result.findings = [
-                replace(f, status="warning") if _is_damage(f) else f for f in result.findings
+                replace(f, status="warning") if f.topic == "actuator" else f
+                for f in result.findings
             ]
 
 
@@ -318,13 +328,13 @@ def _feedback_finding(feedback: Feedback, data: Trajectory, chosen: list[int]) -
     if which := names(feedback.undithered):
         message = (
             f"The outputs alone decide {quoted(which)}, so the log shows the controller and not "
-            "the plant. Add dither, and then use ddmpc.CausalPredictor."
+            "the plant. Add dither, or steps of the set point."
         )
         return Finding("feedback", "problem", message, True)
     if which := names(feedback.found):
         message = (
-            f"The outputs act back on {quoted(which)}, as under a controller. Use "
-            "ddmpc.CausalPredictor: the other predictors are biased on such data. "
+            f"The outputs act back on {quoted(which)}, as under a controller. The default "
+            "predictor allows for that; one on a Hankel or Page matrix would be biased. "
             "If the plant has no feedthrough, say so with feedthrough=False."
         )
         return Finding("feedback", "warning", message)
@@ -333,7 +343,7 @@ def _feedback_finding(feedback: Feedback, data: Trajectory, chosen: list[int]) -
             f"Outputs move with {quoted(which)} within the same row. That is fine "
             "if the plant has feedthrough. If each row was measured after its input acted, move "
             "the outputs down a row. If a controller was on, the fit may be of that controller: "
-            "log with dither, and use ddmpc.CausalPredictor."
+            "log with dither."
         )
         return Finding("feedback", "warning", message)
     return Finding("feedback", "ok", "None found.")

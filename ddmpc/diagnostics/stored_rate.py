@@ -40,7 +40,6 @@ def _common_period(data: Trajectory) -> int:
     """The rows from one reading to the next, if all outputs are read together by one clock."""
     steps = [np.diff(np.flatnonzero(read)) for read in ~data.missing.T]
     periods = {int(np.median(own)) if len(own) else 1 for own in steps}
-    return max(periods)  # TEMP
     if len(periods) > 1 or (period := periods.pop()) == 1:
         return 1
     kept, readings = ((~log.missing).sum(axis=0) for log in (downsample(data, period), data))

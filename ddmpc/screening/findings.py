@@ -11,7 +11,7 @@ Status: TypeAlias = Literal["ok", "warning", "problem"]
 Rows: TypeAlias = NDArray[np.intp]
 Ranges: TypeAlias = tuple[tuple[int, int], ...]  # each as (start, stop), without stop
 
-_NAMED, SPELT_OUT = 5, 12  # the most ranges of rows in a finding, and in a remedy
+_NAMED = 5  # the most ranges of rows in a finding
 
 
 @dataclass(frozen=True)

@@ -80,9 +80,13 @@ def test_the_printed_remedy_reads_the_log_without_its_damage(capsys):
     table[:, 2] = table[np.arange(1500) // 3 * 3, 2]
     np.savetxt("rig.dat", table)
     arguments = ["check", "rig.dat", "--inputs", "1", "--outputs", "2", "--no-figure"]
-    assert main(arguments) == 1
-    assert "read it with --every 3 --exclude 200." in " ".join(capsys.readouterr().out.split())
-    assert main([*arguments, "--every", "3", "--exclude", "200"]) == 0
+    assert main([*arguments, "--exclude", "300:330"]) == 0
+    screen = " ".join(capsys.readouterr().out.split())
+    assert "read it with --every 3 --exclude 100:110. Damaged values are left out" in screen
+    result = report(capsys, *arguments[1:-1], "--every", 3, "--exclude", "100:110")[1]
+    names = {}
+    exec(result["program"], names)
+    assert len(names["data"]) == 490 and np.flatnonzero(names["data"].missing).tolist() == [190]
 
 
 def test_the_printed_program_builds_a_controller_that_reaches_its_target(capsys):
@@ -99,7 +103,7 @@ def test_the_printed_program_builds_a_controller_that_reaches_its_target(capsys)
     for _ in range(60):
         (u,) = names["controller"].act(y, 18, disturbance=2.0)
         y = 0.9 * y + 0.1 * (0.3 * u + 2.0)
-    assert y == pytest.approx(18, abs=0.1) and len(names["data"]) == 799
+    assert y == pytest.approx(18, abs=0.1) and names["data"].missing.sum() == 1
 
 
 def test_the_stage_is_shown_on_a_terminal_and_not_in_a_pipe(capsys, monkeypatch):

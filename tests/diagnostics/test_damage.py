@@ -1,4 +1,4 @@
-"""Damage is named with its rows, fitting warns of it, and the remedy restores the loop."""
+"""Damage is named with its rows, a fit leaves it out, and the loop is as on a clean log."""
 
 import numpy as np
 import pytest
@@ -89,7 +89,7 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("kind", DAMAGE)
-def test_fitting_warns_once_and_names_the_rows_and_the_remedy(kind):
+def test_fitting_warns_once_and_names_what_it_leaves_out(kind):
     with pytest.warns(DDMPCWarning, match=DAMAGE[kind]) as caught:
         ddmpc.MinMSEPredictor(damaged(kind), 4, 10)
     assert len(caught) == 1
@@ -119,12 +119,18 @@ def test_after_the_remedy_the_loop_behaves_as_on_a_clean_log(kind):
     )
 
 
-@pytest.mark.parametrize(("value", "works"), [(3, True), (300, False)])
-def test_damage_rules_a_log_out_only_if_the_loop_would_fail(value, works):
+@pytest.mark.parametrize("kind", DAMAGE)
+@pytest.mark.campaign
+def test_with_no_remedy_the_loop_behaves_as_on_a_clean_log(kind):
+    with pytest.warns(DDMPCWarning, match="leaves those values out"):
+        settled = settled_output(damaged(kind), 1)
+    assert settled == pytest.approx(settled_output(damaged(None), 1), abs=NOISE_STD)
+
+
+def test_damage_that_the_fit_leaves_out_rules_no_log_out():
     log = damaged(None)
-    log = Trajectory(log.u, np.where(np.isin(ROWS, [300, 620]), value, log.y[:, 0]))
+    log = Trajectory(log.u, np.where(np.isin(ROWS, [300, 620]), 300, log.y[:, 0]))
     result = ddmpc.diagnose(log)
-    assert result.exclude == ((300, 301), (620, 621))
-    assert result.verdict == ("usable" if works else "unusable")
-    with pytest.warns(DDMPCWarning):
-        assert (abs(settled_output(log, 1) - 0.8) < 0.2) == works
+    assert result.exclude == ((300, 301), (620, 621)) and result.verdict == "usable"
+    with pytest.warns(DDMPCWarning, match="leaves those values out"):
+        assert settled_output(log, 1) == pytest.approx(0.8, abs=0.05)

@@ -72,7 +72,7 @@ FAULTY = {
     "new gain": (Trajectory(U, plant(U * (1 + (ROWS > 560)))), "change", "warning", "'y0'"),
     "at rest": (driven(U * (ROWS < 500)), "fit", "warning", "moves too little"),
     "act, then measure": (Trajectory(U[:-1], Y[1:]), "feedback", "warning", "down a row"),
-    "feedback": (closed_loop(1), "feedback", "warning", "act back.*CausalPredictor"),
+    "feedback": (closed_loop(1), "feedback", "warning", "act back.*default predictor allows"),
     "no dither": (closed_loop(0), "feedback", "problem", "Add dither"),
 }
 
@@ -107,13 +107,26 @@ def test_finds_the_noise_the_speed_and_a_window_beyond_the_dead_time():
 def test_placeholders_are_found_and_left_out(side, rows):
     signals = {"u": both(U, OTHER), "y": both(Y, plant(OTHER))}
     result = diagnose(Trajectory(**signals | {side: patched(signals[side], (rows, 0), -9999)}))
-    (finding,) = (f for f in result.findings if f.status == "problem")
+    (finding,) = (f for f in result.findings if f.status != "ok")
     assert re.search(f"'{side}0' has .* in rows 100 to .*: -9999", finding.message)
     assert [row for ends in finding.rows for row in range(*ends)] == rows
     data = result.data
     np.testing.assert_array_equal(data.y[~data.missing[:, 0], 0], np.delete(Y, rows))
     assert data.breaks[:1] == (100,) * (side == "u") and not data.missing[:, 1].any()
     assert result.validation.fit[-1, 0] > 80
+
+
+@pytest.mark.parametrize("blank", [False, True])
+def test_a_slow_analyser_slows_no_other_output_and_is_judged_on_its_readings(blank):
+    read, u = ROWS % 4 == 0, U[ROWS // 7 * 2]
+    analyser = lfilter([0] * 4 + [0.1], [1, -0.9], u) + 0.02 * WHITE
+    analyser = np.where(read, analyser, np.nan) if blank else analyser[ROWS // 4 * 4]
+    result = diagnose(Trajectory(u, both(plant(u), analyser)))
+    assert (result.every, result.exclude, len(result.data)) == (1, (), N)
+    assert result.verdict_after_remedy == "good" and result.validation.fit[-1].min() > 80
+    assert result.time_constant == pytest.approx(3 + np.log(0.37) / np.log(0.9), abs=4)
+    alone = diagnose(Trajectory(u, analyser))
+    assert alone.every == 4 and alone.moves == result.moves == {"u0": np.count_nonzero(np.diff(u))}
 
 
 def test_a_large_move_that_the_plant_follows_is_no_placeholder():
@@ -197,8 +210,7 @@ def test_an_output_at_rest_is_no_stuck_sensor():
     assert not diagnose(Trajectory(u, plant(u, 0.01) * (ROWS > 61))).exclude
 
 
-def test_an_unstable_plant_under_feedback_is_validated_with_the_causal_predictor():
+def test_an_unstable_plant_under_feedback_is_usable():
     result = diagnose(TASKS["BatchReactor-v0"].collect(0))
     assert result.feedback and result.verdict == "usable"
-    assert isinstance(result.predictor, ddmpc.CausalPredictor)
     assert result.validation.coverage > 0.8

@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 import ddmpc
 from benchmarks import logs
 from ddmpc import DDMPCWarning, Trajectory
+from ddmpc.screening import unscreened
 from ddmpc.screening.fit_warnings import fit_warnings
 from ddmpc.screening.spikes import find_input_spikes
 
@@ -78,6 +79,16 @@ def test_a_loop_at_a_fixed_set_point_shows_only_its_controller(seed, limit):
         ddmpc.MinMSEPredictor(log)
 
 
+def test_a_raw_matrix_is_refused_where_feedback_biases_it():
+    rng = np.random.default_rng(0)
+    load = lfilter([1], [1, -0.9], rng.normal(size=len(ROWS)))
+    u = lfilter([1, -0.8], [1, -0.5], 0.3 * rng.normal(size=len(ROWS)) - 1.5 * load)
+    log = Trajectory(u, lag(u) + load)
+    with pytest.raises(ddmpc.DataError, match=r'under feedback.*matrix="posterior"'):
+        ddmpc.MinMSEPredictor(log, 4, 10, matrix="hankel")
+    assert fit_warnings(ddmpc.MinMSEPredictor(log, 4, 10)) == []
+
+
 def test_a_curved_resistance_is_feedthrough_and_no_controller():
     rng = np.random.default_rng(0)
     u = lfilter([1], [1, -0.8], (rng.random(len(ROWS)) < 0.3) * rng.normal(0, 2, len(ROWS)))
@@ -97,12 +108,14 @@ class Overshooting(ddmpc.Predictor):
         return gain
 
 
-def test_a_fit_that_diverges_on_its_own_log_says_so():
+def test_a_fit_that_diverges_on_its_own_log_is_refused():
     u, noise = signals()
     log = Trajectory(u, lag(u, 0.95) + noise)
-    with pytest.warns(DDMPCWarning, match="diverges on its own log") as caught:
+    with pytest.raises(ddmpc.DataError, match=r"diverges on its own log.*unscreened"):
+        Overshooting(log, 2, 10)
+    with unscreened():
         predictor = Overshooting(log, 2, 10)
-    assert fit_warnings(predictor) == [str(w.message) for w in caught]
+    assert "diverges on its own log" in fit_warnings(predictor)[0]
     assert fit_warnings(ddmpc.MinMSEPredictor(log, 2, 10)) == []
 
 

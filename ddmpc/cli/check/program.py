@@ -11,7 +11,7 @@ from ddmpc.arguments import Array
 from ddmpc.cli.check.reading import as_columns
 from ddmpc.diagnostics import Diagnosis
 from ddmpc.logs import read_log
-from ddmpc.screening.findings import SPELT_OUT, as_exclude
+from ddmpc.screening.findings import as_exclude
 
 
 def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
@@ -20,10 +20,8 @@ def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
     if diagnosis.verdict_after_remedy == "unusable" or not diagnosis.predictor:
         return None
     options = _reading_options(args) | {"every": diagnosis.every}
-    spelt_out = len(diagnosis.exclude) <= SPELT_OUT
-    options["exclude"] = as_exclude(diagnosis.exclude) if spelt_out else []
-    if not spelt_out and diagnosis.every == args.every:
-        options["exclude"] = args.exclude
+    if diagnosis.every != args.every:  # The rows that the user named have new numbers.
+        options["exclude"] = as_exclude(diagnosis.left_out) if args.exclude else []
     given = [
         f", {key}={value!r}"
         for key, value in options.items()
@@ -37,7 +35,7 @@ def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
     ]
     columns = [data.input_names.index(name) for name in measured]
     marked = f", disturbances={columns}" * bool(columns)
-    if diagnosis.actuator_ranges or not spelt_out:
+    if is_damaged(diagnosis, args):
         lines.append(f"data = ddmpc.diagnose(data{marked}).data  # without the damage")
     window = "".join(f", {k}={v}" for k in ("past", "horizon") if (v := getattr(args, k)) != "auto")
     confidence = f", confidence={args.confidence}" * (args.confidence != 0.95)
@@ -53,15 +51,16 @@ def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
     return "\n".join(lines)
 
 
-def remedy_flags(diagnosis: Diagnosis) -> str:
-    """The flags that read the log without its damage, in place of any that were given."""
-    flags = [f"--every {diagnosis.every}"] * (diagnosis.every > 1)
-    if len(diagnosis.exclude) > SPELT_OUT:
-        flags.append("--exclude with the rows that --json lists")
-    elif diagnosis.exclude:
-        rows = (f"{a}" if b == a + 1 else f"{a}:{b}" for a, b in diagnosis.exclude)
-        flags.append(f"--exclude {' '.join(rows)}")
-    return " ".join(flags)
+def is_damaged(diagnosis: Diagnosis, args: argparse.Namespace) -> bool:
+    """Whether the log has damage that reading it at the rate of its outputs does not remove."""
+    filled = any(f.topic == "sampling" and f.status != "ok" for f in diagnosis.findings)
+    return any(f.rows for f in diagnosis.findings) or (filled and diagnosis.every == args.every)
+
+
+def rate_flags(diagnosis: Diagnosis, args: argparse.Namespace) -> str:
+    """The flags that read the log at the rate of its outputs, in place of any that were given."""
+    rows = (f"{a}" if b == a + 1 else f"{a}:{b}" for a, b in diagnosis.left_out)
+    return f"--every {diagnosis.every}" + f" --exclude {' '.join(rows)}" * bool(args.exclude)
 
 
 def _keys(words: list[str], names: tuple[str, ...]) -> list[str | int]:

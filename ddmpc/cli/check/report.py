@@ -1,13 +1,13 @@
 """A diagnosis as one screen, or as JSON."""
 
 import argparse
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ddmpc.cli.check.program import program, remedy_flags
+from ddmpc.cli.check.program import is_damaged, program, rate_flags
 from ddmpc.cli.console import printable
 from ddmpc.diagnostics.diagnosis import Diagnosis
 from ddmpc.screening.findings import duration
@@ -39,7 +39,7 @@ def show(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None) ->
     console.print(table)
     verdict, level = _VERDICTS[diagnosis.verdict]
     console.print(f"\n{verdict}", style=f"bold {_COLOURS[level]}")
-    if remedy := _remedy(diagnosis):
+    if remedy := _remedy(diagnosis, args):
         console.print(printable(remedy))
     if predictor:
         console.print(
@@ -59,14 +59,16 @@ def show(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None) ->
         console.print(printable(f"\nTo control the plant:\n\n{lines}"), soft_wrap=True)
 
 
-def _remedy(diagnosis: Diagnosis) -> str | None:
+def _remedy(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
     """What was done about the damage, and with what result."""
-    topics = {f.topic for f in diagnosis.findings if f.rows or f.topic == "sampling"}
-    steps = [f"read it with {remedy_flags(diagnosis)}"] * bool(topics - {"actuator"})
+    steps = [f"read it with {rate_flags(diagnosis, args)}"] * (diagnosis.every > args.every)
     steps += [f"clip '{name}' to the actuator's range" for name in diagnosis.actuator_ranges]
-    after = diagnosis.verdict_after_remedy
-    text = f"Remedy: {', and '.join(steps)}. The figures above are for that log, which is {after}."
-    return text if steps else None
+    sentences = [f"Remedy: {', and '.join(steps)}."] * bool(steps)
+    others = replace(diagnosis, findings=[f for f in diagnosis.findings if f.topic != "actuator"])
+    if is_damaged(others, args):
+        sentences.append("Damaged values are left out, here and by any fit that they would spoil.")
+    result = f"The figures above are for that log, which is {diagnosis.verdict_after_remedy}."
+    return " ".join([*sentences, result]) if sentences else None
 
 
 def as_json(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None) -> dict[str, Any]:
