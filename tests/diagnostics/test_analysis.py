@@ -107,3 +107,38 @@ def test_parts_hold_each_output_once_with_readings_and_mean_inputs(seed):
             own = rows[span]
             assert not own[0] < 77 <= own[-1]
             np.testing.assert_allclose(part.u[span[:-1], 0], (own[:-1] + own[1:] - 1) / 2)
+
+
+def odd_log(seed):
+    """Any length, with breaks, gaps of every density, constant channels and several damages."""
+    rng = np.random.default_rng(seed)
+    rows, inputs, outputs = rng.choice([1, 3, 12, 60, 300]), *rng.integers(1, 4, 2)
+    u = rng.normal(size=(rows, inputs)).repeat(rng.integers(1, 9), axis=0)[:rows]
+    y = lfilter([0, 0.3], [1, -0.7], u @ rng.normal(size=(inputs, outputs)), axis=0)
+    y += rng.choice([0, 0.01]) * rng.normal(size=y.shape)
+    for signal in (*u.T, *y.T):
+        start, period = rng.integers(rows), rng.integers(2, 7)
+        match rng.integers(10):
+            case 0:
+                signal[:] = 1
+            case 1:
+                signal[start : start + rng.integers(1, 50)] = -9999
+            case 2:
+                signal[start : start + 60] = signal[start]
+            case 3:
+                signal[:] = signal[np.arange(rows) // period * period]
+    gaps = rng.random(y.shape) < rng.choice([0, 0, 0.02, 0.3, 0.8, 0.99], outputs)
+    gaps[rng.integers(rows)] = False
+    breaks = rng.integers(1, rows, rng.choice([0, 1, 20])) if rows > 1 else []
+    return Trajectory(u, y, breaks=breaks, missing=gaps)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_any_log_is_analysed_and_no_reading_is_made_up(seed):
+    log = odd_log(seed)
+    result = analyse(log)
+    assert result.dead_times.shape == (log.n_outputs, log.n_inputs)
+    assert result.feedthrough in (False, True) and all(result.messages)
+    assert result.feedback is None or result.feedback.found.shape == (log.n_inputs,)
+    data = result.data
+    assert np.isin(data.y[~data.missing], log.y[~log.missing]).all() and np.isfinite(data.y).all()
