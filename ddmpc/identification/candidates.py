@@ -19,7 +19,7 @@ from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.process_model import Series, Structure
 from ddmpc.identification.process_search import REACH, Search
 from ddmpc.identification.reduction import Innovations
-from ddmpc.identification.samples import Samples
+from ddmpc.identification.samples import KNOB, Samples
 
 _TEMPERATURE = 4.0  # a weight falls by e for this much deviance; Bayes' 2 trusts the prior too much
 # Members of different kinds have no common prior, so their deviances are compared with a penalty
@@ -122,6 +122,9 @@ def _candidates(
     # Weights fade to zero, so that the prediction does not jump when a model drops out.
     behind = scores[:, outputs] - scores[:, outputs].min(axis=0)
     weights = np.maximum(np.exp(-behind / _TEMPERATURE) - np.exp(-REACH / _TEMPERATURE), 0)
+    weights /= weights.sum(axis=0)
+    if kept and kept[0] is joint[0]:
+        weights[0] += KNOB["arx"]
     used_members = np.flatnonzero(weights.any(axis=1))
     return Candidates(
         outputs, [members[k] for k in used_members], weights[used_members] / weights.sum(axis=0)

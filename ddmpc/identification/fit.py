@@ -14,7 +14,7 @@ from ddmpc.identification.plant import Plant, errors_along, stabilising_gain, st
 from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.record import accumulate, observability
 from ddmpc.identification.reduction import Balanced, Innovations, average
-from ddmpc.identification.samples import Samples
+from ddmpc.identification.samples import KNOB, Samples
 from ddmpc.linalg import triangular
 
 MOST_ROWS = 20_000  # fix a model of low order to a fiftieth of the noise; more only take longer
@@ -56,7 +56,7 @@ def fit_plant(
     to_outputs = np.eye(p)[:, order]  # an output that never moves is in no part
     noise = np.random.default_rng(0).standard_normal((len(data), p))
     errors, held_out = np.zeros((2, len(data), p))
-    doubt = np.zeros((*np.max([(1, 1), *(x.doubt.shape[:2] for x in parts)], axis=0), p, 1 + m + p))
+    doubt = np.zeros((*np.max([(1, 1), *(x.doubt.shape[:2] for x in parts)], axis=0), p, m + p))
     for part in parts:
         errors[:, part.outputs], held_out[:, part.outputs] = part.errors, part.held_out
         doubt[: len(part.doubt), : part.doubt.shape[1], part.outputs] = part.doubt
@@ -104,11 +104,11 @@ def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
     held_out /= np.sqrt(1 + blended([trial.leverage for trial in trials]))
 
     lags = _LAGS if any(f.order for f in filters) else max(len(f.on_lags) for f in filters)
-    pulses = [each.pulses(lags) for each in filters]
+    pulses = [each.pulses(lags)[..., 1:] for each in filters]
     centre = np.sum([share @ own for share, own in zip(shares, pulses, strict=True)], axis=0)
     changes: list[list[Array]] = [[] for _ in outputs]
     for member, own, share, trial in zip(members, pulses, shares, trials, strict=True):
-        within = np.sqrt(max(trial.misfit, 1)) * member.deviations(_DIRECTIONS, lags)
+        within = np.sqrt(max(trial.misfit, 1)) * member.deviations(_DIRECTIONS, lags)[..., 1:]
         for row, column in np.argwhere(share):
             between = own[None, :, column] - centre[:, row]
             changes[row] += [
@@ -121,7 +121,7 @@ def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
 
     noise_root = _noise_root(errors, replace(samples, floor=samples.floor[outputs]))
     balanced = Balanced(full, _INPUT_STD, noise_root)
-    allowed = _TRUNCATION * min(_INPUT_STD * np.min(size / np.linalg.norm(noise_root, axis=1)), 3)
+    allowed = KNOB["tr"] * min(_INPUT_STD * np.min(size / np.linalg.norm(noise_root, axis=1)), 3)
     model = balanced.within(allowed)
     if traits.known.integrates[outputs].any():
         model = _with_integrator(model)
@@ -144,8 +144,8 @@ def _compressed(changes: list[Array], signals: Array) -> tuple[Array, Array]:
             np.sqrt(np.sum(np.diff(errors, axis=1, prepend=0) ** 2 * np.minimum(ages, 20)))
         )
         if len(rows) > _DIRECTIONS:
-            # Later errors count less, as feedback will have seen them. The rest is for the noise.
-            effects = np.hstack([(errors / np.sqrt(ages)).reshape(len(rows), -1), rows[..., 0]])
+            # Later errors count less, as feedback will have seen them.
+            effects = (errors / np.sqrt(ages)).reshape(len(rows), -1)
             rows = np.tensordot(
                 np.linalg.eigh(effects @ effects.T)[1][:, ::-1].T[:_DIRECTIONS], rows, 1
             )

@@ -33,10 +33,13 @@ _NUDGE = 1e-6  # the size of a finite difference, on parameters of order one
 
 
 def regression_lags(log: Trajectory) -> int:
-    """As many as the log supports, with three rows for each coefficient."""
+    """As many as the log supports, with three rows for each coefficient.
+
+    Short experiments must keep most of their rows, as they may be the ones that go furthest.
+    """
     width, lengths = log.n_inputs + log.n_outputs, np.array([len(span) for span in log.spans])
-    typical = lengths @ lengths / len(log)
-    most = min(1.3 * np.sqrt(len(log)), len(log) / (3 * width), typical / 3)
+    short = np.quantile(lengths, 0.25, weights=lengths, method="inverted_cdf")
+    most = min(1.3 * np.sqrt(len(log)), len(log) / (3 * width), short / 3)
     return int(np.clip(min(most, max(_MOST_REGRESSORS // width, 3)), 1, _MOST_LAGS))
 
 

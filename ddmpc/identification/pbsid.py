@@ -60,7 +60,9 @@ class PBSID:
         order = len(system) - self._record.frame.window.n_outputs + 1
         system = np.pad(system, ((1, 0), (1, 0)))
         system[0, 0] = _SLOW_POLE
-        system[0, order + 1 : order + 1 + inputs] = np.sqrt((1 - _SLOW_POLE**2) / inputs)
+        # The signs come from the log, so that the sign of an input's unit changes nothing.
+        signs = np.sign(self._record.samples[0, 1 : 1 + inputs])
+        system[0, order + 1 : order + 1 + inputs] = signs * np.sqrt((1 - _SLOW_POLE**2) / inputs)
         return PredictionErrorFit(self._record, system, self._free(order, coloured))
 
     def model(self, order: int, coloured: bool) -> PredictionErrorFit:

@@ -14,6 +14,7 @@ from ddmpc.identification.record import observability
 from ddmpc.identification.reduction import Balanced, Innovations
 from ddmpc.identification.state_space import StateSpace
 
+from ddmpc.identification.samples import KNOB
 RESPONSE_STEPS = 300  # show the dead time and the rise time of any sensibly sampled plant
 TEST_STEPS = 150  # over which the effect of an input on the errors is followed
 _UNSTABLE = 1.01  # a mode that grows faster is held by feedback in any experiment
@@ -34,16 +35,16 @@ class Plant:
 
     Any of those models differs from the mean by what it adds to the one-step error:
 
-        ε_k = Σ_r θ_r·Σ_j doubt[r, j]·(1, u, y)_k−j,
+        ε_k = Σ_r θ_r·Σ_j doubt[r, j]·(u, y)_k−j + θ₀·offset_doubt,
 
-    where θ is standard normal, and drawn anew for each output.
+    where (u, y) are deviations from the log's mean, and θ is standard normal.
 
     Attributes:
         mean, unit: Of the inputs and then the outputs, in the user's units.
         model: The mean model.
         noise_root: A root of the covariance of its innovations.
         state_covariance: That of its state over the log.
-        doubt: Shaped (directions, lags, outputs, 1 + inputs + outputs).
+        doubt: Shaped (directions, lags, outputs, inputs + outputs).
         held_out: For each row that was fitted, the innovations that a fit without that part of the
             log leaves there, shrunk by that fit's own doubt.
         structures: For each output, those of its low-order members. An update starts from them.
@@ -85,14 +86,12 @@ class Plant:
 
     @property
     def offset_doubt(self) -> Array:
-        """ε at the log's mean, shaped (directions, outputs)."""
-        model, n = self.model, len(self.model.A)
-        steady = np.block(
-            [[model.A - np.eye(n), model.B, 0 * model.K], [model.C, model.D, -np.eye(len(model.C))]]
-        )
-        size = np.r_[np.full(n, 1e3), np.ones(len(self.mean))]
-        point = np.linalg.lstsq(steady * size, -model.offset)[0][n:]
-        return self.doubt.sum(axis=1) @ np.r_[1, point]
+        """The standard deviation of each output's ε at the log's mean.
+
+        It is how far the mean of the held-out innovations moves between parts of the log.
+        """
+        means = [part.mean(axis=0) for part in np.array_split(self.held_out, min(KNOB["parts"], len(self.held_out)))]
+        return np.sqrt(np.mean(np.square(means), axis=0))
 
     def input_output_model(self) -> tuple[Array, Array, Array, Array]:
         """(A, B, C, D) in the user's units, without the states that the inputs hardly reach."""
@@ -186,7 +185,7 @@ def errors_along(doubt: Array, signals: Array) -> Array:
     Returns:
         Shaped (directions, steps, outputs, runs).
     """
-    steps, slopes = len(signals), doubt[:, : len(signals), :, 1:]
+    steps, slopes = len(signals), doubt[:, : len(signals)]
     if slopes.shape[1] <= 12:
         errors = np.zeros((len(doubt), steps, doubt.shape[2], signals.shape[2]))
         for lag in range(slopes.shape[1]):

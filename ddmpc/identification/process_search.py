@@ -14,7 +14,7 @@ from ddmpc.arguments import Array
 from ddmpc.identification.polynomials import ONE, filtered, polynomial
 from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.process_model import Path, ProcessModel, Series, Structure
-
+from ddmpc.identification.samples import KNOB
 REACH = 14.0  # a model whose evidence is this far behind the best gets no weight
 _MOST_MEMBERS, _MOST_POLES = 6, 4
 # −2 log of a structure's prior odds: simple ones are likelier, and one output in eight integrates.
@@ -118,7 +118,7 @@ class Search:
         signed = self._signs.any() and model.cost < math.inf
         score = ProcessMember(model, self._signs).evidence if signed else model.evidence
         size = sum(len(path.shape) + path.terms for path in model.structure.paths if path)
-        return score + _PER_PARAMETER * size + _INTEGRATOR * model.structure.integrates
+        return score + KNOB["white"] * (not model.structure.noise) + KNOB["per"] * size + _INTEGRATOR * model.structure.integrates
 
     def _neighbours(self, model: ProcessModel) -> Iterator[tuple[object, Structure]]:
         """Structures that differ in one respect, each with a name for that move."""

@@ -6,6 +6,7 @@ from ddmpc.arguments import as_count
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.excitation import check_excitation
 from ddmpc.identification.autoregression import rise_time
+from ddmpc.identification.plant import KNOB
 from ddmpc.identification.record import observability
 from ddmpc.linalg import triangular
 from ddmpc.predictors.fit import Fit
@@ -53,14 +54,21 @@ def fitted_window(fit: Fit, past: Length, horizon: Length) -> Window:
 
 
 def _enough_past(fit: Fit, most: int, horizon: int) -> int:
-    """The first length after which the unknown first state hardly shows in the innovations."""
-    model, n = fit.plant.model, len(fit.plant.model.A)
-    seen = observability(model.C, model.transition, most + horizon) @ fit.expectation.first_state
-    seen = np.linalg.solve(fit.plant.noise_root, seen)
+    """The first length after which neither the first state nor a lasting error adds much.
+
+    Both are estimated from the past innovations, as in `WindowPosterior`.
+    """
+    plant, length = fit.plant, most + horizon
+    seen = observability(plant.model.C, plant.model.transition, length)
+    lasting = np.diag(np.sqrt(fit.expectation.doubt(np.arange(most)).mean(axis=0).clip(0)))
+    seen = np.dstack([seen @ fit.expectation.first_state, np.tile(lasting, (length, 1, 1))])
+    whitened, (p, n) = np.linalg.solve(plant.noise_root, seen), seen.shape[1:]
+    to_errors = plant.to_errors(horizon)
+    noise = np.sum((to_errors.reshape(horizon * p, -1, p) @ plant.noise_root) ** 2, axis=(1, 2))
     precision, known = np.eye(n), 0
     for past in np.unique(np.geomspace(1, most, 24).round().astype(int)).tolist():
-        precision, known = triangular(np.vstack([precision, *seen[known:past]])), past
-        left = np.linalg.solve(precision.T, seen[past : past + horizon].reshape(-1, n).T)
-        if np.sum(left**2) <= _NEGLIGIBLE * horizon * len(model.C):
+        precision, known = triangular(np.vstack([precision, *whitened[known:past]])), past
+        ahead = to_errors @ seen[past : past + horizon].reshape(-1, n)
+        if np.mean(np.sum(np.linalg.solve(precision.T, ahead.T) ** 2, axis=0) / noise) <= KNOB["past"]:
             break
     return known

@@ -18,7 +18,7 @@ from scipy.linalg import block_diag, solve_triangular, toeplitz
 
 from ddmpc.arguments import Array
 from ddmpc.data import Window
-from ddmpc.identification.plant import TEST_STEPS, Plant
+from ddmpc.identification.plant import KNOB, TEST_STEPS, Plant
 from ddmpc.identification.record import accumulate, observability
 from ddmpc.linalg import psd_root, triangular
 
@@ -49,8 +49,12 @@ class Expectation:
         spectra = np.fft.rfft(np.tensordot(pulses, steps, (1, 1)), 2 * TEST_STEPS, axis=0)
         varying = np.fft.irfft(np.sum(np.abs(spectra) ** 2, axis=(1, 3)), axis=0)[:TEST_STEPS]
         steady = _OFFSET_VARIANCE * np.sum(steps[:, -1] ** 2, axis=(0, 2))
-        steady += np.sum(plant.offset_doubt**2, axis=0)
-        self._doubt = np.vstack([varying, 0 * steady]) + steady
+        outputs = np.tensordot(pulses, plant.step_test.signals[:, plant.n_inputs :], 1)
+        size = np.sum(outputs**2, axis=(0, 2)).max()
+        self.share = min(1, KNOB["size"] / max(size, 1e-300))
+        varying, steady = self.share * varying, self.share * steady
+        fading = np.exp(-np.arange(TEST_STEPS + 1) / KNOB["mem"])[:, None]
+        self._doubt = KNOB["doubt"] * (np.vstack([varying, 0 * steady]) + steady) + KNOB["off"] * fading * plant.offset_doubt**2
 
     def doubt(self, lags: np.ndarray) -> Array:
         """The autocovariance of each output's ε at these lags, shaped (*lags.shape, outputs)."""
@@ -114,11 +118,12 @@ class WindowPosterior:
         steps, times = plant.step_test.errors, np.arange(length)
         lags = np.minimum(times[:, None] - times, TEST_STEPS - 1)
         lags[:, 0], rows = TEST_STEPS - 1, []
-        for response, offset in zip(steps, plant.offset_doubt, strict=True):
+        for response in steps:
             blocks = response[np.maximum(lags, 0)] * (lags >= 0)[..., None, None]
             blocks = -np.diff(blocks, axis=1, append=0).swapaxes(1, 2).reshape(-1, length * m)
-            rows.append(weighted @ np.column_stack([np.tile(offset, length), blocks]))
-        root = triangular(np.vstack(rows))
+            rows.append(weighted @ blocks)
+        offset = np.linalg.norm(weighted @ np.tile(plant.offset_doubt, length))
+        root = block_diag(offset, triangular(np.vstack(rows)))
         # What earlier inputs leave of the error is unknown, so it counts as usual.
         moments = _INPUT_VARIANCE * toeplitz(_INPUT_POLE**times) + _OFFSET_VARIANCE
         seen = np.vdot(root @ block_diag(1.0, np.kron(moments, np.eye(m))), root)

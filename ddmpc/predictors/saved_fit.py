@@ -46,7 +46,7 @@ def fit_from(section: Section, blank: Fit) -> Fit:
         model=Innovations(**{name: array_in(section, name, *shapes[name]) for name in shapes}),
         noise_root=array_in(section, "noise_root", p, p),
         state_covariance=array_in(section, "state_covariance", n, n),
-        doubt=array_in(section, "doubt", None, None, p, 1 + m + p),
+        doubt=array_in(section, "doubt", None, None, p, m + p),
         held_out=array_in(section, "held_out", None, p),
         structures=structures,
     )

@@ -219,7 +219,7 @@ class PartTests:
         if self.feedback.feedthrough is not None:
             return None
         direct, delayed = (error_ahead(self.lags, feedthrough) for feedthrough in (True, False))
-        return (direct, delayed) if delayed >= 0.5 and direct <= delayed / 2 else None
+        return (direct, delayed) if delayed >= 0.4 and direct <= delayed / 2 else None
 
     @_once
     def _moves_within_the_row(self) -> bool:
