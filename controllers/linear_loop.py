@@ -46,7 +46,7 @@ class LinearLoop:
     """s ← transition·s + from_noise·e + from_reference·r, in deviations from a steady state.
 
     s is the controller's estimate once the input is chosen, then the plant's state, and e is the
-    plant's noise, white and of unit size.
+    noise on the plant's next state and outputs.
 
     Args:
         gain: The estimator's, from the innovation to the estimate.
@@ -66,11 +66,11 @@ class LinearLoop:
         strength: float = 1.0,
     ) -> None:
         size, n = estimator.size, len(plant.A)
-        root = psd_root(plant.noise).T
-        z, x, e = np.split(np.eye(size + n + root.shape[1]), [size, size + n])
+        z, x, e = np.split(np.eye(size + n + len(plant.noise)), [size, size + n])
+        self._noise_root = psd_root(plant.noise).T
         self._rows = np.add(chosen, size - estimator.n_inputs)
         both = np.vstack([plant.B, plant.D])[:, chosen] @ (strength * z[self._rows])
-        x, y = np.split(np.vstack([plant.A, plant.C]) @ x + both + root @ e, [n])
+        x, y = np.split(np.vstack([plant.A, plant.C]) @ x + both + e, [n])
         z, expected = np.split(estimator.predict @ z, [size])
         z = z + gain @ (y - expected)
         decided = law.on_estimate @ z
@@ -105,8 +105,7 @@ class LinearLoop:
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(_DOUBLINGS):
                 moves, power = np.vstack([moves, moves @ power]), power @ power
-            response = (moves @ self.from_noise).reshape(
-                -1, len(self.inputs), len(self.from_noise.T)
-            )
+            response = moves @ (self.from_noise @ self._noise_root)
+            response = response.reshape(-1, len(self.inputs), response.shape[1])
             size = np.sqrt(np.sum(np.diff(response, axis=0, prepend=0) ** 2, axis=(0, 2)))
         return np.where(np.isnan(size), np.inf, size)

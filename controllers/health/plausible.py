@@ -1,16 +1,15 @@
 """What the fit's own doubt says of a design: other plants that the log allows, and error bars."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.fft import irfft, rfft
 from scipy.special import ndtri
 
 from ddmpc.arguments import Array
-from ddmpc.controllers.model.doubt import error_terms
+from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop
 from ddmpc.controllers.model.dynamics import Dynamics
-from ddmpc.identification.state_space import StateSpace
+from ddmpc.identification.plant import Plant
 
 DRAWS = 5
 _BAND = float(ndtri(0.975))
@@ -58,27 +57,40 @@ def gains(response: Array, band: Array) -> Gains:
     return Gains(np.where(rises, slope, response[-1]), np.where(rises, unsure, band[-1]), rises)
 
 
-def plausible_plants(dynamics: Dynamics, count: int = DRAWS) -> list[StateSpace]:
-    """Draws from the fit's doubt, each pairing u_k with y_k+1. `dynamics` must be filtered.
+def plausible_loops(loop: LinearLoop, plant: Plant, chosen: list[int]) -> tuple[list[bool], Array]:
+    """The loop on draws from the fit's doubt, given a stable `loop` on its mean.
 
-    Each is the mean model with an error added to its innovations, and the lags of the inputs that
-    this error depends on as further states.
+    A draw adds ε = Δ·(u, y) to the innovations. With T the loop's map from ε to (u, y), it is stable
+    if det(I − ΔT) does not circle the origin: Nyquist's criterion.
+
+    Returns:
+        Whether each is stable, and each output's response to a step of its own reference, shaped
+        (draws, time, outputs).
     """
-    assert dynamics.fit is not None and dynamics.state_space is not None
-    plant, model, size = dynamics.fit.plant, dynamics.state_space, dynamics.n_state
-    slopes, features = error_terms(dynamics, 1.0)
-    (n, m), p, lags = model.B.shape, len(model.C), size - 1 - len(model.A)
-    output = np.insert(model.system[n:], [1] * lags, 0, axis=1)
-    mean = np.vstack([dynamics.transition[1:, : size + m], output])
-    shocks = np.vstack([np.zeros((lags, p)), plant.model.K, np.diag(plant.output_unit)])
-    blank = replace(
-        model,
-        A=np.eye(size - 1),
-        noise=block_diag(np.zeros((lags, lags)), model.noise),
-        state_covariance=block_diag(np.eye(lags), model.state_covariance),
-    )
-    draws = np.random.default_rng(0).standard_normal((count, *slopes.shape[:2], 1))
-    return [blank.with_system(mean + shocks @ np.sum(x * slopes, axis=0) @ features) for x in draws]
+    (m, p), unit = (plant.n_inputs, len(plant.noise_root)), plant.unit
+    pushes = loop.from_noise @ np.vstack([plant.model.K, np.diag(plant.output_unit)])
+    states = loop.impulse_response(np.hstack([pushes, loop.from_reference])).swapaxes(0, 1)
+    signals = np.zeros((len(states) + 1, m + p, 2 * p))
+    signals[1:, chosen], signals[1:, m:] = loop.inputs @ states, loop.outputs @ states
+    signals[0, m:, :p] = np.diag(plant.output_unit)
+    fading = UNSTABLE ** -np.arange(len(signals), dtype=float)[:, None, None]
+    size = 4 * len(states)
+    from_errors, from_reference = np.split(rfft(signals / unit[:, None] * fading, size, 0), 2, 2)
+
+    # A loop pairs u_k with y_k+1, so each lag of the inputs comes a sample sooner.
+    doubt = np.pad(plant.doubt[:, : len(states)], ((0, 0), (0, 1), (0, 0), (0, 0)))
+    doubt[:, 1, :, :m] += doubt[:, 0, :, :m]
+    doubt[:, :-1, :, :m] = doubt[:, 1:, :, :m]
+    stable, responses = [], []
+    for theta in np.random.default_rng(0).standard_normal((DRAWS, len(doubt), 1, p, 1)):
+        change = rfft(np.sum(theta * doubt, axis=0) * fading[: doubt.shape[1]], size, 0)
+        difference = np.eye(p) - change @ from_errors
+        phase = np.unwrap(np.angle(np.linalg.slogdet(difference)[0]))
+        stable.append(bool(abs(phase[-1] - phase[0]) < np.pi / 2))
+        whole = from_reference + from_errors @ np.linalg.solve(difference, change @ from_reference)
+        own = irfft(whole[:, m:].diagonal(axis1=1, axis2=2), size, 0)[1 : len(signals)]
+        responses.append(np.cumsum(own / fading[1:, 0], axis=0) * plant.output_unit)
+    return stable, np.array(responses)
 
 
 def relative_error(dynamics: Dynamics) -> Array:

@@ -14,9 +14,10 @@ from ddmpc.controllers.estimator.models import filter_model
 from ddmpc.controllers.health.approach import Approach, approaches
 from ddmpc.controllers.health.findings import fighting_inputs, fragility, unknown_gains
 from ddmpc.controllers.health.plausible import (
+    DRAWS,
     Gains,
     gains,
-    plausible_plants,
+    plausible_loops,
     relative_error,
     step_response,
 )
@@ -213,17 +214,20 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
         fitted = filter_model(window_dynamics(predictor), True)
     elif not estimator.has_loads:
         fitted = filter_model(design.source, True)
-    plants = [estimator.fit.model, *plausible_plants(fitted.dynamics)]
     errors = relative_error(fitted.dynamics)
-    loops = linear_loops(design, plants, estimator.alert)
-    stable, *stable_refits = (loop.spectral_radius < UNSTABLE for loop in loops)
-    own_steps = [loop.step_response().diagonal(axis1=0, axis2=2) for loop in loops]
+    loop, on_fit = linear_loops(design, [estimator.fit.model, fitted.model], estimator.alert)
+    stable = loop.spectral_radius < UNSTABLE
+    own_steps = loop.step_response().diagonal(axis1=0, axis2=2)[None]
+    stable_refits = [False] * DRAWS
+    if on_fit.spectral_radius < UNSTABLE:
+        stable_refits, others = plausible_loops(on_fit, predictor.plant_fit.plant, design.chosen)
+        own_steps = np.vstack([own_steps, others[stable_refits]])
     tracking = np.pad(own_steps, ((0, 0), (1, 0), (0, 0)))
     with np.errstate(invalid="ignore"):
         away = ~(np.abs(tracking[0] - tracking[0, -1]) <= _SETTLED)
     settling = (away * np.arange(1, len(away) + 1)[:, None]).max(axis=0)
     noise, roused = (
-        linear_loops(design, plants[:1], joint)[0].move_std()
+        linear_loops(design, [estimator.fit.model], joint)[0].move_std()
         for joint in (estimator.calm, estimator.settled(BLIND))
     )
 

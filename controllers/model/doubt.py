@@ -19,14 +19,11 @@ _RIDGE = 1e-3  # on standardised features, so that noise in the state is not tak
 _NEGLIGIBLE = 3e-3  # of the largest singular value
 
 
-def error_terms(dynamics: Dynamics, absorbed: float) -> tuple[Array, Array]:
+def error_terms(dynamics: Dynamics) -> tuple[Array, Array]:
     """(M, F): the one-step error in each direction of the doubt is M·F·(state, u_k).
 
     M is shaped (directions, outputs, features), in the fit's standardised units. It is a regression
     along a step test, scaled up by what that misses.
-
-    Args:
-        absorbed: The pole at which a lasting error is taken out. With 1, it stays.
     """
     assert dynamics.fit is not None and dynamics.state_space is not None
     plant, m, size = dynamics.fit.plant, dynamics.n_inputs, dynamics.n_state
@@ -35,7 +32,7 @@ def error_terms(dynamics: Dynamics, absorbed: float) -> tuple[Array, Array]:
     errors = np.diff(errors, axis=1)
     errors[:, 0] += plant.step_test.errors[:, 0]
     steps = np.arange(len(states) - 1)
-    errors = np.tensordot(toeplitz(absorbed**steps, 0 * steps), errors, (1, 1))
+    errors = np.tensordot(toeplitz(ABSORBED**steps, 0 * steps), errors, (1, 1))
 
     u, w = signals[:-1, :m], np.eye(size + m)
     each = [accumulate((1 - pole) * u.swapaxes(1, 2), pole * np.eye(m)) for pole in MEMORIES]
@@ -44,8 +41,6 @@ def error_terms(dynamics: Dynamics, absorbed: float) -> tuple[Array, Array]:
     x = states[1:] - model.B @ u
     runs = np.concatenate([0 * u[:, :1], lags, x, u * unit[:, None]], axis=1)
     features = dynamics.transition[1:, : size + m] - w[1:size]
-    if absorbed == 1:
-        features = np.vstack([features, w[size:]])
     values = (features @ runs).swapaxes(1, 2).reshape(len(steps) * m, -1)
     targets = errors.transpose(0, 3, 1, 2).reshape(len(values), -1)
 
@@ -73,7 +68,7 @@ def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
     assert dynamics.fit is not None
     plant, horizon, size = dynamics.fit.plant, dynamics.horizon, dynamics.n_state
     m, p = dynamics.n_inputs, dynamics.n_outputs
-    slopes, features = error_terms(dynamics, ABSORBED)
+    slopes, features = error_terms(dynamics)
     state, inputs = np.split(np.eye(size + horizon * m), [size])
     update, along = dynamics.transition[:, : size + m], []
     for u in np.split(inputs, horizon):

@@ -19,12 +19,14 @@ from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.process_model import Series, Structure
 from ddmpc.identification.process_search import REACH, Search
 from ddmpc.identification.reduction import Innovations
-from ddmpc.identification.samples import KNOB, Samples
+from ddmpc.identification.samples import Samples
 
 _TEMPERATURE = 4.0  # a weight falls by e for this much deviance; Bayes' 2 trusts the prior too much
-# Members of different kinds have no common prior, so their deviances are compared with a penalty
-# near Schwarz's for a short log. A needless parameter gains at most the second, on average.
-_PER_PARAMETER, _BY_CHANCE = 4.5, 1.5
+# Members of different kinds have no common prior. They are compared by their deviance on held-out
+# rows, and for the rest, since that is noisy, by their own with a penalty near Schwarz's.
+_HELD_OUT, _PER_PARAMETER = 2 / 3, 4.5
+_BY_CHANCE = 1.5  # the most deviance that a needless parameter gains, on average
+_HEDGE = 0.2  # added to the regression's weight, as a real plant has none of the low-order forms
 _LATE = 3  # samples by which an apparent dead time may exceed the true one
 _SEARCHED_ROWS = 1200
 _LONGEST_SCAN = 40  # samples of dead time that are always tried
@@ -124,7 +126,7 @@ def _candidates(
     weights = np.maximum(np.exp(-behind / _TEMPERATURE) - np.exp(-REACH / _TEMPERATURE), 0)
     weights /= weights.sum(axis=0)
     if kept and kept[0] is joint[0]:
-        weights[0] += KNOB["arx"]
+        weights[0] += _HEDGE
     used_members = np.flatnonzero(weights.any(axis=1))
     return Candidates(
         outputs, [members[k] for k in used_members], weights[used_members] / weights.sum(axis=0)
@@ -183,12 +185,36 @@ def _search(search: Search, series: Series, spans: list[range]) -> None:
 
 
 def _criteria(members: list[Member], output: int, samples: Samples) -> Array:
-    """Each one's deviance in this output on the rows that all predict, plus its penalty."""
-    errors = np.array([each.errors[:, each.outputs.index(output)] for each in members])
-    weights = samples.weights * np.isfinite(errors).all(axis=0)
-    squares = np.nan_to_num(errors) ** 2 @ weights / max(weights.sum(), 1e-300)
-    deviances = weights.sum() * np.log(squares + samples.floor[output] ** 2)
-    return deviances + _PER_PARAMETER * np.array([each.freedom for each in members])
+    """−2 log of each one's probability for this output, up to a constant."""
+    fitted = _deviances([each.errors for each in members], members, output, samples)
+    fitted += _PER_PARAMETER * np.array([each.freedom for each in members])
+    trials = [each.tried for each in members]
+    errors, leverages = ([getattr(x, name) for x in trials] for name in ("errors", "leverage"))
+    held_out = _deviances(errors, members, output, samples, leverages)
+    return (1 - _HELD_OUT) * fitted + _HELD_OUT * held_out
+
+
+def _deviances(
+    errors: list[Array],
+    members: list[Member],
+    output: int,
+    samples: Samples,
+    leverages: list[Array] | None = None,
+) -> Array:
+    """Those of the members' errors in this output, on the rows that all predict.
+
+    A leverage h says that an error is expected to have 1 + h times the variance of the noise.
+    """
+
+    def own(tables: list[Array]) -> Array:
+        pairs = zip(tables, members, strict=True)
+        return np.array([table[:, member.outputs.index(output)] for table, member in pairs])
+
+    found = own(errors)
+    weights = samples.weights * np.isfinite(found).all(axis=0)
+    factors = 1 + np.nan_to_num(own(leverages) if leverages else 0 * found)
+    squares = np.nan_to_num(found) ** 2 / factors @ weights / max(weights.sum(), 1e-300)
+    return weights.sum() * np.log(squares + samples.floor[output] ** 2) + np.log(factors) @ weights
 
 
 def _spread(member: Member, output: int) -> float:
@@ -204,11 +230,9 @@ def _is_ahead(
     """
     if not found:
         return False
-    member = found[0][1]
-    theirs, ours = _criteria([regression, member], output, regression.group.samples)
-    return bool(
-        theirs - ours > (_PER_PARAMETER - _BY_CHANCE) * (regression.freedom - member.freedom)
-    )
+    both: list[Member] = [regression, found[0][1]]
+    theirs, ours = _deviances([x.errors for x in both], both, output, regression.group.samples)
+    return bool(ours - theirs < _BY_CHANCE * (regression.freedom - both[1].freedom))
 
 
 def _keeps_signs(member: JointMember, known: Knowledge) -> bool:

@@ -14,14 +14,14 @@ from ddmpc.identification.plant import Plant, errors_along, stabilising_gain, st
 from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.record import accumulate, observability
 from ddmpc.identification.reduction import Balanced, Innovations, average
-from ddmpc.identification.samples import KNOB, Samples
+from ddmpc.identification.samples import Samples
 from ddmpc.linalg import triangular
 
 MOST_ROWS = 20_000  # fix a model of low order to a fiftieth of the noise; more only take longer
 _LAGS, _DIRECTIONS = 400, 24  # of the doubt
 _INPUT_STD = 3.0  # of a white input with the low-frequency power of one that is held for ten rows
 _ANCHORING_EXPERIMENTS, _LOOSE = 20, 0.1  # a steady or first state is within ten deviations
-_TRUNCATION = 0.1  # what dropping states may change, as a share of what is in doubt anyway
+_TRUNCATION = 0.03  # what dropping states may change, as a share of what is in doubt anyway
 
 
 class Part(NamedTuple):
@@ -88,7 +88,7 @@ def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
     ]
     filters = [member.filter() for member in members]
     full = Innovations.of(average(filters, shares), m, outputs)
-    trials = [member.tried() for member in members]
+    trials = [member.tried for member in members]
 
     def blended(values: list[Array]) -> Array:
         """The mean of those members that have a value in each row."""
@@ -121,7 +121,7 @@ def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
 
     noise_root = _noise_root(errors, replace(samples, floor=samples.floor[outputs]))
     balanced = Balanced(full, _INPUT_STD, noise_root)
-    allowed = KNOB["tr"] * min(_INPUT_STD * np.min(size / np.linalg.norm(noise_root, axis=1)), 3)
+    allowed = _TRUNCATION * min(_INPUT_STD * np.min(size / np.linalg.norm(noise_root, axis=1)), 3)
     model = balanced.within(allowed)
     if traits.known.integrates[outputs].any():
         model = _with_integrator(model)

@@ -129,6 +129,7 @@ class JointMember:
             changes.append(self.group.embedded((there - here) * size, lags))
         return np.array(changes)
 
+    @cached_property
     def tried(self) -> Tried:
         held, leverage, misfit = self.model.tried()
         held, leverage = self._in_log(self.model, held), self._in_log(self.model, leverage, False)

@@ -84,6 +84,7 @@ class Member(Protocol):
     def deviations(self, limit: int, lags: int) -> Array:
         """At most `limit` changes of `filter().pulses(lags)`: a root of its covariance."""
 
+    @property
     def tried(self) -> Tried:
         """Shaped like `errors`."""
 

@@ -9,12 +9,12 @@ import scipy.fft
 import scipy.linalg
 
 from ddmpc.arguments import Array
+from ddmpc.data.signal_matrix import FOLDS
 from ddmpc.identification.process_model import Structure
 from ddmpc.identification.record import observability
 from ddmpc.identification.reduction import Balanced, Innovations
 from ddmpc.identification.state_space import StateSpace
 
-from ddmpc.identification.samples import KNOB
 RESPONSE_STEPS = 300  # show the dead time and the rise time of any sensibly sampled plant
 TEST_STEPS = 150  # over which the effect of an input on the errors is followed
 _UNSTABLE = 1.01  # a mode that grows faster is held by feedback in any experiment
@@ -90,7 +90,8 @@ class Plant:
 
         It is how far the mean of the held-out innovations moves between parts of the log.
         """
-        means = [part.mean(axis=0) for part in np.array_split(self.held_out, min(KNOB["parts"], len(self.held_out)))]
+        parts = np.array_split(self.held_out, min(FOLDS, len(self.held_out)))
+        means = [part.mean(axis=0) for part in parts]
         return np.sqrt(np.mean(np.square(means), axis=0))
 
     def input_output_model(self) -> tuple[Array, Array, Array, Array]:

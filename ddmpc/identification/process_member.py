@@ -94,6 +94,7 @@ class ProcessMember:
         root = np.linalg.qr(self._root[used].T, mode="r")
         return np.tensordot(root, slopes, 1)[:, :, None]
 
+    @cached_property
     def tried(self) -> Tried:
         held, leverage, misfit = tried_on_folds(
             self._jacobian, self._residuals[:, None], self._prior[None]

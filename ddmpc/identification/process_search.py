@@ -14,11 +14,12 @@ from ddmpc.arguments import Array
 from ddmpc.identification.polynomials import ONE, filtered, polynomial
 from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.process_model import Path, ProcessModel, Series, Structure
-from ddmpc.identification.samples import KNOB
+
 REACH = 14.0  # a model whose evidence is this far behind the best gets no weight
 _MOST_MEMBERS, _MOST_POLES = 6, 4
-# −2 log of a structure's prior odds: simple ones are likelier, and one output in eight integrates.
-_PER_PARAMETER, _INTEGRATOR = 0.5, 4.0
+# −2 log of a structure's prior odds. Each pole or zero halves them, and only one output in eight
+# integrates, or has nothing but white noise.
+_PER_PARAMETER, _UNUSUAL = 1.5, 4.0
 _SLOW = 25  # samples: a lag that may as well be an integrator
 _DRIFT = (3.6, 1.0)  # the shape of a noise to start from
 _SCANNED = [(x,) for x in (0.0, 1.2, 2.3, 3.4, 5.0)] + [(x, 0.0) for x in (0.7, 1.7, 2.7)]
@@ -118,7 +119,8 @@ class Search:
         signed = self._signs.any() and model.cost < math.inf
         score = ProcessMember(model, self._signs).evidence if signed else model.evidence
         size = sum(len(path.shape) + path.terms for path in model.structure.paths if path)
-        return score + KNOB["white"] * (not model.structure.noise) + KNOB["per"] * size + _INTEGRATOR * model.structure.integrates
+        unusual = model.structure.integrates + (not model.structure.noise)
+        return score + _PER_PARAMETER * size + _UNUSUAL * unusual
 
     def _neighbours(self, model: ProcessModel) -> Iterator[tuple[object, Structure]]:
         """Structures that differ in one respect, each with a name for that move."""

@@ -9,8 +9,6 @@ from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 
 
-KNOB = dict(parts=5, doubt=1.0, past=0.03, off=1.0, mem=50, region=1.5, arx=0.3, white=4.0, per=1.5, size=1, tr=.03)
-
 @dataclass(frozen=True)
 class Samples:
     """Each channel has zero mean and unit variance, so that no fit depends on the user's units.

@@ -14,7 +14,7 @@ from ddmpc.identification.candidates import Traits
 from ddmpc.identification.fit import MOST_ROWS, fit_plant
 from ddmpc.identification.known import Knowledge
 from ddmpc.identification.plant import Plant
-from ddmpc.identification.samples import KNOB, Samples
+from ddmpc.identification.samples import Samples
 from ddmpc.linalg import single_thread
 from ddmpc.predictors.horizon_errors import HorizonErrors, horizon_errors
 from ddmpc.predictors.model import LinearModel
@@ -134,7 +134,7 @@ class Fit:
         gain = on_raw_queries(posterior.gain) * np.tile(plant.output_unit, horizon)[:, None]
         gain[:, 0] += np.tile(plant.mean[m:], horizon)
         errors = replace(
-            errors, per_leverage=self.in_units(KNOB["region"] / KNOB["doubt"] / self.expectation.share * per_leverage), norm=on_raw_queries(norm)
+            errors, per_leverage=self.in_units(per_leverage), norm=on_raw_queries(norm)
         )
         noise_std = self.sensors.std if self.noise_std is None else self.declared_std
         return LinearModel(window, gain, np.zeros_like(gain), errors, noise_std)

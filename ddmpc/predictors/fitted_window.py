@@ -6,7 +6,6 @@ from ddmpc.arguments import as_count
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.excitation import check_excitation
 from ddmpc.identification.autoregression import rise_time
-from ddmpc.identification.plant import KNOB
 from ddmpc.identification.record import observability
 from ddmpc.linalg import triangular
 from ddmpc.predictors.fit import Fit
@@ -19,8 +18,8 @@ from ddmpc.predictors.window_choice import (
     given_length,
 )
 
-_LONG_PAST, _PAST_VALUES = 60, 400  # more samples gain little, and make every window unwieldy
-_NEGLIGIBLE = 0.01  # of the noise's variance: what a finite past may add to a prediction's
+_LONG_PAST, _PAST_VALUES = 40, 400  # more samples gain little, and make every window unwieldy
+_NEGLIGIBLE = 0.05  # of the noise's variance: what a finite past may add to a prediction's
 _ROWS_PER_CHANNEL = 5  # the fewest windows to fit on
 
 
@@ -69,6 +68,7 @@ def _enough_past(fit: Fit, most: int, horizon: int) -> int:
     for past in np.unique(np.geomspace(1, most, 24).round().astype(int)).tolist():
         precision, known = triangular(np.vstack([precision, *whitened[known:past]])), past
         ahead = to_errors @ seen[past : past + horizon].reshape(-1, n)
-        if np.mean(np.sum(np.linalg.solve(precision.T, ahead.T) ** 2, axis=0) / noise) <= KNOB["past"]:
+        added = np.sum(np.linalg.solve(precision.T, ahead.T) ** 2, axis=0)
+        if np.mean(added / noise) <= _NEGLIGIBLE:
             break
     return known

@@ -18,12 +18,16 @@ from scipy.linalg import block_diag, solve_triangular, toeplitz
 
 from ddmpc.arguments import Array
 from ddmpc.data import Window
-from ddmpc.identification.plant import KNOB, TEST_STEPS, Plant
+from ddmpc.identification.plant import TEST_STEPS, Plant
 from ddmpc.identification.record import accumulate, observability
 from ddmpc.linalg import psd_root, triangular
 
 # Usual inputs: they move as far as in the log, forget in ten samples, and are off its mean.
 _INPUT_POLE, _INPUT_VARIANCE, _OFFSET_VARIANCE = np.exp(-0.1), 0.5, 0.3
+_OFFSET_MEMORY = 50  # samples, for which an error of the model lasts that held-out rows show
+# Of the doubt's variance in a region: Laplace's method sees only the models near those that were
+# found. With this factor the regions from short logs of known plants hold their level.
+_OVERCONFIDENCE = 3.0
 _WIDENING = 4.0  # of the variance of ξ, since control takes a plant beyond the states of its log
 
 
@@ -49,12 +53,12 @@ class Expectation:
         spectra = np.fft.rfft(np.tensordot(pulses, steps, (1, 1)), 2 * TEST_STEPS, axis=0)
         varying = np.fft.irfft(np.sum(np.abs(spectra) ** 2, axis=(1, 3)), axis=0)[:TEST_STEPS]
         steady = _OFFSET_VARIANCE * np.sum(steps[:, -1] ** 2, axis=(0, 2))
+        # Where such inputs would take the outputs far beyond the log's, usual ones are smaller.
         outputs = np.tensordot(pulses, plant.step_test.signals[:, plant.n_inputs :], 1)
-        size = np.sum(outputs**2, axis=(0, 2)).max()
-        self.share = min(1, KNOB["size"] / max(size, 1e-300))
-        varying, steady = self.share * varying, self.share * steady
-        fading = np.exp(-np.arange(TEST_STEPS + 1) / KNOB["mem"])[:, None]
-        self._doubt = KNOB["doubt"] * (np.vstack([varying, 0 * steady]) + steady) + KNOB["off"] * fading * plant.offset_doubt**2
+        share = 1 / max(np.sum(outputs**2, axis=(0, 2)).max(), 1)
+        fading = np.exp(-np.arange(TEST_STEPS + 1) / _OFFSET_MEMORY)[:, None]
+        self._doubt = share * (np.vstack([varying, 0 * steady]) + steady)
+        self._doubt += fading * plant.offset_doubt**2
 
     def doubt(self, lags: np.ndarray) -> Array:
         """The autocovariance of each output's ε at these lags, shaped (*lags.shape, outputs)."""
@@ -128,7 +132,7 @@ class WindowPosterior:
         moments = _INPUT_VARIANCE * toeplitz(_INPUT_POLE**times) + _OFFSET_VARIANCE
         seen = np.vdot(root @ block_diag(1.0, np.kron(moments, np.eye(m))), root)
         unseen = np.sqrt(max(1 - seen, 0)) * np.eye(1, self.window.query_size)
-        return usual, np.vstack([root @ self._test_inputs(), unseen])
+        return _OVERCONFIDENCE * usual, np.vstack([root @ self._test_inputs(), unseen])
 
     def _test_inputs(self) -> Array:
         """The map from the query to 1 and the window's inputs v, as in `Plant.step_test`."""
