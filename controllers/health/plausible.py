@@ -60,36 +60,36 @@ def gains(response: Array, band: Array) -> Gains:
 def plausible_loops(loop: LinearLoop, plant: Plant, chosen: list[int]) -> tuple[list[bool], Array]:
     """The loop on draws from the fit's doubt, given a stable `loop` on its mean.
 
-    A draw adds ε = Δ·(u, y) to the innovations. With T the loop's map from ε to (u, y), it is stable
-    if det(I − ΔT) does not circle the origin: Nyquist's criterion.
+    A draw adds ε = Δ·v to the innovations, with v the inputs of `Plant.step_test`. With T the
+    loop's map from ε to v, it is stable if det(I − ΔT) does not circle the origin (Nyquist).
 
     Returns:
         Whether each is stable, and each output's response to a step of its own reference, shaped
         (draws, time, outputs).
     """
-    (m, p), unit = (plant.n_inputs, len(plant.noise_root)), plant.unit
-    pushes = loop.from_noise @ np.vstack([plant.model.K, np.diag(plant.output_unit)])
-    states = loop.impulse_response(np.hstack([pushes, loop.from_reference])).swapaxes(0, 1)
-    signals = np.zeros((len(states) + 1, m + p, 2 * p))
-    signals[1:, chosen], signals[1:, m:] = loop.inputs @ states, loop.outputs @ states
-    signals[0, m:, :p] = np.diag(plant.output_unit)
-    fading = UNSTABLE ** -np.arange(len(signals), dtype=float)[:, None, None]
-    size = 4 * len(states)
-    from_errors, from_reference = np.split(rfft(signals / unit[:, None] * fading, size, 0), 2, 2)
-
+    model, unit, m = plant.model, plant.output_unit, plant.n_inputs
+    (n, p), pushes = model.K.shape, np.vstack([model.K, np.diag(unit)])
+    pulses = np.hstack([loop.from_noise @ pushes, loop.from_reference])
+    states = loop.impulse_response(pulses).swapaxes(0, 1)
+    v, y = np.zeros((len(states) + 1, m, 2 * p)), np.zeros((len(states) + 1, p, 2 * p))
+    v[1:, chosen], y[1:] = loop.inputs @ states / plant.unit[chosen, None], loop.outputs @ states
+    v[2:] += plant.feedback @ (states[:-1, -n:] + model.B @ v[1:-1])
+    y[0, :, :p] = np.diag(unit)
     # A loop pairs u_k with y_k+1, so each lag of the inputs comes a sample sooner.
-    doubt = np.pad(plant.doubt[:, : len(states)], ((0, 0), (0, 1), (0, 0), (0, 0)))
-    doubt[:, 1, :, :m] += doubt[:, 0, :, :m]
-    doubt[:, :-1, :, :m] = doubt[:, 1:, :, :m]
+    doubt = np.diff(plant.step_test.errors[:, 1:], axis=1, prepend=0)
+
+    size, fading = 2 * len(states), UNSTABLE ** -np.arange(len(v), dtype=float)[:, None, None]
+    v_spectrum, y_spectrum = (rfft(signal * fading, size, 0) for signal in (v, y))
     stable, responses = [], []
     for theta in np.random.default_rng(0).standard_normal((DRAWS, len(doubt), 1, p, 1)):
         change = rfft(np.sum(theta * doubt, axis=0) * fading[: doubt.shape[1]], size, 0)
-        difference = np.eye(p) - change @ from_errors
-        phase = np.unwrap(np.angle(np.linalg.slogdet(difference)[0]))
+        around, from_reference = np.split(change @ v_spectrum, 2, axis=2)
+        phase = np.unwrap(np.angle(np.linalg.slogdet(np.eye(p) - around)[0]))
         stable.append(bool(abs(phase[-1] - phase[0]) < np.pi / 2))
-        whole = from_reference + from_errors @ np.linalg.solve(difference, change @ from_reference)
-        own = irfft(whole[:, m:].diagonal(axis1=1, axis2=2), size, 0)[1 : len(signals)]
-        responses.append(np.cumsum(own / fading[1:, 0], axis=0) * plant.output_unit)
+        errors = np.linalg.solve(np.eye(p) - around, from_reference)
+        whole = y_spectrum[..., p:] + y_spectrum[..., :p] @ errors
+        own = irfft(whole.diagonal(axis1=1, axis2=2), size, 0)[1 : len(v)]
+        responses.append(np.cumsum(own / fading[1:, 0], axis=0))
     return stable, np.array(responses)
 
 

@@ -61,7 +61,8 @@ class ARX:
     def deviations(self, limit: int) -> Array:
         outputs = len(self.noise_root)
         draws = probes(self.parameters.size, limit).reshape(-1, outputs, len(self._columns))
-        draws = (self.noise_root @ draws).transpose(1, 2, 0)
+        # The signs come from the log, so that the sign of a channel's unit changes nothing.
+        draws = (self.noise_root @ draws * np.copysign(1, self._windows[0][0])).transpose(1, 2, 0)
         return np.vstack(list(map(solve_triangular, self._factors, draws))).T
 
     def filter(self, parameters: Array) -> Filter:
