@@ -20,6 +20,7 @@ NEAR = 10.0  # of the log's deviations: the largest jump of a reading that needs
 _LEAK = 0.01  # per sample, along loads that cancel; no prediction changes, so any will do
 _RANGE = 3.0  # standard deviations, which the inputs of a log stay within
 _AT_REST = 4.0  # a drift within this many standard deviations of the noise is none
+_UNSEEN = 1e-8  # of the innovation's variance: a usual load that adds less has no effect
 _SETTLING = 600  # steps after which a covariance is taken to be steady
 
 
@@ -206,7 +207,7 @@ class Estimator:
         ages = np.maximum(np.arange(len(effects))[:, None] - onset, 0)
         roots = (np.array(effects) * np.exp(-ages / _AGE)[:, None]).transpose(2, 1, 0)
         covariances = roots @ roots.swapaxes(1, 2)
-        seen = covariances.diagonal(axis1=1, axis2=2)[:, -p:] / self.variance + 1e-100
+        seen = covariances.diagonal(axis1=1, axis2=2)[:, -p:] / self.variance + _UNSEEN
         shares = seen**2 / seen.sum(axis=0) / seen.sum(axis=1, keepdims=True) ** 2
         offsets = (self.system[:, -p:] * size).T
         steps = offsets[:, :, None] * offsets[:, None]

@@ -9,6 +9,7 @@ import ddmpc
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.solvers.selection import WithFallback
 from ddmpc.errors import collect_warnings
+from ddmpc.screening.analysis import unscreened
 from tests.support import stable_plant
 
 STEPS, NOISE = 150, 0.02
@@ -109,7 +110,7 @@ class Scenario:
         kind, extra = ddmpc.CausalPredictor if "causal" in has else ddmpc.MinMSEPredictor, {}
         if "coloured noise" in has:
             extra["noise"] = ddmpc.NoiseModel(std=NOISE * plant.y_unit, pole=0.3)
-        with collect_warnings():
+        with collect_warnings(), unscreened():
             predictor = kind(plant.log(500), 5, self.horizon, **extra)
             self.controller = StochasticMPC(predictor, **options)
         self.first_design = self.controller._run.design
