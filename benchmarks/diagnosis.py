@@ -44,8 +44,8 @@ def finds_feedback(result, _):
     return result.feedback
 
 
-def says(words, result, _):
-    return any(words in finding.message for finding in result.findings)
+def says(code, result, _):
+    return any(finding.code == code for finding in result.findings)
 
 
 def invents_a_cause(result, case):
@@ -83,9 +83,9 @@ DAMAGED = {
     "held": (partial(logs.stored_seldom, interpolated=False), finds_rate),
     "interpolated": (partial(logs.stored_seldom, interpolated=True), finds_rate),
     "a saturated actuator": (logs.saturated, finds_limit),
-    "two sines, logged with noise": (logs.noisy_sines, partial(says, "not persistently exciting")),
+    "two sines, logged with noise": (logs.noisy_sines, partial(says, "excitation.sines")),
     "PI control, set-point steps": (logs.under_pi, finds_feedback),
-    "PI control, fixed set point": (logs.fixed_set_point, partial(says, "shows the controller")),
+    "PI control, fixed set point": (logs.fixed_set_point, partial(says, "feedback.undithered")),
     "on/off control": (logs.thermostat, finds_feedback),
     "a quiet servo": (logs.servo, finds_feedback),
     "a thermostat, with rare disturbances": (logs.fridge, finds_feedback),

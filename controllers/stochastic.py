@@ -432,7 +432,7 @@ def _refuse_misread(design: Design, given: dict[str, Any]) -> None:
         if given.get(name) is not None and not any(hasattr(side, "keys") for side in given[name])
     )
     for doubt in misread_bounds(design) if unlabelled else ():
-        if doubt.startswith(unlabelled):
+        if doubt.topic in unlabelled:
             raise SettingError(f"{doubt} If not, give each side as a dict by name.")
 
 

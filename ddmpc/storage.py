@@ -201,14 +201,17 @@ def _decode(value: Any, archive: zipfile.ZipFile, arrays: dict[str, Any]) -> Any
 
 
 def _read_array(content: bytes, name: str) -> Any:
-    """An NPY member as an array, or as a number if it has no axes."""
+    """An NPY member as an array, or as a number if it has no axes.
+
+    NumPy sets aside memory for the shape that is declared, so that is checked first.
+    """
     stream = io.BytesIO(content)
     if npy.read_magic(stream) != (1, 0):
         raise ValueError(f"{name} is not in NPY format 1.0")
-    shape, fortran, dtype = npy.read_array_header_1_0(stream)
+    shape, _, dtype = npy.read_array_header_1_0(stream)
     if dtype.str not in _TYPES.values():
         raise ValueError(f"{name} holds {dtype}, not plain numbers")
     if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
         raise ValueError(f"{name} declares the shape {shape}, but has {len(content)} bytes")
-    values = np.frombuffer(content, dtype, offset=stream.tell()).copy()
-    return values.reshape(shape, order="F" if fortran else "C") if shape else values.item()
+    values = np.load(io.BytesIO(content), allow_pickle=False)
+    return values if shape else values.item()

@@ -50,7 +50,7 @@ def curved(kind, seed):
 
 
 def is_foretold(trial):
-    return any("may overshoot" in finding for finding in trial.controller.review().findings)
+    return any(finding.code == "limit.overshoot" for finding in trial.controller.review().findings)
 
 
 def row(kind, seeds):

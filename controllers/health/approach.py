@@ -11,6 +11,7 @@ from ddmpc.controllers.estimator.models import FilterModel
 from ddmpc.controllers.health.curvature import curved_model
 from ddmpc.controllers.health.rehearsal import Rehearsal
 from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.errors import Finding
 from ddmpc.predictors.nonlinear.advice import nonlinear_variance
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 
@@ -59,20 +60,27 @@ class Approach(NamedTuple):
         limit, name = self.key
         return f"{name} of y_polytope" if limit == "polytope" else f"{limit} limit of {name!r}"
 
-    def findings(self) -> Iterator[str]:
+    def findings(self) -> Iterator[Finding]:
         """What is much, and what to do about it."""
         if self.margin > _MUCH * self.size:
-            yield (
+            yield Finding(
+                "limit.margin",
+                "warning",
                 f"The loop will stay about {self.margin:.2g} inside the {self.name}, which is "
-                f"{self.margin / self.size:.0%} of a large step. "
-                + " ".join(_REMEDIES[cause] for cause in self.causes)
+                f"{self.margin / self.size:.0%} of a large step.",
+                " ".join(_REMEDIES[cause] for cause in self.causes),
+                {"margin": self.margin, "step": self.size},
             )
         if self.overshoot > _MUCH * self.size:
-            yield (
+            yield Finding(
+                "limit.overshoot",
+                "warning",
                 f"A step from the log's mean to the {self.name} may overshoot it by "
                 f"{self.overshoot:.2g}, or {self.overshoot / self.size:.0%} of a large step, on a "
-                "model with any nonlinearity that the log shows. Ramp the reference to the limit, "
-                "over about as long as the plant takes to settle by itself."
+                "model with any nonlinearity that the log shows.",
+                "Ramp the reference to the limit, over about as long as the plant takes to settle "
+                "by itself.",
+                {"overshoot": self.overshoot, "step": self.size},
             )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.health.plausible import gains
+from ddmpc.errors import Finding
 from ddmpc.screening.findings import quoted
 from ddmpc.screening.fit_warnings import inputs_under_feedback
 
@@ -17,7 +18,7 @@ _ROUNDING = 1e-6  # of the largest gain
 _WASTED = 0.25  # of an input's deviation in the log; chance puts a mean of zero far closer
 
 
-def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -> Iterator[str]:
+def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -> Iterator[Finding]:
     """What the fit's doubt and the noise show.
 
     Args:
@@ -26,32 +27,44 @@ def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -
     """
     dynamics = design.dynamics
     if not all(stable):
-        yield (
+        yield Finding(
+            "stability.fragile",
+            "warning",
             f"The loop is unstable on {stable.count(False)} of {len(stable)} other plants that the "
-            "log allows, so it does not fix the model well enough for these weights. Raise R_move, "
-            "or record a longer log."
+            "log allows, so it does not fix the model well enough for these weights.",
+            "Raise R_move, or record a longer log.",
+            {"unstable": stable.count(False), "plants": len(stable)},
         )
     if poor := [n for n, e in zip(dynamics.output_names, errors, strict=True) if e > _USEFUL]:
-        yield (
-            f'On held-out data the predictor is hardly better than "it stays put" for {poor}. '
-            "Record a log with larger or longer steps, or lengthen the horizon."
+        yield Finding(
+            "fit.no_skill",
+            "warning",
+            f'On held-out data the predictor is hardly better than "it stays put" for {poor}.',
+            "Record a log with larger or longer steps, or lengthen the horizon.",
+            {"relative_error": np.nanmax(errors)},
         )
     drowned = dynamics.scales.output_std**2 < 2 * dynamics.noise_std**2
     if (drowned := drowned & _matter(design)).any():
-        yield (
+        ratios = dynamics.scales.output_std[drowned] / dynamics.noise_std[drowned]
+        yield Finding(
+            "excitation.below_noise",
+            "warning",
             f"There is too little excitation: in the log, "
             f"{quoted(np.array(dynamics.output_names)[drowned])} moves by less than the sensor's "
-            "noise. After a large step the loop may wander far inside a limit. Record a log with "
-            "larger or longer steps."
+            "noise. After a large step the loop may wander far inside a limit.",
+            "Record a log with larger or longer steps.",
+            {"deviation_over_noise": ratios.min()},
+            needs_experiment=True,
         )
     rough = noise > _SHAKING * dynamics.input_scale[design.chosen]
     rough[design.on_off.channels] = False
     if rough.any():
         names = [name for name, shaken in zip(design.inputs.names, rough, strict=True) if shaken]
-        yield f"Noise alone will move {names} hard after each change or load. Raise R_move."
+        seen = f"Noise alone will move {names} hard after each change or load."
+        yield Finding("noise.input", "warning", seen, "Raise R_move.", {"move": noise[rough].max()})
 
 
-def unknown_gains(design: Design, response: Array, band: Array) -> Iterator[str]:
+def unknown_gains(design: Design, response: Array, band: Array) -> Iterator[Finding]:
     """Whether the log leaves the lasting effect of the inputs in doubt.
 
     Args:
@@ -67,33 +80,43 @@ def unknown_gains(design: Design, response: Array, band: Array) -> Iterator[str]
     )
     if not gain.size:
         return
-    vague, unsigned = _doubts(gain, bar, np.eye(len(names)))
+    vague = (doubt := _doubt(gain, bar, np.eye(len(names)))) > _VAGUE
     led = vague & np.isin(names, inputs_under_feedback(design.dynamics.data) if vague.any() else [])
     if led.any():
-        yield (
+        yield Finding(
+            "gain.hidden_by_feedback",
+            "warning",
             f"The log was taken under on/off or other feedback, which hides the slow response to "
             f"{quoted(names[led])}: it is in doubt by more than half. The loop may "
-            "creep, or swing slowly across a limit. Log again with steps of the set point, each "
-            "held until the plant has settled."
+            "creep, or swing slowly across a limit.",
+            "Log again with steps of the set point, each held until the plant has settled.",
+            {"doubt": doubt[led].max()},
+            needs_experiment=True,
         )
-    if (unsigned := unsigned & ~led).any():
-        yield (
+    if (unsigned := (doubt > 1) & ~led).any():
+        yield Finding(
+            "gain.sign",
+            "warning",
             f"The log cannot tell the sign of the lasting effect of {quoted(names[unsigned])}, so "
-            "the loop may push the wrong way until it meets a bound. Record a log with larger or "
-            "longer steps of that, or leave it out."
+            "the loop may push the wrong way until it meets a bound.",
+            "Record a log with larger or longer steps of that, or leave it out.",
+            {"doubt": doubt[unsigned].max()},
         )
     elif len(names) > 1 and not led.any():
         mixes = np.linalg.svd(gain, full_matrices=False)[2].T
-        if (unsigned := _doubts(gain, bar, mixes)[1]).any():
-            mix = np.abs(mixes[:, unsigned]).max(axis=1)
-            yield (
+        if ((doubt := _doubt(gain, bar, mixes)) > 1).any():
+            mix = np.abs(mixes[:, doubt > 1]).max(axis=1)
+            yield Finding(
+                "gain.combination",
+                "warning",
                 f"The log cannot tell the sign of the lasting effect of one combination of "
-                f"{quoted(names[mix > mix.max() / 3])}, so the outputs may not be steered apart. "
-                "Record a log with larger or longer steps, or give an output no weight in Q."
+                f"{quoted(names[mix > mix.max() / 3])}, so the outputs may not be steered apart.",
+                "Record a log with larger or longer steps, or give an output no weight in Q.",
+                {"doubt": doubt.max()},
             )
 
 
-def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[str]:
+def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[Finding]:
     """Whether spare inputs could be turned down together, with no change of any output.
 
     Args:
@@ -121,10 +144,14 @@ def fighting_inputs(design: Design, gain: Array, resting: Array) -> Iterator[str
             " and ".join(f"{value + 0:g}" for value in u[idle].round(digits))
             for u in (resting, least)
         )
-        yield (
+        yield Finding(
+            "inputs.opposed",
+            "warning",
             f"{quoted(names[idle])} will work against each other: they rest at {now}, where "
             f"{enough} would hold the same outputs. Spare inputs are pulled toward u_reference, "
-            f"which is the log's mean. Give u_reference={off.tolist()}, or a price for each."
+            "which is the log's mean.",
+            f"Give u_reference={off.tolist()}, or a price for each.",
+            {"spare": (down * scale)[idle].max()},
         )
 
 
@@ -140,8 +167,8 @@ def _matter(design: Design) -> np.ndarray:
     return (weighed | limited) & (design.dynamics.scales.output_std > 0)
 
 
-def _doubts(gain: Array, bar: Array, mixes: Array) -> tuple[np.ndarray, np.ndarray]:
-    """For each mix of the inputs, a column: whether its gain is vague, and its sign unknown.
+def _doubt(gain: Array, bar: Array, mixes: Array) -> Array:
+    """For each mix of the inputs, a column: its gain's 95% bar over that gain.
 
     The gain is taken along the way in which that mix moves the fitted model's outputs, and the
     errors of the pairs' gains to be independent.
@@ -150,4 +177,4 @@ def _doubts(gain: Array, bar: Array, mixes: Array) -> tuple[np.ndarray, np.ndarr
     size = np.linalg.norm(moved, axis=0)
     way = moved / (size + 1e-300)
     band = np.sqrt(np.sum(way**2 * (bar**2 @ mixes**2), axis=0)) + _ROUNDING * np.abs(gain).max()
-    return band > _VAGUE * size, band > size
+    return band / (size + 1e-150)

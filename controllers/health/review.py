@@ -26,6 +26,7 @@ from ddmpc.controllers.health.soundness import design_fault, linear_loops, misre
 from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.controllers.model.window import window_dynamics
 from ddmpc.data.excitation import has_two_levels
+from ddmpc.errors import Finding
 from ddmpc.predictors import Predictor
 from ddmpc.predictors.nonlinear.advice import recommendation
 from ddmpc.screening.findings import duration, quoted
@@ -46,7 +47,8 @@ class Review:
     Stability, settling and noise are those of the loop while no limit is active.
 
     Attributes:
-        findings: What is wrong, each with its remedy; first, what the fit warned of.
+        findings: What is wrong, first what the fit warned of. Each is a string, and a
+            `ddmpc.errors.Finding` with a `code`, a `status`, `numbers` and a `remedy`.
         stable: Whether the closed loop is stable on the fitted model.
         stable_refits: The same for each of five other plants that the log allows, drawn from the
             fit's doubt.
@@ -69,7 +71,7 @@ class Review:
             the nonlinearity that the log shows; NaN if that could not be tried.
     """
 
-    findings: tuple[str, ...]
+    findings: tuple[Finding, ...]
     stable: bool
     stable_refits: tuple[bool, ...]
     settling_time: Array
@@ -282,6 +284,7 @@ def _ranges(bounds: tuple[Array, Array]) -> list[str]:
 
 
 def _table(columns: dict[str, list[str]]) -> list[str]:
-    cells = [[title, *values] for title, values in columns.items()]
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in cells]
-    return ["  " + "   ".join(row).rstrip() for row in zip(*padded, strict=True)]
+    from tabulate import tabulate
+
+    table = tabulate(columns, "keys", "plain", disable_numparse=True)
+    return [f"  {line}".rstrip() for line in table.splitlines()]

@@ -8,6 +8,7 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
 from ddmpc.controllers.plan.costs import cost_gradient
+from ddmpc.errors import Finding
 from ddmpc.identification.state_space import StateSpace
 
 _CLEARLY = 3.5  # standard deviations, which chance seldom reaches anywhere along a response
@@ -22,13 +23,17 @@ def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list
     return [LinearLoop(law, estimator, estimator.gain(joint), chosen, plant) for plant in plants]
 
 
-def design_fault(design: Design) -> str | None:
+def design_fault(design: Design) -> Finding | None:
     """What is wrong with the design and what to do about it, or None."""
     if not design.linearisation and not _inputs_matter(design):
-        return (
+        return Finding(
+            "response.none",
+            "problem",
             f"The model predicts nothing: the log shows no effect of {list(design.inputs.names)} "
-            "on any output. Check that these are the right columns; else "
-            "record a log with larger or longer steps."
+            "on any output.",
+            "Check that these are the right columns; else record a log with larger or longer "
+            "steps.",
+            needs_experiment=True,
         )
     options = design.options
     if options.own_terms:
@@ -43,13 +48,14 @@ def design_fault(design: Design) -> str | None:
         else f"The horizon of {design.dynamics.horizon} steps ends too soon: use "
         'terminal="auto" with no Q_terminal, or a longer horizon.'
     )
-    return (
+    seen = (
         f"The closed loop is unstable on the fitted model: an error grows by {growth - 1:.1%} a "
-        f"step until an input saturates. {remedy}"
+        "step until an input saturates."
     )
+    return Finding("stability.unstable", "problem", seen, remedy, {"spectral_radius": growth})
 
 
-def misread_bounds(design: Design) -> Iterator[str]:
+def misread_bounds(design: Design) -> Iterator[Finding]:
     """With two channels, a pair for each passes for (low, high). The log tells which was meant."""
     scales, chosen = design.dynamics.scales, design.chosen
     for name, names, mean, std in (
@@ -62,10 +68,13 @@ def misread_bounds(design: Design) -> Iterator[str]:
         as_given, as_pairs = ((room > 0) & (room < _PLAUSIBLE * std)).all(axis=(1, 2))
         if as_pairs and not as_given:
             (low, high), meant = given, tuple(given.T.tolist())
-            yield (
+            yield Finding(
+                f"{name}.pairs",
+                "warning",
                 f"{name} is (low, high), so it gives {names[0]!r} {low[0]:g} to {high[0]:g}, and "
                 f"{names[1]!r} {low[1]:g} to {high[1]:g}. The log suggests that one pair for each "
-                f"channel was meant: if so, give {name}={meant}."
+                "channel was meant.",
+                f"If so, give {name}={meant}.",
             )
 
 

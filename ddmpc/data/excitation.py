@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ddmpc.arguments import Array
 from ddmpc.data.signal_matrix import SignalMatrix
 from ddmpc.data.trajectory import Trajectory
-from ddmpc.errors import DataError
+from ddmpc.errors import ExcitationError
 from ddmpc.linalg import triangular
 
 _RANK_TOLERANCE = 1e-7
@@ -34,7 +34,7 @@ def is_exciting(matrix: SignalMatrix, affine: bool = True) -> NDArray[np.bool_]:
 
 
 def check_excitation(matrix: SignalMatrix, affine: bool = True) -> None:
-    """Raise a `DataError` naming each input that is not persistently exciting."""
+    """Raise an `ExcitationError` naming each input that is not persistently exciting."""
     data = matrix.data
     faults = [
         f"input {channel} ({data.input_names[channel]!r}) "
@@ -46,7 +46,7 @@ def check_excitation(matrix: SignalMatrix, affine: bool = True) -> None:
         for channel in np.flatnonzero(~is_exciting(matrix, affine))
     ]
     if faults:
-        raise DataError(
+        raise ExcitationError(
             f"The data are not persistently exciting over a window of {matrix.window.length} "
             f"samples: {'; '.join(faults)}. Drive each input with its own random or PRBS signal, "
             "leave that input out, or shorten past and horizon (a lone step needs "

@@ -6,9 +6,10 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
+from ddmpc.errors import Finding
 from ddmpc.identification.lags import varies
 from ddmpc.screening.excitation import CLOSE, likeness
-from ddmpc.screening.findings import Finding, by_channel, graded, quoted
+from ddmpc.screening.findings import by_channel, quoted
 from ddmpc.screening.historian import clipping_levels
 
 _FEW_MOVES = 25
@@ -26,24 +27,27 @@ def usable_channels(
     if still := [name for k, name in enumerate(names) if k not in inputs]:
         excite = not set(still) <= set(disturbances)
         remedy = f"Leave out{' or excite' * excite} what is constant."
-        message = f"No move at all in {quoted(still)}. {remedy}"
-        findings.append(Finding("excitation", "problem", message, excite))
+        seen = f"No move at all in {quoted(still)}."
+        findings.append(Finding("excitation.constant", "problem", seen, remedy, {}, excite))
     if still := [name for k, name in enumerate(data.output_names) if k not in outputs]:
-        message = f"No change at all in {quoted(still)}. Check the sensor and the column."
-        findings.append(Finding("sensor", "problem", message))
+        seen, remedy = f"No change at all in {quoted(still)}.", "Check the sensor and the column."
+        findings.append(Finding("sensor.constant", "problem", seen, remedy))
     u = data.standardised().u[:: -(-len(data) // 100_000)]
     for k in inputs[1:] if len(data) > 2 * len(inputs) else []:
         share, sources = likeness(u, k, [other for other in inputs if other < k])
         if share < CLOSE:
             copy = share < _COPY
-            message = (
-                f"'{names[k]}' {'copies' if copy else 'moves nearly in step with'} "
-                f"{quoted(names[other] for other in sources)}, so their effects "
-                f"{'cannot be told' if copy else 'are hard to tell'} apart."
-            )
-            excite = not {names[other] for other in (k, *sources)} <= set(disturbances)
             findings.append(
-                Finding("excitation", "problem" if copy else "warning", message, excite)
+                Finding(
+                    "excitation.copy" if copy else "excitation.in_step",
+                    "problem" if copy else "warning",
+                    f"'{names[k]}' {'copies' if copy else 'moves nearly in step with'} "
+                    f"{quoted(names[other] for other in sources)}, so their effects "
+                    f"{'cannot be told' if copy else 'are hard to tell'} apart.",
+                    "Leave one out, or move each on its own.",
+                    {"own_share": share},
+                    not {names[other] for other in (k, *sources)} <= set(disturbances),
+                )
             )
             if copy:
                 inputs.remove(k)
@@ -70,12 +74,16 @@ def looks_measured(data: Trajectory) -> list[str]:
 
 def move_finding(moves: dict[str, int]) -> Finding:
     """Whether the inputs, with this many moves each, move often enough."""
-    return graded(
-        "excitation",
-        f"Moves: {by_channel(moves, map(str, moves.values()))}.",
-        min(moves.values()) < _FEW_MOVES,
-        f"With under {_FEW_MOVES} each, even a good fit proves little.",
-        problem=min(moves.values()) < 2,  # one to fit on and one to test on
+    seen, fewest = f"Moves: {by_channel(moves, map(str, moves.values()))}.", min(moves.values())
+    if fewest >= _FEW_MOVES:
+        return Finding("excitation.moves", "ok", seen, "", {"fewest": fewest})
+    return Finding(
+        "excitation.moves",
+        "problem" if fewest < 2 else "warning",  # one to fit on and one to test on
+        f"{seen} With under {_FEW_MOVES} each, even a good fit proves little.",
+        "Log more of them.",
+        {"fewest": fewest},
+        needs_experiment=True,
     )
 
 
@@ -84,11 +92,17 @@ def sensor_findings(data: Trajectory) -> Iterator[Finding]:
     for name, y, lost in zip(data.output_names, data.y.T, data.missing.T, strict=True):
         signal = y[~lost]
         if (levels := len(np.unique(signal))) < _MANY_LEVELS < len(signal) / 5:
-            message = f"'{name}' takes only {levels} values. Log more digits, or move it more."
-            yield Finding("sensor", "warning", message)
-        elif ends := clipping_levels(signal):
-            message = (
-                f"'{name}' seems to saturate at {' and '.join(f'{v:.4g}' for v in ends)}, in "
-                f"{np.isin(signal, ends).mean():.0%} of the samples. Keep it clear of that."
+            seen, remedy = (
+                f"'{name}' takes only {levels} values.",
+                "Log more digits, or move it more.",
             )
-            yield Finding("sensor", "warning", message)
+            yield Finding("sensor.coarse", "warning", seen, remedy, {"levels": levels})
+        elif ends := clipping_levels(signal):
+            share = np.isin(signal, ends).mean()
+            seen = (
+                f"'{name}' seems to saturate at {' and '.join(f'{v:.4g}' for v in ends)}, in "
+                f"{share:.0%} of the samples."
+            )
+            yield Finding(
+                "sensor.clips", "warning", seen, "Keep it clear of that.", {"share": share}
+            )

@@ -28,14 +28,14 @@ from ddmpc.diagnostics.linearity import clipped, linearity_findings
 from ddmpc.diagnostics.response import effect_findings, speed_finding, time_constant
 from ddmpc.diagnostics.stored_rate import repair_at_stored_rate
 from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings, would_control
-from ddmpc.errors import DataError, DDMPCWarning
+from ddmpc.errors import DataError, DDMPCWarning, ExcitationError, Finding, Ranges
 from ddmpc.identification.feedback import Feedback
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import MinMSEPredictor, Predictor
 from ddmpc.predictors.nonlinear.advice import recommendation
 from ddmpc.predictors.window_choice import Length
-from ddmpc.screening.analysis import Analysis, analyse, vouch_for
-from ddmpc.screening.findings import Finding, Ranges, quoted
+from ddmpc.screening.analysis import Analysis, analyse, shows_the_controller, vouch_for
+from ddmpc.screening.findings import quoted
 from ddmpc.screening.repair import Repair, is_long_enough
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ if TYPE_CHECKING:
 _log = logging.getLogger(__name__)
 
 _SHORT_HORIZON = 10
+_LONGER = "Log for longer, without a gap."
 
 
 @dataclass(repr=False)
@@ -53,8 +54,7 @@ class Diagnosis:
     Attributes:
         data: The log without its damage, ready to fit on. All figures are for this one.
         disturbances: The names of the inputs that are measured, not chosen.
-        findings: Each has a `topic`, a `status` ("ok", "warning" or "problem"), a `message` and,
-            for damage, the `rows` as (start, stop) ranges.
+        findings: What was found, topic by topic; see `ddmpc.errors.Finding`.
         every: The `every` of `read_log` that takes the log at the rate of its outputs. It is more
             than was given only if all of them are equally slow.
         actuator_ranges: (low, high) by name, for the inputs that had to be clipped.
@@ -183,7 +183,7 @@ def diagnose(
         sound = vouch_for(damage.data) if damage.data is not damage.log else damage.log
         # A fit leaves this damage out by itself, so it rules no log out.
         findings = [
-            f if f.status == "ok" else replace(f, status="warning") for f in damage.findings
+            f if f.status == "ok" else f.replace_fields(status="warning") for f in damage.findings
         ]
         result = Diagnosis(sound, measured, findings, damage, rate)
         # Averaging makes two moves of one, and a trace of feedback of its own.
@@ -210,7 +210,9 @@ def _examine(result: Diagnosis, original: Trajectory | None) -> Trajectory | Non
     if not is_long_enough(log):
         pieces = f" in {len(log.spans)} pieces" if log.breaks else ""
         message = f"{len(log)} sample(s){pieces} are too few to tell anything."
-        findings.append(Finding("length", "problem", message, True))
+        findings.append(
+            Finding("length.samples", "problem", message, _LONGER, {"samples": len(log)}, True)
+        )
         return None
     data, faults = usable_channels(log, result.disturbances)
     findings += faults
@@ -221,7 +223,9 @@ def _examine(result: Diagnosis, original: Trajectory | None) -> Trajectory | Non
     analysis = analyse(data if data is log else vouch_for(data))
     if scarce := _scarce(data, analysis):
         message = f"The readings of {quoted(scarce)} are too few to tell anything."
-        findings.append(Finding("length", "problem", message, True))
+        findings.append(
+            Finding("length.readings", "problem", message, _LONGER, needs_experiment=True)
+        )
         return None
     findings.append(
         move_finding({name: result.moves[name] for name in np.take(data.input_names, chosen)})
@@ -269,23 +273,24 @@ def _try_predictor(
         # Only what is predicted has to be new.
         validation = validate(predictor, data[split - predictor.past :], confidence)
     except DataError as error:
-        cause = str(error).rpartition(". ")[0]  # The experiment takes the place of its remedy.
-        topic = "excitation" if "exciting" in cause else "length"
-        message = f"Fitting on the first {TRAINING_SHARE:.0%} and testing failed. {cause}."
-        result.findings.append(Finding(topic, "problem", message, True))
+        code = "excitation.rank" if isinstance(error, ExcitationError) else "length.fit"
+        seen = f"Fitting on the first {TRAINING_SHARE:.0%} and testing failed."
+        result.findings.append(Finding(code, "problem", seen, str(error), needs_experiment=True))
         return
     result.predictor, result.validation = predictor, validation
     result.findings += trial_findings(predictor, validation, data)
     _log.info("Testing for a nonlinear model")
     if advice := recommendation(predictor, data):
-        result.findings.append(Finding("linearity", "warning", advice))
+        result.findings.append(advice)
     if drifting(validation).any():  # The step response is then the drift's, and not the plant's.
         result.time_constant = None
-        result.findings = [f for f in result.findings if (f.topic, f.status) != ("response", "ok")]
+        result.findings = [f for f in result.findings if f.code != "response.speed"]
     if horizon == "auto" and data.breaks and predictor.horizon < _SHORT_HORIZON:
         longest = max(map(len, data.spans))
         message = f"Pieces of at most {longest} samples allow only a short horizon."
-        result.findings.append(Finding("length", "warning", message, True))
+        result.findings.append(
+            Finding("length.pieces", "warning", message, _LONGER, {"longest": longest}, True)
+        )
 
 
 def _weigh_saturation(result: Diagnosis, unclipped: Trajectory) -> None:
@@ -294,7 +299,7 @@ def _weigh_saturation(result: Diagnosis, unclipped: Trajectory) -> None:
     with suppress(DataError):
         if would_control(MinMSEPredictor(unclipped), result.data):
             result.findings = [
-                replace(f, status="warning") if f.topic == "actuator" else f
+                f.replace_fields(status="warning") if f.topic == "actuator" else f
                 for f in result.findings
             ]
 
@@ -326,27 +331,25 @@ def _feedback_finding(feedback: Feedback, data: Trajectory, chosen: list[int]) -
         return [data.input_names[k] for k, flag in enumerate(flags) if flag and k in chosen]
 
     if which := names(feedback.undithered):
-        message = (
-            f"The outputs alone decide {quoted(which)}, so the log shows the controller and not "
-            "the plant. Add dither, or steps of the set point."
-        )
-        return Finding("feedback", "problem", message, True)
+        return shows_the_controller(which)
     if which := names(feedback.found):
-        message = (
+        return Finding(
+            "feedback.found",
+            "warning",
             f"The outputs act back on {quoted(which)}, as under a controller. The default "
-            "predictor allows for that; one on a Hankel or Page matrix would be biased. "
-            "If the plant has no feedthrough, say so with feedthrough=False."
+            "predictor allows for that; one on a Hankel or Page matrix would be biased.",
+            "If the plant has no feedthrough, say so with feedthrough=False.",
         )
-        return Finding("feedback", "warning", message)
     if which := names(feedback.same_row):
-        message = (
-            f"Outputs move with {quoted(which)} within the same row. That is fine "
-            "if the plant has feedthrough. If each row was measured after its input acted, move "
-            "the outputs down a row. If a controller was on, the fit may be of that controller: "
-            "log with dither."
+        return Finding(
+            "feedback.same_row",
+            "warning",
+            f"Outputs move with {quoted(which)} within the same row. That is fine if the plant has "
+            "feedthrough.",
+            "If each row was measured after its input acted, move the outputs down a row. If a "
+            "controller was on, the fit may be of that controller: log with dither.",
         )
-        return Finding("feedback", "warning", message)
-    return Finding("feedback", "ok", "None found.")
+    return Finding("feedback.none", "ok", "None found.")
 
 
 def _experiment(result: Diagnosis, wanting: set[str]) -> Experiment:
@@ -361,7 +364,7 @@ def _experiment(result: Diagnosis, wanting: set[str]) -> Experiment:
         [] if result.feedback is not False or result.disturbances else looks_measured(result.data)
     )
     measured = {*result.disturbances, *unmarked}
-    timed = any((f.topic, f.status) == ("response", "ok") for f in result.findings)
+    timed = any(f.code == "response.speed" for f in result.findings)
     experiment = design_experiment(
         result.data,
         {name: count for name, count in result.moves.items() if name not in measured},

@@ -14,10 +14,11 @@ from scipy.special import chdtri
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
+from ddmpc.errors import Finding
 from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.lags import EXACT, Lags, regress
 from ddmpc.linalg import triangular
-from ddmpc.screening.findings import Finding, Rows, as_ranges, named_rows, quoted
+from ddmpc.screening.findings import Rows, as_ranges, named_rows, quoted
 
 _SIGNIFICANCE = 1e-5
 _DEGREE = 5  # of the polynomial that stands for any smooth curve
@@ -49,19 +50,30 @@ def linearity_findings(
                 f"actuator's range, in {named_rows(as_ranges(beyond))} "
                 f"({len(beyond) / len(data):.0%} of the log)."
             )
-            findings.append(Finding("actuator", "problem", message, rows=as_ranges(beyond)))
+            remedy, numbers = "Clip them to that range.", {"low": low, "high": high}
+            findings.append(
+                Finding(
+                    "actuator.saturates",
+                    "problem",
+                    message,
+                    remedy,
+                    numbers,
+                    rows=as_ranges(beyond),
+                )
+            )
         elif departure > _LARGE:
             message = (
                 f"The effect of '{name}' departs from a straight line by {departure:.0%}, so the "
-                "gain depends on the level. Log and control over a narrower range."
+                "gain depends on the level."
             )
-            findings.append(Finding("linearity", "warning", message))
+            remedy, numbers = "Log and control over a narrower range.", {"departure": departure}
+            findings.append(Finding("linearity.input", "warning", message, remedy, numbers))
     if binary:
         message = (
             f"Not tested for {quoted(data.input_names[k] for k in binary)}: two levels cannot show "
             "a nonlinearity. If the controller is to use levels between them, log some."
         )
-        findings.append(Finding("linearity", "ok", message))
+        findings.append(Finding("linearity.untested", "ok", message))
     return findings, ranges
 
 

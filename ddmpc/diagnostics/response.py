@@ -4,9 +4,10 @@ from functools import partial
 
 import numpy as np
 
+from ddmpc.errors import Finding
 from ddmpc.identification.autoregression import Autoregression, rise_time
 from ddmpc.identification.lags import Lags, Residual, f_test, unexplained
-from ddmpc.screening.findings import Finding, Rows, duration, quoted
+from ddmpc.screening.findings import Rows, duration, quoted
 
 _SIGNIFICANCE = 1e-3
 _LONGEST = 2000  # steps of the step response
@@ -41,17 +42,17 @@ def effect_findings(
             else "The columns are wrong, noise drowns the moves, or the dead time is longer and "
             "needs slower sampling."
         )
-        return [Finding("response", "problem", message, True)], moved
+        remedy = "Check the columns, and log with larger moves."
+        return [Finding("response.none", "problem", message, remedy, needs_experiment=True)], moved
     idle = [
         data.input_names[k]
         for k in (chosen if len(chosen) > 1 else [])
         if not any(moves(lags, [k], list(range(lags.data.n_outputs))) for lags in parts)
     ]
     if idle:
-        message = (
-            f"No output is seen to answer {quoted(idle)}. Leave out or move further what is idle."
-        )
-        return [Finding("response", "warning", message, True)], moved
+        seen = f"No output is seen to answer {quoted(idle)}."
+        remedy = "Leave out or move further what is idle."
+        return [Finding("response.idle", "warning", seen, remedy, needs_experiment=True)], moved
     return [], moved
 
 
@@ -84,4 +85,6 @@ def speed_finding(samples: int | None, sample_time: float | None) -> Finding:
         message = f"63% of a step takes about {duration(samples, sample_time)}."
         if samples > _OVERSAMPLED:
             message += f" One sample in {samples // 10} would do."
-    return Finding("response", "ok", message)
+    return Finding(
+        "response.speed", "ok", message, "", {"samples": np.inf if samples is None else samples}
+    )

@@ -8,8 +8,9 @@ import numpy as np
 
 from ddmpc.data import Trajectory
 from ddmpc.data.rows import downsample, kept_rows
+from ddmpc.errors import Finding
 from ddmpc.screening import analyse
-from ddmpc.screening.findings import Finding, as_ranges
+from ddmpc.screening.findings import as_ranges
 from ddmpc.screening.repair import Repair, repair
 
 _NEARLY_ALL = 0.9
@@ -51,4 +52,4 @@ def _gaps(log: Trajectory) -> Iterator[Finding]:
     for name, lost in zip(log.output_names, log.missing.T, strict=True):
         if lost.any():
             message = f"'{name}' has a reading in {np.sum(~lost)} of {len(log)} rows."
-            yield Finding("sampling", "ok", message)
+            yield Finding("sampling.gaps", "ok", message, "", {"readings": np.sum(~lost)})

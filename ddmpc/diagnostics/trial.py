@@ -8,9 +8,10 @@ from scipy.special import betainc
 from ddmpc.data import Trajectory
 from ddmpc.diagnostics.gaps import usable_starts
 from ddmpc.diagnostics.held_out import Validation, validate
+from ddmpc.errors import Finding
 from ddmpc.identification.lags import EXACT, Mask
 from ddmpc.predictors import Predictor
-from ddmpc.screening.findings import Finding, by_channel, graded, quoted
+from ddmpc.screening.findings import by_channel, quoted
 from ddmpc.uncertainty.radius import CalibratedRadius
 
 TRAINING_SHARE = 0.7
@@ -20,6 +21,7 @@ _LEAST_AUTHORITY = 0.05  # the share of an output's change over the horizon that
 _NOISY = 0.25  # of an output's standard deviation
 _PERSISTENT = 1.5  # times the one-step error; a finite past leaves less of white noise
 _SIGNIFICANCE = 0.01
+_LONGER = "Log for longer."
 _ENOUGH = 5000  # samples for the error on the training part
 
 
@@ -31,12 +33,10 @@ def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -
         f"{s:.2g} ({part:.0%} of signal)"
         for s, part in zip(predictor.noise_std, share, strict=True)
     )
-    yield graded(
-        "noise",
-        f"Std: {by_channel(names, levels)}.{_colour(predictor, result)}",
-        share.max() > _NOISY,
-        "Larger moves would lift the outputs out of it.",
-    )
+    seen = f"Std: {by_channel(names, levels)}.{_colour(predictor, result)}"
+    noise = Finding("noise.level", "ok", seen, "", {"share": share.max()})
+    remedy = "Larger moves would lift the outputs out of it."
+    yield _wanting(noise, "", remedy) if share.max() > _NOISY else noise
     # How many independent windows the held-out ones are worth.
     independent = result.windows * min(2 / predictor.horizon, 1)
     yield from _length(predictor, result, independent)
@@ -48,14 +48,27 @@ def trial_findings(predictor: Predictor, result: Validation, data: Trajectory) -
         count * (1 - result.coverage) + 1e-9, count * result.coverage + 1, 1 - result.confidence
     )
     widths = (f"+-{width:.2g}" for width in result.half_width[-1])
-    yield graded(
-        "coverage",
+    coverage = Finding(
+        "coverage.region",
+        "ok",
         f"The {100 * result.confidence:g}% region held {result.coverage:.0%} of {result.windows} "
         f"windows, and ends at {by_channel(names, widths)}.",
-        miss > 0.1 and chance < _SIGNIFICANCE,
-        "Margins would be too small.",
+        numbers={"coverage": result.coverage, "windows": result.windows},
     )
+    if miss > 0.1 and chance < _SIGNIFICANCE:
+        coverage = _wanting(coverage, "Margins would be too small.", _LONGER)
+    yield coverage
     yield from _change(predictor, result)
+
+
+def _wanting(finding: Finding, reason: str, remedy: str, problem: bool = False) -> Finding:
+    """`finding` as a warning or a problem, for this `reason`, that calls for an experiment."""
+    return finding.replace_fields(
+        status="problem" if problem else "warning",
+        observation=f"{finding.observation} {reason}".rstrip(),
+        remedy=remedy,
+        needs_experiment=True,
+    )
 
 
 def _colour(predictor: Predictor, result: Validation) -> str:
@@ -114,15 +127,18 @@ def _fit(predictor: Predictor, result: Validation, data: Trajectory) -> Finding:
             f"A good fit is {_GOOD_FIT}%. The inputs should add {_GOOD_SKILL}%, and at least "
             f"{_POOR_SKILL}%."
         )
-    return graded(
-        "fit",
+    finding = Finding(
+        "fit.horizon",
+        "ok",
         f"{predictor.horizon} steps ahead on the last {1 - TRAINING_SHARE:.0%}: "
         f"{by_channel(data.output_names, scores)}.",
-        poor.any(),
-        reason,
-        problem=not np.where(quiet, at_rest >= _POOR_FIT, skill >= _POOR_SKILL).all()
-        or (weak & drifts).any(),
+        numbers={"fit": np.fmin.reduce(fit) / 100, "skill": np.fmin.reduce(skill) / 100},
     )
+    useful = np.where(quiet, at_rest >= _POOR_FIT, skill >= _POOR_SKILL).all()
+    problem = bool(not useful or (weak & drifts).any())
+    if poor.any() or problem:
+        return _wanting(finding, reason, "Log with larger or longer moves.", problem)
+    return finding
 
 
 def would_control(predictor: Predictor, sound: Trajectory) -> bool:
@@ -141,16 +157,17 @@ def _length(predictor: Predictor, result: Validation, independent: float) -> Ite
     radius, unknowns = predictor.model.error_model.radius, predictor.model.window.query_size
     assert isinstance(radius, CalibratedRadius)
     windows = len(usable_starts(predictor.data, predictor.past, predictor.horizon))
-    finding = graded(
-        "length",
-        f"{windows} windows to fit on and {result.windows} to test on",
+    if (
         windows < 3 * unknowns
         or independent < 10
-        or radius.independent < confidence / (1 - confidence),
-        f"are too few to vouch for a {100 * confidence:g}% region.",
-    )
-    if finding.status != "ok":
-        yield finding
+        or radius.independent < confidence / (1 - confidence)
+    ):
+        seen = (
+            f"{windows} windows to fit on and {result.windows} to test on are too few to vouch "
+            f"for a {100 * confidence:g}% region."
+        )
+        numbers = {"fitted": windows, "tested": result.windows}
+        yield Finding("length.windows", "warning", seen, _LONGER, numbers, needs_experiment=True)
 
 
 def _change(predictor: Predictor, result: Validation) -> Iterator[Finding]:
@@ -169,4 +186,5 @@ def _change(predictor: Predictor, result: Validation) -> Iterator[Finding]:
             f"The error in '{result.output_names[worst]}' is {ratio[worst]:.2g} times as large in "
             "the last part: the plant, its disturbances or its operating range changed."
         )
-        yield Finding("change", "warning", message, True)
+        remedy, numbers = "Log the plant as it is now.", {"ratio": ratio[worst]}
+        yield Finding("change.error", "warning", message, remedy, numbers, needs_experiment=True)

@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from ddmpc.errors import DataError, MissingExtraError
+from ddmpc.errors import ColumnError, DataError, MissingExtraError
 from ddmpc.logs.layout import HEAD_ROWS
 from ddmpc.logs.table import Key, Table, fold, listing
 from ddmpc.logs.text import parse
@@ -44,8 +44,10 @@ def _choose(sheets: list[Any], source: str, sheet: Key | None, keys: list[Key]) 
                 fitting.append(each)
     if len(candidates := fitting or tables or sheets) == 1:
         return candidates[0]
-    cause = "several sheets" if fitting else "no sheet"
-    raise DataError(f"{source} has {cause} with the columns {keys}. Pass sheet= one of {titles}.")
+    rest = f"with the columns {keys}. Pass sheet= one of {titles}."
+    if fitting:
+        raise DataError(f"{source} has several sheets {rest}")
+    raise ColumnError(f"{source} has no sheet {rest}")
 
 
 def _table(sheet: Any, workbook: str, decimal: str | None, most: int | None = None) -> Table:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from numpy.typing import NDArray
 
-from ddmpc.errors import DataError
+from ddmpc.errors import ColumnError, DataError
 
 MAX_BYTES = 2_000_000_000
 MAX_VALUES = 200_000_000
@@ -77,7 +77,7 @@ class Table:
         count, names = len(self.columns), self.names
         if isinstance(key, int):
             if not -count <= key < count:
-                raise DataError(
+                raise ColumnError(
                     f"{self.source} has no column {key}: its {count} column(s) count from 0 and "
                     f"are {listing(map(repr, names), 40)}."
                 )
@@ -87,7 +87,7 @@ class Table:
         if len(found) == 1 or (len(matrices) == 1 and names[found[0]].endswith("[0]")):
             return found
         if found:
-            raise DataError(
+            raise ColumnError(
                 f"{key!r} fits several columns of {self.source}: "
                 f"{listing(f'{k} ({names[k]!r})' for k in found)}. Give the index of one."
             )
@@ -96,7 +96,7 @@ class Table:
         hint = f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
         if not any(column.name for column in self.columns):
             hint = " It has no header that fits its columns: give them by index, from 0."
-        raise DataError(
+        raise ColumnError(
             f"{self.source} has no column {key!r}. Its columns are "
             f"{listing(map(repr, names), 40)}.{hint}{self.advice}"
         )

@@ -108,13 +108,13 @@ class Predictor:
         analysis = analyse(data)
         with single_thread():
             self._start(analysis.data, past, horizon)
-        messages = analysis.messages
+        findings = analysis.findings
         if self._matrix != "posterior":
             check_raw_fit(analysis, self._window, self.model.gain)
         elif self._feedthrough is None and (doubt := analysis.feedthrough_doubt):
-            messages.append(doubt)
-        for message in messages:
-            warn(message)
+            findings.append(doubt)
+        for finding in findings:
+            warn(finding)
 
     def estimate(self, queries: Array, outputs: Array) -> ArrayLike:
         """The gain K with outputs ≈ queries·Kᵀ. This is the method that a subclass defines.

@@ -80,8 +80,8 @@ def choose_window(
     dead_time = int(np.max(dead_times, initial=0, where=counts))
     if not given_past:
         lags = longer_past(dead_time + 1, _FEWEST)
-        for message in out_of_reach(data, dead_times, lags):
-            warn(message)
+        for finding in out_of_reach(data, dead_times, lags):
+            warn(finding)
     # A response that is too faint to show from one sample to the next is a slow one.
     faint = np.isnan(first[:, 0]) & data.y.any(axis=0)
     rise = RESPONSE_STEPS if faint.any() else _rise_time(data, lags)

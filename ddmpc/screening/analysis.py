@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
@@ -15,13 +15,14 @@ from ddmpc.arguments import Array, frozen
 from ddmpc.data import Trajectory
 from ddmpc.data.dead_time import estimate_dead_time
 from ddmpc.data.parts import Part, complete_parts
+from ddmpc.errors import Finding
 from ddmpc.identification.control_law import are_tied
 from ddmpc.identification.feedback import Feedback, detect_feedback
 from ddmpc.identification.feedthrough import error_ahead, moves_within_the_row
 from ddmpc.identification.lags import Lags, order_beyond_dead_time
 from ddmpc.linalg import single_thread
 from ddmpc.screening.excitation import hidden_by_noise
-from ddmpc.screening.findings import Finding, quoted
+from ddmpc.screening.findings import quoted
 from ddmpc.screening.repair import Repair, is_long_enough, repair
 
 T = TypeVar("T")
@@ -62,11 +63,11 @@ def _once(method: Callable[[Any], T]) -> cached_property[T]:
 class Analysis:
     """Damage, dead times, feedback and feedthrough in one log. `analyse` makes these.
 
-    All but `damage` and `messages` are of `data`, the log without its damage.
+    All but `damage` and `findings` are of `data`, the log without its damage.
 
     Attributes:
         log: The log as it was given.
-        screened: False within `unscreened`: `data` is then `log`, and there are no `messages`.
+        screened: False within `unscreened`: `data` is then `log`, and there are no `findings`.
     """
 
     def __init__(self, log: Trajectory, screened: bool = True) -> None:
@@ -109,28 +110,38 @@ class Analysis:
         return any(tests.feedthrough for tests in self.tests)
 
     @property
-    def messages(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         """What a fit should tell the user: what it leaves out, and then the `doubts`."""
         if self.data is self.log:
             return self.doubts
-        damage = " ".join(finding.message for finding in self.damage.findings)
-        return [f"{damage} The fit leaves those values out.", *self.doubts]
+        left_out = self.all_damage("damage.left_out", "The fit leaves those values out.")
+        return [left_out, *self.doubts]
+
+    def all_damage(self, code: str, remedy: str) -> Finding:
+        """The findings of `damage` as one warning."""
+        seen = " ".join(finding.observation for finding in self.damage.findings)
+        lost = self.damage.data.missing.sum() - self.log.missing[self.damage.kept].sum()
+        numbers = {"readings": lost, "rows": len(self.log) - len(self.damage.data)}
+        return Finding(code, "warning", seen, remedy, numbers, rows=self.damage.damaged)
 
     @property
-    def doubts(self) -> list[str]:
+    def doubts(self) -> list[Finding]:
         """What `data` cannot show of the plant, however it is fitted."""
         return list(self._doubts) if self.screened else []
 
     @property
-    def feedthrough_doubt(self) -> str | None:
+    def feedthrough_doubt(self) -> Finding | None:
         """What to tell the user of a fit that goes by `feedthrough`, if that is only assumed."""
         errors = next((t.assumed for t in self.tests if t.feedthrough and t.assumed), None)
-        return errors and (
+        return errors and Finding(
+            "feedback.feedthrough_assumed",
+            "warning",
             "The log cannot tell whether the inputs act on the outputs of their own row or react "
             f"to them. Feedthrough is assumed, as the error ten samples ahead is {errors[0]:.0%} "
-            f"of the outputs' standard deviation with it and {errors[1]:.0%} without. If a "
-            "controller was running, pass feedthrough=False and log with more dither; otherwise "
-            "pass feedthrough=True."
+            f"of the outputs' standard deviation with it and {errors[1]:.0%} without.",
+            "If a controller was running, pass feedthrough=False and log with more dither; "
+            "otherwise pass feedthrough=True.",
+            {"error_with": errors[0], "error_without": errors[1]},
         )
 
     @_once
@@ -150,11 +161,11 @@ class Analysis:
         return found or []
 
     @_once
-    def _doubts(self) -> list[str]:
+    def _doubts(self) -> list[Finding]:
         if self.data is not self.log:
             return _analysis_of(self.data, self.screened).doubts
         if plain := self.plain_inputs(list(range(self.data.n_inputs))):
-            return [" ".join(finding.message for finding in plain)]
+            return plain
         # The feedback test costs more than its symptom does, so it runs only where that shows.
         tied = any(is_long_enough(t.part.log) and are_tied(t.lags) for t in self.tests)
         if tied and (feedback := self.feedback) and feedback.undithered.any():
@@ -162,11 +173,15 @@ class Analysis:
         return []
 
 
-def shows_the_controller(inputs: Any) -> str:
-    """The message for these inputs, by name, if feedback alone decides them."""
-    return (
+def shows_the_controller(inputs: Iterable[str]) -> Finding:
+    """The finding for these inputs, by name, if feedback alone decides them."""
+    return Finding(
+        "feedback.undithered",
+        "problem",
         f"The log was taken under feedback, and the outputs alone decide {quoted(inputs)}, so it "
-        "shows the controller and not the plant. Log again with dither or set-point steps."
+        "shows the controller and not the plant.",
+        "Log again with dither or set-point steps.",
+        needs_experiment=True,
     )
 
 

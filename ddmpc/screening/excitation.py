@@ -11,8 +11,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ddmpc.arguments import Array
+from ddmpc.errors import Finding
 from ddmpc.identification.lags import EXACT, Lags, f_test, regress, unexplained, varies
-from ddmpc.screening.findings import Finding, quoted
+from ddmpc.screening.findings import quoted
 
 _SPAN, _ENOUGH_WINDOWS = 64, 5000  # samples in a window over which an input's variety is judged
 _FEW_DIRECTIONS = 16  # of the `_SPAN`; each sine takes two
@@ -26,21 +27,27 @@ def hidden_by_noise(lags: Lags, inputs: list[int]) -> Iterator[Finding]:
     names = lags.data.input_names
     for k in (k for k in inputs if varies(lags.data.u[:, k])):
         if sines := _few_sines(lags, k):
-            message = (
+            yield Finding(
+                "excitation.sines",
+                # Two sines fix a model of low order, and the trial shows whether that is enough.
+                "problem" if sines == 1 else "warning",
                 f"Apart from noise that moves no output, '{names[k]}' is as plain as a ramp or "
                 f"{'a sine' if sines == 1 else f'{sines} sines'}, so it is not persistently "
-                "exciting: the response to anything else is unknown. If it is yours to choose, add "
-                "a random signal to it."
+                "exciting: the response to anything else is unknown.",
+                "If it is yours to choose, add a random signal to it.",
+                {"sines": sines},
+                needs_experiment=True,
             )
-            # Two sines fix a model of low order, and the trial shows whether that is enough.
-            yield Finding("excitation", "problem" if sines == 1 else "warning", message, True)
         elif k and (sources := _copied_from(lags, k)):
-            message = (
+            yield Finding(
+                "excitation.copy",
+                "problem",
                 f"Apart from noise that moves no output, '{names[k]}' copies "
                 f"{quoted(names[other] for other in sources)}, so their effects cannot be told "
-                "apart. Leave one out, or give each a random signal of its own."
+                "apart.",
+                "Leave one out, or give each a random signal of its own.",
+                needs_experiment=True,
             )
-            yield Finding("excitation", "problem", message, True)
 
 
 def likeness(u: Array, k: int, others: list[int]) -> tuple[float, list[int]]:

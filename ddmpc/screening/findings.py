@@ -1,44 +1,16 @@
-"""One line of a diagnosis, and the wording of rows, names and times."""
+"""The wording of findings: rows, names and times."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-Status: TypeAlias = Literal["ok", "warning", "problem"]
+from ddmpc.errors import Ranges
+
 Rows: TypeAlias = NDArray[np.intp]
-Ranges: TypeAlias = tuple[tuple[int, int], ...]  # each as (start, stop), without stop
 
 _NAMED = 5  # the most ranges of rows in a finding
-
-
-@dataclass(frozen=True)
-class Finding:
-    """What was found about one topic.
-
-    Attributes:
-        topic: A word such as "excitation", "feedback" or "fit".
-        status: "ok", "warning" or "problem". A problem means that a model of the log as it is
-            would not control the plant.
-        message: What was seen, and what to do about it.
-        needs_experiment: Only more or better data put this right.
-        rows: The damaged rows, as (start, stop) ranges that count from 0 and do not include stop.
-    """
-
-    topic: str
-    status: Status
-    message: str
-    needs_experiment: bool = False
-    rows: Ranges = ()
-
-
-def graded(topic: str, message: str, warning: bool, reason: str, problem: bool = False) -> Finding:
-    """A finding that calls for an experiment, and gives its `reason`, unless all is well."""
-    if not (warning or problem):
-        return Finding(topic, "ok", message)
-    return Finding(topic, "problem" if problem else "warning", f"{message} {reason}", True)
 
 
 def quoted(names: Iterable[str]) -> str:

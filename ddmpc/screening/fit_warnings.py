@@ -6,16 +6,14 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
-from ddmpc.errors import DataError
+from ddmpc.errors import DataError, Finding
 from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.feedback import detect_feedback
 from ddmpc.identification.lags import Lags, varies
 from ddmpc.linalg import single_thread
-from ddmpc.screening.analysis import Analysis, analyse, shows_the_controller, unscreened
+from ddmpc.screening.analysis import Analysis, analyse, shows_the_controller
 from ddmpc.screening.findings import quoted
 from ddmpc.screening.repair import is_long_enough
-
-__all__ = ["check_raw_fit", "fit_warnings", "inputs_under_feedback", "out_of_reach", "unscreened"]
 
 _BIASED = 0.25  # of the largest step response; a gain margin of 1.3 would be used up
 # Errors in standard deviations of an output: within one horizon, and along a chain of them.
@@ -37,7 +35,7 @@ class Fitted(Protocol):
     def model(self) -> Any: ...
 
 
-def fit_warnings(predictor: Fitted) -> list[str]:
+def fit_warnings(predictor: Fitted) -> list[Finding]:
     """What the log of a predictor that was fitted, updated or loaded gives cause to report.
 
     Nothing is fitted again, and no warning is issued. Damage that the fit left out is no cause.
@@ -45,15 +43,12 @@ def fit_warnings(predictor: Fitted) -> list[str]:
     """
     analysis, model = analyse(predictor.data), predictor.model
     raw = not predictor.is_posterior
-    messages = out_of_reach(analysis.data, analysis.dead_times, model.window.past) if raw else []
+    found = out_of_reach(analysis.data, analysis.dead_times, model.window.past) if raw else []
     if analysis.data is not predictor.data:
-        damage = " ".join(finding.message for finding in analysis.damage.findings)
-        return [
-            *messages,
-            f"{damage} The fit takes that for the plant's doing. Fit on ddmpc.diagnose(data).data.",
-        ]
+        remedy = "The fit takes that for the plant's doing. Fit on ddmpc.diagnose(data).data."
+        return [*found, analysis.all_damage("damage.fitted", remedy)]
     faults = _faults(analysis, model.window, model.gain) if raw else []
-    return messages + (analysis.doubts or faults)
+    return found + (analysis.doubts or faults)
 
 
 def check_raw_fit(analysis: Analysis, window: Window, gain: Array) -> None:
@@ -75,19 +70,25 @@ def inputs_under_feedback(data: Trajectory) -> tuple[str, ...]:
     return tuple(np.compress(feedback.found, data.input_names).tolist()) if feedback else ()
 
 
-def out_of_reach(data: Trajectory, dead_times: Array, past: int) -> list[str]:
-    """One message for each output whose first response comes later than the past reaches."""
+def out_of_reach(data: Trajectory, dead_times: Array, past: int) -> list[Finding]:
+    """One finding for each output whose first response comes later than the past reaches."""
     return [
-        f"Output {name!r} seems to answer its inputs after a dead time of {first:.0f} samples, "
-        f"but the past is only {past}, so the predictor misses that response. Lengthen the past, "
-        "which may take a longer log with random inputs, or sample more slowly."
+        Finding(
+            "response.beyond_past",
+            "problem",
+            f"Output {name!r} seems to answer its inputs after a dead time of {first:.0f} samples, "
+            f"but the past is only {past}, so the predictor misses that response.",
+            "Lengthen the past, which may take a longer log with random inputs, or sample more "
+            "slowly.",
+            {"dead_time": first, "past": past},
+        )
         for name, first in zip(data.output_names, np.fmin.reduce(dead_times, axis=1), strict=True)
         if first > past
     ]
 
 
-def _faults(analysis: Analysis, window: Window, gain: Array) -> list[str]:
-    """The message for a fit that is biased or diverges, if it is or does."""
+def _faults(analysis: Analysis, window: Window, gain: Array) -> list[Finding]:
+    """The finding for a fit that is biased or diverges, if it is or does."""
     if not analysis.screened:
         return []
     with single_thread():
@@ -95,7 +96,7 @@ def _faults(analysis: Analysis, window: Window, gain: Array) -> list[str]:
     return [fault] if fault else []
 
 
-def _divergence(analysis: Analysis, window: Window, gain: Array) -> str | None:
+def _divergence(analysis: Analysis, window: Window, gain: Array) -> Finding | None:
     """Whether the fit, driven by the inputs of its own log, runs away from the outputs."""
     data = analysis.data
     span = max(data.complete_spans, key=len, default=range(0))[:_ENOUGH]
@@ -115,10 +116,14 @@ def _divergence(analysis: Analysis, window: Window, gain: Array) -> str | None:
         feedback = analysis.feedback
         if feedback and feedback.found.any() and not feedback.feedthrough:
             return None
-    return (
+    return Finding(
+        "fit.diverges",
+        "problem",
         "This fit diverges on its own log: driven by the logged inputs, it runs far beyond the "
-        "logged outputs. Use MinMSEPredictor with its default settings, or, if the plant is "
-        "unstable or integrates, predict less far ahead. ddmpc.diagnose(data) may show the cause."
+        "logged outputs.",
+        "Use MinMSEPredictor with its default settings, or, if the plant is unstable or "
+        "integrates, predict less far ahead. ddmpc.diagnose(data) may show the cause.",
+        {"error": missed},
     )
 
 
@@ -133,7 +138,7 @@ def _runs_away(on_past: Array, errors: Array, limit: Array) -> bool:
     return False
 
 
-def _feedback(analysis: Analysis, window: Window, gain: Array) -> str | None:
+def _feedback(analysis: Analysis, window: Window, gain: Array) -> Finding | None:
     """Whether feedback biases the fit. It does so through the gains of inputs on earlier outputs.
 
     The feedback test costs more than its symptom does, so it runs only where that shows.
@@ -160,11 +165,14 @@ def _feedback(analysis: Analysis, window: Window, gain: Array) -> str | None:
     halves = (lags.at(rows) for rows in np.array_split(lags.rows, 2))
     if bias < _BIASED or not any(detect_feedback(half).found.any() for half in halves):
         return None
-    return (
+    return Finding(
+        "feedback.bias",
+        "problem",
         f"The log was taken under feedback: the outputs act back on {quoted(names[feedback.found])}"
         ". That biases a predictor on a Hankel or Page matrix, and the step response of this one "
-        f'is off by about {bias:.0%}. Use MinMSEPredictor with its default, matrix="posterior", '
-        "which allows for feedback."
+        f"is off by about {bias:.0%}.",
+        'Use MinMSEPredictor with its default, matrix="posterior", which allows for feedback.',
+        {"bias": bias},
     )
 
 

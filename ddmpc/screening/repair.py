@@ -8,13 +8,15 @@ import numpy as np
 from ddmpc.data import Trajectory
 from ddmpc.data.parts import Part, complete_part, complete_parts
 from ddmpc.data.rows import kept_rows, leave_out
+from ddmpc.errors import Finding, Ranges, Severity
 from ddmpc.identification.lags import Mask, order_beyond_dead_time
-from ddmpc.screening.findings import Finding, Ranges, Rows, Status, as_ranges, named_rows
+from ddmpc.screening.findings import Rows, as_ranges, named_rows
 from ddmpc.screening.historian import find_bridged, find_frozen, find_storage, long_runs
 from ddmpc.screening.residuals import RobustARX
 from ddmpc.screening.spikes import find_input_spikes, find_placeholders, find_spikes
 
 _SAMPLES_PER_CHANNEL = 20  # below this there is nothing to analyse
+_LEAVE_OUT = "Leave that out."
 _HARMFUL = 3  # spikes with this many times the energy of the noise double its estimate
 
 
@@ -54,7 +56,7 @@ class Repair:
         ranges = [*self.left_out, *(ends for finding in self.findings for ends in finding.rows)]
         return as_ranges(np.unique([row for ends in ranges for row in range(*ends)]).astype(int))
 
-    def remove(self, part: Part, damaged: Mask, topic: str, status: Status, words: str) -> bool:
+    def remove(self, part: Part, damaged: Mask, code: str, status: Severity, words: str) -> bool:
         """Name the `damaged` values of a `part` and take them out. Return whether there were any.
 
         Args:
@@ -70,13 +72,15 @@ class Repair:
         for channel in np.flatnonzero(damaged.any(axis=0)):
             rows, signal = self.kept[part.rows[damaged[:, channel]]], signals[:, channel]
             last = " (the last sample)" * (rows.tolist() == [len(self.log) - 1])
-            message = f"'{names[channel]}' " + words.format(
-                rows=named_rows(as_ranges(rows)) + last,
-                value=signal[damaged[:, channel]][0],
-                low=signal[sound[:, channel]].min(initial=np.inf),
-                high=signal[sound[:, channel]].max(initial=-np.inf),
-            )
-            self.findings.append(Finding(topic, status, message, rows=as_ranges(rows)))
+            numbers = {
+                "count": len(rows),
+                "value": signal[damaged[:, channel]][0],
+                "low": signal[sound[:, channel]].min(initial=np.inf),
+                "high": signal[sound[:, channel]].max(initial=-np.inf),
+            }
+            ranges = as_ranges(rows)
+            seen = f"'{names[channel]}' " + words.format(rows=named_rows(ranges) + last, **numbers)
+            self.findings.append(Finding(code, status, seen, _LEAVE_OUT, numbers, rows=ranges))
         readings = np.zeros(self.data.y.shape, dtype=bool)
         readings[part.rows[:, None], part.outputs] = damaged[:, inputs:]
         self.data = self.data.without_readings(readings)
@@ -100,7 +104,7 @@ def repair(log: Trajectory, exclude: Any = ()) -> Repair:
     whole = Part(data, np.arange(len(data)), list(range(data.n_outputs)))
     words = "has a placeholder or spike in {rows}: {value:g}, where the rest lies between "
     words += "{low:.4g} and {high:.4g}."
-    result.remove(whole, find_placeholders(data), "values", "problem", words)
+    result.remove(whole, find_placeholders(data), "values.placeholder", "problem", words)
     pending = [part.outputs for part in complete_parts(result.data)]
     with_inputs = True  # They are judged once, by the outputs that are read most often.
     while pending:
@@ -116,19 +120,19 @@ def _repair_part(result: Repair, outputs: list[int], with_inputs: bool) -> list[
     """Repair these outputs. If some prove to be stored slowly, return the groups to go on with."""
     inputs, part = result.data.n_inputs, complete_part(result.data, outputs)
 
-    def remove(damaged: Mask, first: int, topic: str, status: Status, words: str) -> bool:
+    def remove(damaged: Mask, first: int, code: str, status: Severity, words: str) -> bool:
         """`damaged` starts at the channel `first`."""
         nonlocal part
         mask = np.zeros((len(damaged), inputs + len(outputs)), dtype=bool)
         mask[:, first : first + damaged.shape[1]] = damaged
         mask[:, :inputs] &= with_inputs
-        if found := result.remove(part, mask, topic, status, words):
+        if found := result.remove(part, mask, code, status, words):
             part = complete_part(result.data, outputs)
         return found
 
     if with_inputs and is_long_enough(part.log):
         words = "has a spike in {rows}: the plant does not follow the move to {value:.4g}."
-        remove(find_input_spikes(part.log), 0, "values", "problem", words)
+        remove(find_input_spikes(part.log), 0, "values.input_spike", "problem", words)
     if not is_long_enough(log := part.log):
         return []
     runs, suspect = list(long_runs(log)), np.zeros(len(log), dtype=bool)
@@ -140,19 +144,19 @@ def _repair_part(result: Repair, outputs: list[int], with_inputs: bool) -> list[
         parts = complete_parts(result.data.with_channels(range(inputs), outputs))
         return [[outputs[k] for k in each.outputs] for each in parts]
     words = "is frozen at {value:.4g} in {rows}."
-    if remove(find_frozen(model, runs), 0, "sensor", "problem", words):
+    if remove(find_frozen(model, runs), 0, "sensor.frozen", "problem", words):
         if not is_long_enough(part.log):
             return []
         model = RobustARX(part.log)
     words = "is a straight line in {rows}, as if interpolated across an outage."
-    if remove(find_bridged(model), inputs, "sensor", "problem", words):
+    if remove(find_bridged(model), inputs, "sensor.bridged", "problem", words):
         if not is_long_enough(part.log):
             return []
         model = RobustARX(part.log)
     sizes = find_spikes(model)
     harmful = np.sum(sizes**2, axis=0).max() > _HARMFUL * len(part.log)
     words = "has a spike in {rows}: {value:.4g} fits neither the inputs nor its neighbours."
-    remove(sizes > 0, inputs, "values", "problem" if harmful else "warning", words)
+    remove(sizes > 0, inputs, "values.spike", "problem" if harmful else "warning", words)
     return []
 
 
@@ -167,7 +171,9 @@ def _remove_filling(result: Repair, part: Part, model: RobustARX) -> bool:
             message = (
                 f"'{name}' is stored once in {period} rows ({first}, ...) and {kind} in between."
             )
-            result.findings.append(Finding("sampling", "problem", message))
+            result.findings.append(
+                Finding("sampling.filled", "problem", message, _LEAVE_OUT, {"period": period})
+            )
             filled[:, output] = True
             filled[stored, output] = False
     result.data = result.data.without_readings(filled)

@@ -7,7 +7,7 @@ from scipy.special import chdtri, ndtri
 
 from ddmpc.arguments import Array, as_confidence, check_choice
 from ddmpc.data import Window
-from ddmpc.errors import warn
+from ddmpc.errors import Finding, warn
 
 SCOPES = ("horizon", "step", "constraint")
 
@@ -67,12 +67,15 @@ class CalibratedRadius(GaussianRadius):
     def _warn_if_unsupported(self, confidence: float, scope: str) -> None:
         count, miss = max(self.counts[scope], 1.0), _sides(scope) * (1 - confidence)
         if miss < 1 / (count + 1):
-            warn(
+            needed = self.samples * (1 / miss - 1) / count
+            seen = (
                 f"The log is too short to support a confidence of {confidence:g}: its "
                 f"{self.samples} samples are worth {self.counts[scope]:.0f} independent held-out "
-                f"errors, and it takes about {self.samples * (1 / miss - 1) / count:.0f} samples. "
-                "The region's size is extrapolated; record more, or ask for less."
+                f"errors, and it takes about {needed:.0f} samples. The region's size is "
+                "extrapolated."
             )
+            remedy, numbers = "Record more, or ask for less.", {"samples_needed": needed}
+            warn(Finding("length.confidence", "warning", seen, remedy, numbers, True))
 
     def _radius(self, confidence: float, scope: str) -> float:
         gaussian = super()._radius(confidence, scope)

@@ -38,7 +38,7 @@ def test_a_sound_log_is_analysed_once_and_left_as_it_is(monkeypatch):
     monkeypatch.setattr(analysis, "repair", lambda data: calls.append(data) or repair(data))
     result = analyse(log)
     assert not calls
-    assert result.data is log and result.messages == [] and not result.feedback.found.any()
+    assert result.data is log and result.findings == [] and not result.feedback.found.any()
     copy = pickle.loads(pickle.dumps(result))
     assert analyse(log) is result and copy.data is copy.log and len(calls) == 1
     np.testing.assert_array_equal(copy.dead_times, [[0], [12]])
@@ -55,8 +55,8 @@ def test_a_slow_analyser_leaves_gaps_in_its_own_channel(kind):
     np.testing.assert_allclose(data.y[~data.missing], y[~data.missing])
     np.testing.assert_array_equal(result.dead_times, [[0], [12]])
     assert not result.feedback.found.any() and not result.feedthrough
-    assert len(result.messages) == (kind != "blank")
-    assert analyse(data).data is data and analyse(data).messages == []
+    assert len(result.findings) == (kind != "blank")
+    assert analyse(data).data is data and analyse(data).findings == []
 
 
 def test_damage_costs_an_output_its_readings_and_an_input_its_rows():
@@ -70,7 +70,7 @@ def test_damage_costs_an_output_its_readings_and_an_input_its_rows():
     lost = np.argwhere(data.missing[:1300] & ~log.missing[:1300]).tolist()
     assert lost == [[100, 0], [400, 0], *([row, 0] for row in range(600, 700)), [1002, 1]]
     with unscreened():
-        assert analyse(log).data is log and analyse(log).messages == []
+        assert analyse(log).data is log and analyse(log).findings == []
 
 
 @pytest.mark.parametrize("late", [0, 1])
@@ -138,7 +138,7 @@ def test_any_log_is_analysed_and_no_reading_is_made_up(seed):
     log = odd_log(seed)
     result = analyse(log)
     assert result.dead_times.shape == (log.n_outputs, log.n_inputs)
-    assert result.feedthrough in (False, True) and all(result.messages)
+    assert result.feedthrough in (False, True) and all(result.findings)
     assert result.feedback is None or result.feedback.found.shape == (log.n_inputs,)
     data = result.data
     assert np.isin(data.y[~data.missing], log.y[~log.missing]).all() and np.isfinite(data.y).all()

@@ -13,7 +13,7 @@ from ddmpc import (
     Trajectory,
     WassersteinPredictor,
 )
-from ddmpc.screening.fit_warnings import unscreened
+from ddmpc.screening import unscreened
 from tests.support import (
     binomial_slack,
     fresh_query,

@@ -16,8 +16,7 @@ from ddmpc.cli.check import reading
 from ddmpc.cli.check.report import as_json, show
 from ddmpc.cli.console import showing_stages
 from ddmpc.diagnostics.diagnosis import Diagnosis, diagnose
-from ddmpc.errors import SettingError
-from ddmpc.screening.findings import Finding
+from ddmpc.errors import Finding, SettingError
 
 _log = logging.getLogger(__name__)
 
@@ -74,7 +73,7 @@ def run(args: argparse.Namespace) -> int:
             every=args.every,
             exclude=args.exclude,
         )
-        diagnosis.findings[:0] = [Finding("file", "warning", note) for note in notes]
+        diagnosis.findings[:0] = [Finding("file.note", "warning", note) for note in notes]
         saved = (
             args.figure if args.figure and _save(diagnosis, args.log.name, args.figure) else None
         )

@@ -53,7 +53,7 @@ def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
 
 def is_damaged(diagnosis: Diagnosis, args: argparse.Namespace) -> bool:
     """Whether the log has damage that reading it at the rate of its outputs does not remove."""
-    filled = any(f.topic == "sampling" and f.status != "ok" for f in diagnosis.findings)
+    filled = any(f.code == "sampling.filled" for f in diagnosis.findings)
     return any(f.rows for f in diagnosis.findings) or (filled and diagnosis.every == args.every)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ddmpc import Trajectory, read_log
-from ddmpc.errors import DataError, DDMPCWarning
+from ddmpc.errors import ColumnError, DataError, DDMPCWarning
 
 _OPTIONS = {
     "time_unit": "of a numeric time column: ns, us, ms, s, min, h or d",
@@ -17,7 +17,6 @@ _OPTIONS = {
     "sheet": "of a workbook, by name or index",
     "variable": "of a mat or npz file",
 }
-_NOT_FOUND = re.compile("has no column|has no sheet with|fits several columns")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -69,9 +68,8 @@ def read(args: argparse.Namespace) -> tuple[Trajectory, list[str]]:
             return named
         try:
             return _read(args, *keys)
-        except DataError as error:
-            whole = _NOT_FOUND.search(str(error)) and keys != list(words)
-            if whole and (found := _read_if_found(args, *words)):
+        except ColumnError:
+            if keys != list(words) and (found := _read_if_found(args, *words)):
                 return found
             raise
     except DataError as error:
@@ -101,10 +99,8 @@ def _read_if_found(
 ) -> tuple[Trajectory, list[str]] | None:
     try:
         return _read(args, inputs, outputs)
-    except DataError as error:
-        if _NOT_FOUND.search(str(error)):
-            return None
-        raise
+    except ColumnError:
+        return None
 
 
 def _read(args: argparse.Namespace, inputs: Any, outputs: Any) -> tuple[Trajectory, list[str]]:

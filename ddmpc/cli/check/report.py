@@ -114,7 +114,11 @@ def as_json(diagnosis: Diagnosis, args: argparse.Namespace, figure: Path | None)
         "feedback": diagnosis.feedback,
         **tried,
         "findings": [
-            {"topic": f.topic, "status": f.status, "message": f.message, "rows": f.rows}
+            {
+                key: getattr(f, key)
+                for key in ("code", "topic", "status", "message", "remedy", "rows")
+            }
+            | {"numbers": {name: _number(value) for name, value in f.numbers.items()}}
             for f in diagnosis.findings
         ],
         "remedy": {

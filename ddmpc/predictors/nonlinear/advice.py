@@ -6,7 +6,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory
-from ddmpc.errors import DataError, collect_warnings
+from ddmpc.errors import DataError, Finding, collect_warnings
 from ddmpc.predictors.base import Predictor
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.nonlinear.predictor import MOST_CHANNELS, NonlinearPredictor
@@ -17,7 +17,7 @@ _CLEARLY = 0.7  # of the linear error: half its variance
 _SUSPECT = 0.1  # of that variance; the polynomial finds about half of a nonlinearity
 
 
-def recommendation(predictor: Predictor, data: Trajectory) -> str | None:
+def recommendation(predictor: Predictor, data: Trajectory) -> Finding | None:
     """A word on `NonlinearPredictor`, if it predicts this log clearly better than a linear one.
 
     That costs a fit, unless a polynomial finds nothing in the errors of `predictor`.
@@ -31,10 +31,13 @@ def recommendation(predictor: Predictor, data: Trajectory) -> str | None:
         return None
     with suppress(DataError), collect_warnings():
         if (ratio := NonlinearPredictor(data, "auto", predictor.horizon).error_ratio) < _CLEARLY:
-            return (
-                f"The plant is nonlinear: on held-out data, the error of ddmpc.NonlinearPredictor "
-                f"is {1 - ratio:.0%} less than a linear predictor's. Use it to work over the log's "
-                "whole range."
+            return Finding(
+                "linearity.plant",
+                "warning",
+                "The plant is nonlinear: on held-out data, the error of ddmpc.NonlinearPredictor "
+                f"is {1 - ratio:.0%} less than a linear predictor's.",
+                "Use it to work over the log's whole range.",
+                {"error_ratio": ratio},
             )
     return None
 

@@ -11,7 +11,7 @@ from ddmpc import storage
 from ddmpc.arguments import Array, as_positive, as_signal
 from ddmpc.data import SignalMatrix, Trajectory
 from ddmpc.data.excitation import has_two_levels
-from ddmpc.errors import DataError, UnsupportedError, collect_warnings, warn
+from ddmpc.errors import DataError, Finding, UnsupportedError, collect_warnings, warn
 from ddmpc.identification.nonlinear.measured import MeasuredState
 from ddmpc.identification.nonlinear.search import WORTH, Scored, best_network
 from ddmpc.predictors.base import Data, Past
@@ -141,18 +141,31 @@ class NonlinearPredictor(MinMSEPredictor):
             _log.info("Fitting it again, on short segments")
             self._keep_if_better(data, measured.network())
             if self.error_ratio > _LEARNT:
+                unexplained = self._unexplained()
                 warn(
-                    "The plant is nonlinear, and was not learnt: over the horizon, the held-out "
-                    f"error is {self._unexplained():.0%} of an output's standard deviation. Log "
-                    "for longer, or over a narrower range, or with outputs that show the whole "
-                    "state, such as a speed beside each position."
+                    Finding(
+                        "linearity.not_learnt",
+                        "warning",
+                        "The plant is nonlinear, and was not learnt: over the horizon, the "
+                        f"held-out error is {unexplained:.0%} of an output's standard deviation.",
+                        "Log for longer, or over a narrower range, or with outputs that show the "
+                        "whole state, such as a speed beside each position.",
+                        {"error": unexplained},
+                        needs_experiment=True,
+                    )
                 )
         two = has_two_levels(data.u) & (self.scales.input_std > 0)
         if self.is_nonlinear and two.any():
+            names = quoted(np.array(data.input_names)[two])
             warn(
-                f"The log has only two levels of {quoted(np.array(data.input_names)[two])}, so the "
-                "nonlinear model guesses between them, and its region may not hold there. Log with "
-                'many levels, as collect(..., excitation="multilevel") does.'
+                Finding(
+                    "linearity.two_levels",
+                    "warning",
+                    f"The log has only two levels of {names}, so the nonlinear model guesses "
+                    "between them, and its region may not hold there.",
+                    'Log with many levels, as collect(..., excitation="multilevel") does.',
+                    needs_experiment=True,
+                )
             )
 
     def _keep_if_better(self, data: Trajectory, fits: tuple[Scored, Scored] | None) -> None:

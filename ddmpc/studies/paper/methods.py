@@ -13,7 +13,7 @@ from ddmpc.predictors import (
     WassersteinPredictor,
     gamma_from_model,
 )
-from ddmpc.screening.fit_warnings import unscreened
+from ddmpc.screening import unscreened
 
 PAST = 8
 
