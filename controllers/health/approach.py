@@ -7,16 +7,13 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.estimator.models import FilterModel
-from ddmpc.controllers.health.curvature import curved_model
 from ddmpc.controllers.health.rehearsal import Rehearsal
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.errors import Finding
-from ddmpc.predictors.nonlinear.advice import nonlinear_variance
 from ddmpc.uncertainty.error_model import LeverageErrorModel
 
 _MUCH = 0.05  # of a step: the band within which a loop is said to have settled
-# Shares of the variance behind a margin. The polynomial finds about half of a nonlinearity.
+# Shares of the variance behind a margin. The test's few terms explain only part of a nonlinearity.
 _CAUSE, _NONLINEAR_CAUSE = 0.5, 0.25
 
 _REMEDIES = {
@@ -85,32 +82,28 @@ class Approach(NamedTuple):
 
 
 def approaches(
-    design: Design, gain: Array, rehearsal: Rehearsal | None, fit: FilterModel
+    design: Design, gain: Array, rehearsal: Rehearsal | None, fitted: Dynamics
 ) -> list[Approach]:
     """One for each limit that is finite in the long run.
 
     Args:
         gain: The outputs' lasting response to a usual step of each chosen input.
-        fit: The fitted plant.
+        fitted: The fitted plant.
     """
     dynamics, rows, found = design.dynamics, design.problem.tightening, []
     assert dynamics.data is not None
-    levels, scale = design.outputs.levels[-1, rows.used], dynamics.output_scale
+    levels = design.outputs.levels[-1, rows.used]
     if dynamics.curved:  # there is no better model of the plant to rehearse on
         rehearsal = None
-    if rehearsal is not None and len(levels):
-        partners = np.abs(gain / scale[:, None]).argmax(axis=0).tolist()
-        each = dict(zip(design.chosen, partners, strict=True))
-        plant = curved_model(fit, fit.dynamics, each)
     for k in np.flatnonzero(np.isfinite(levels)).tolist():
         h, (limit, _, name) = rows.directions[k], rows.labels[k]
         room, way = levels[k] - h @ dynamics.scales.output_mean, gain @ gain.T @ h
         overshoot = np.nan
         if rehearsal is not None and room > 0 and h @ way > 0:
-            overshoot = room * rehearsal.overshoot(plant, way * room / (h @ way), h)
+            overshoot = room * rehearsal.overshoot(way * room / (h @ way), h)
         size = max(room, 2 * np.std(dynamics.data.y @ h))
         margin = float(design.target.clearances[k])
-        causes = _causes(design, k, fit.dynamics) if margin > _MUCH / 2 * size else []
+        causes = _causes(design, k, fitted) if margin > _MUCH / 2 * size else []
         found.append(Approach((limit, name), margin, causes, size, float(overshoot)))
     return found
 
@@ -118,18 +111,18 @@ def approaches(
 def _causes(design: Design, k: int, fitted: Dynamics) -> list[str]:
     """What the margin of limit k is for."""
     dynamics, rows = design.dynamics, design.problem.tightening
-    assert dynamics.model is not None and dynamics.data is not None
+    assert dynamics.fit is not None
     h, step = rows.directions[k], min(rows.first[k], dynamics.horizon - 1)
     if design.problem.ripple[k] > design.target.clearances[k] / 2:
         return ["ripple"]  # no other remedy would gain as much
     variance = (rows.steady_margins[k] / design.radius) ** 2
-    assert fitted.model is not None and dynamics.fitted is not None
+    assert fitted.model is not None
     errors, p = fitted.model.error_model, dynamics.n_outputs
     assert isinstance(errors, LeverageErrorModel)
     unsure = h @ errors.per_leverage[-p:, -p:] @ h  # after a usual step
-    curved = 0 if dynamics.curved else nonlinear_variance(dynamics.fitted, dynamics.data, h, step)
+    curved = 0 if dynamics.curved else dynamics.fit.curvature.share(h, step)
     holds = {
-        "nonlinearity": curved > _NONLINEAR_CAUSE * variance,
+        "nonlinearity": curved > _NONLINEAR_CAUSE,
         "a noisy sensor": h**2 @ dynamics.noise_std**2 > variance,
         "too little excitation": unsure > _CAUSE * variance,
     }

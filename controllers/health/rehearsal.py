@@ -7,7 +7,6 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.health.curvature import CurvedModel
 from ddmpc.data import Trajectory
 from ddmpc.errors import ControlError, collect_warnings
 
@@ -31,13 +30,18 @@ class Rehearsal:
         target = self._controller.plan.target
         return None if target is None else target.u
 
-    def overshoot(self, plant: CurvedModel, step: Array, direction: Array) -> float:
-        """How far hᵀy goes beyond this step of the reference, as a share of it, up to 1."""
-        x, y, most = np.zeros(len(plant.linear.A)), 0 * self._y, 0.0
+    def overshoot(self, step: Array, direction: Array) -> float:
+        """How far hᵀy goes beyond this step of the reference, as a share of it, up to 1.
+
+        The plant is the fitted one, with the nonlinearity that the log shows.
+        """
+        assert self._design.dynamics.fit is not None
+        curved = self._design.dynamics.fit.curvature
+        x, y, most = np.zeros(len(curved.plant.model.A)), 0 * self._y, 0.0
         with collect_warnings(), suppress(ControlError), np.errstate(all="ignore"):
             self._reset()
             for _ in range(max(self._design.signals.length, _LEAST_STEPS)):
-                x, y = plant.step(x, self._act(self._y + y, self._y + step) - self._u)
+                x, y = curved.step(x, self._act(self._y + y, self._y + step) - self._u)
                 if (most := max(most, float(direction @ y / (direction @ step)) - 1)) >= 1:
                     return 1.0
         return most

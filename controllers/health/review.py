@@ -240,7 +240,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
 
     fault = design_fault(design)
     rehearsal = None if fault or design.options.own_terms else Rehearsal(design, stand_in)
-    limits = approaches(design, usual, rehearsal, fitted)
+    limits = approaches(design, usual, rehearsal, fitted.dynamics)
     findings = [*fit_warnings(predictor), *misread_bounds(design)]
     if fault:
         findings.append(fault)
@@ -248,7 +248,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
         findings += fragility(design, stable_refits, errors, roused)
         findings += unknown_gains(design, response, band)
         findings += [finding for limit in limits for finding in limit.findings()]
-    if advice := recommendation(predictor, predictor.data):
+    if advice := recommendation(predictor):
         findings.append(advice)
     if rehearsal and (resting := rehearsal.resting_inputs()) is not None:
         findings += fighting_inputs(design, usual, resting)

@@ -5,8 +5,7 @@ from __future__ import annotations
 import logging
 import textwrap
 import warnings
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -24,11 +23,12 @@ from ddmpc.diagnostics.channels import (
 )
 from ddmpc.diagnostics.experiment import Experiment, design_experiment
 from ddmpc.diagnostics.held_out import Validation, validate
-from ddmpc.diagnostics.linearity import clipped, linearity_findings
+from ddmpc.diagnostics.linearity import actuator_findings, clipped, untested
 from ddmpc.diagnostics.response import effect_findings, speed_finding, time_constant
 from ddmpc.diagnostics.stored_rate import repair_at_stored_rate
 from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings, would_control
 from ddmpc.errors import DataError, DDMPCWarning, ExcitationError, Finding, Ranges
+from ddmpc.identification.curvature import find_curvature
 from ddmpc.identification.feedback import Feedback
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import MinMSEPredictor, Predictor
@@ -192,8 +192,6 @@ def diagnose(
         result.moves = dict(zip(data.input_names, moves, strict=True))
         if usable := _examine(result, views[-1] if rate > 1 else None):
             _try_predictor(result, usable, past, horizon, confidence)
-        if result.verdict == "unusable" != result.verdict_after_remedy:
-            _weigh_saturation(result, sound)
     wanting = {finding.topic for finding in result.findings if finding.needs_experiment}
     result.findings = [f for f in result.findings if f.status != "ok" or f.topic not in wanting]
     result.experiment = _experiment(result, wanting) if wanting else None
@@ -201,7 +199,7 @@ def diagnose(
 
 
 def _examine(result: Diagnosis, original: Trajectory | None) -> Trajectory | None:
-    """Add the findings that need no predictor, and return the channels to fit one on.
+    """Add the findings on the channels and on feedback, and return the channels to fit on.
 
     Args:
         original: The log at its own rate, if `result.data` is at a slower one.
@@ -218,7 +216,7 @@ def _examine(result: Diagnosis, original: Trajectory | None) -> Trajectory | Non
     findings += faults
     if data is None:
         return None
-    chosen = [k for k, name in enumerate(data.input_names) if name not in result.disturbances]
+    chosen = _chosen(result, data)
     _log.info("Testing for excitation and feedback")
     analysis = analyse(data if data is log else vouch_for(data))
     if scarce := _scarce(data, analysis):
@@ -237,46 +235,35 @@ def _examine(result: Diagnosis, original: Trajectory | None) -> Trajectory | Non
     result.feedback = bool((feedback.undithered if plain else feedback.found)[chosen].any())
     if result.feedback or not plain:
         findings.append(_feedback_finding(feedback, data, chosen))
-    if feedback.undithered[chosen].any():
-        return None
-    _log.info("Testing the response to each input")
-    first = analysis.tests[0]
-    numbers = result._damage.kept[first.part.rows]
-    faults, ranges = linearity_findings(first.lags, chosen, result.feedback, numbers)
-    findings += faults
-    if ranges:
-        result.actuator_ranges, result.data = ranges, vouch_for(clipped(log, ranges))
-        analysis = analyse(data := vouch_for(clipped(data, ranges)))
-    parts = [tests.lags for tests in analysis.tests]
-    faults, moved = effect_findings(parts, chosen, result.feedback)
-    findings += faults
-    if any(moved) and not plain:  # Sines say nothing of a step.
-        times = [
-            (time_constant(lags, chosen, outputs, result.feedback), tests.part.spacing)
-            for lags, outputs, tests in zip(parts, moved, analysis.tests, strict=True)
-            if outputs
-        ]
-        rows = [round(time * spacing) for time, spacing in times if time is not None]
-        result.time_constant = max(rows) if len(rows) == len(times) else None
-        findings.append(speed_finding(result.time_constant, data.sample_time))
-    return data
+    return None if feedback.undithered[chosen].any() else data
+
+
+def _chosen(result: Diagnosis, data: Trajectory) -> list[int]:
+    return [k for k, name in enumerate(data.input_names) if name not in result.disturbances]
 
 
 def _try_predictor(
     result: Diagnosis, data: Trajectory, past: Length, horizon: Length, confidence: float
 ) -> None:
+    """Add the findings on the plant's response, and on a fit to the first part of the log."""
     split = int(TRAINING_SHARE * len(data))
-    try:
+
+    def fit(log: Trajectory) -> Predictor:
         _log.info("Fitting on %d samples", split)
-        predictor = MinMSEPredictor(vouch_for(data[:split]), past, horizon)
+        return MinMSEPredictor(vouch_for(log[:split]), past, horizon)
+
+    try:
+        data, predictor = _within_actuator_ranges(result, data, fit)
         _log.info("Testing it on the other %d samples", len(data) - split)
         # Only what is predicted has to be new.
         validation = validate(predictor, data[split - predictor.past :], confidence)
     except DataError as error:
+        _examine_response(result, data)
         code = "excitation.rank" if isinstance(error, ExcitationError) else "length.fit"
         seen = f"Fitting on the first {TRAINING_SHARE:.0%} and testing failed."
         result.findings.append(Finding(code, "problem", seen, str(error), needs_experiment=True))
         return
+    _examine_response(result, data)
     result.predictor, result.validation = predictor, validation
     result.findings += trial_findings(predictor, validation, data)
     _log.info("Testing for a nonlinear model")
@@ -293,15 +280,53 @@ def _try_predictor(
         )
 
 
-def _weigh_saturation(result: Diagnosis, unclipped: Trajectory) -> None:
-    """Commands beyond an actuator's range rule a log out only if they spoil the model."""
-    _log.info("Fitting on the commands as they were logged")
-    with suppress(DataError):
-        if would_control(MinMSEPredictor(unclipped), result.data):
-            result.findings = [
-                f.replace_fields(status="warning") if f.topic == "actuator" else f
-                for f in result.findings
-            ]
+def _within_actuator_ranges(
+    result: Diagnosis, data: Trajectory, fit: Callable[[Trajectory], Predictor]
+) -> tuple[Trajectory, Predictor]:
+    """The log as the plant received it, and its fit. Adds the findings on the actuators.
+
+    The test for nonlinearity names a few inputs at a time, so it runs again after any is clipped.
+    """
+    as_logged = predictor = fit(data)
+    pending, findings = set(_chosen(result, data)), dict[str, Finding]()
+    while True:
+        _log.info("Testing the response to each input")
+        first = analyse(data).tests[0]
+        terms = find_curvature(predictor.plant_fit.plant, data).terms
+        curved = pending & {term.place for term in terms}
+        rows = result._damage.kept[first.part.rows]
+        found = actuator_findings(first.lags, sorted(curved), bool(result.feedback), rows)
+        pending, findings = pending - curved, findings | found
+        ranges = {
+            name: (f.numbers["low"], f.numbers["high"]) for name, f in found.items() if f.rows
+        }
+        if not ranges:
+            break
+        predictor = fit(data := vouch_for(clipped(data, ranges)))
+        result.actuator_ranges |= ranges
+        result.data = vouch_for(clipped(result.data, ranges))
+    # Commands beyond an actuator's range rule a log out only if they spoil the model.
+    if predictor is not as_logged and would_control(as_logged, data):
+        findings = {name: f.replace_fields(status="warning") for name, f in findings.items()}
+    result.findings += [*findings.values(), *untested(first.lags, _chosen(result, data))]
+    return data, predictor
+
+
+def _examine_response(result: Diagnosis, data: Trajectory) -> None:
+    """Add the findings on whether the outputs answer the inputs, and how fast."""
+    analysis, chosen, feedback = analyse(data), _chosen(result, data), bool(result.feedback)
+    parts = [tests.lags for tests in analysis.tests]
+    faults, moved = effect_findings(parts, chosen, feedback)
+    result.findings += faults
+    if any(moved) and not analysis.plain_inputs(chosen):  # Sines say nothing of a step.
+        times = [
+            (time_constant(lags, chosen, outputs, feedback), tests.part.spacing)
+            for lags, outputs, tests in zip(parts, moved, analysis.tests, strict=True)
+            if outputs
+        ]
+        rows = [round(time * spacing) for time, spacing in times if time is not None]
+        result.time_constant = max(rows) if len(rows) == len(times) else None
+        result.findings.append(speed_finding(result.time_constant, data.sample_time))
 
 
 def _scarce(data: Trajectory, analysis: Analysis) -> list[str]:

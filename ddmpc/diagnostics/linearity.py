@@ -1,26 +1,23 @@
-"""Whether the plant takes each input as it was logged, or clipped, or through a curve.
+"""What a nonlinearity at an input is: an actuator that saturates, or a curve.
 
-The test fits a Hammerstein model: a static function of the input, followed by an ARX model.
+Both are fitted as a Hammerstein model: a static function of the input, followed by an ARX model.
 Clipping is stated only if it explains the log better than a smooth curve does, whether
 that is at the input or at the output.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
-from scipy.special import chdtri
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.errors import Finding
-from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.lags import EXACT, Lags, regress
 from ddmpc.linalg import triangular
 from ddmpc.screening.findings import Rows, as_ranges, named_rows, quoted
 
-_SIGNIFICANCE = 1e-5
 _DEGREE = 5  # of the polynomial that stands for any smooth curve
 _AHEAD = 10  # samples
 _FOLLOWED = 0.2  # of the commands; a range that holds fewer only marks where the input turns
@@ -28,53 +25,51 @@ _FOLLOWED = 0.2  # of the commands; a range that holds fewer only marks where th
 _NOTABLE, _LARGE = 0.02, 0.15
 
 
-def linearity_findings(
-    lags: Lags, chosen: list[int], feedback: bool, rows: Rows
-) -> tuple[list[Finding], dict[str, tuple[float, float]]]:
-    """What was found, and the range of each actuator that the commands went beyond.
+def actuator_findings(
+    lags: Lags, inputs: Iterable[int], feedback: bool, rows: Rows
+) -> dict[str, Finding]:
+    """By name, those of these inputs that saturate or are far from a straight line.
 
     Args:
         rows: The number by which to name each row of the log.
     """
-    data, findings, ranges = lags.data, [], {}
-    binary = [k for k in chosen if _has_two_levels(lags.u[:, 0, k])]
-    for k in _suspects(lags, [k for k in chosen if k not in binary], feedback):
+    data, findings = lags.data, {}
+    for k in (k for k in inputs if not _has_two_levels(lags.u[:, 0, k])):
         name, (departure, limits) = data.input_names[k], _input_curve(lags, k, feedback)
         if limits and departure > _NOTABLE:
-            ends = _rounded(lags.mean[k] + lags.std[k] * np.array(limits), lags.std[k])
-            ranges[name] = low, high = float(ends[0]), float(ends[1])
+            low, high = ends = _rounded(lags.mean[k] + lags.std[k] * np.array(limits), lags.std[k])
             beyond = rows[(data.u[:, k] < low) | (data.u[:, k] > high)]
             at = " and ".join(f"{end:g}" for end in ends[np.isfinite(ends)])
-            message = (
+            findings[name] = Finding(
+                "actuator.saturates",
+                "problem",
                 f"'{name}' saturates at {at}: the plant does not follow the commands beyond the "
                 f"actuator's range, in {named_rows(as_ranges(beyond))} "
-                f"({len(beyond) / len(data):.0%} of the log)."
-            )
-            remedy, numbers = "Clip them to that range.", {"low": low, "high": high}
-            findings.append(
-                Finding(
-                    "actuator.saturates",
-                    "problem",
-                    message,
-                    remedy,
-                    numbers,
-                    rows=as_ranges(beyond),
-                )
+                f"({len(beyond) / len(data):.0%} of the log).",
+                "Clip them to that range.",
+                {"low": low, "high": high},
+                rows=as_ranges(beyond),
             )
         elif departure > _LARGE:
-            message = (
+            findings[name] = Finding(
+                "linearity.input",
+                "warning",
                 f"The effect of '{name}' departs from a straight line by {departure:.0%}, so the "
-                "gain depends on the level."
+                "gain depends on the level.",
+                "Log and control over a narrower range.",
+                {"departure": departure},
             )
-            remedy, numbers = "Log and control over a narrower range.", {"departure": departure}
-            findings.append(Finding("linearity.input", "warning", message, remedy, numbers))
-    if binary:
-        message = (
-            f"Not tested for {quoted(data.input_names[k] for k in binary)}: two levels cannot show "
-            "a nonlinearity. If the controller is to use levels between them, log some."
+    return findings
+
+
+def untested(lags: Lags, inputs: list[int]) -> Iterator[Finding]:
+    """A word on those of these inputs that have only two levels."""
+    if binary := [lags.data.input_names[k] for k in inputs if _has_two_levels(lags.u[:, 0, k])]:
+        seen = (
+            f"Not tested for {quoted(binary)}: two levels cannot show a nonlinearity. If the "
+            "controller is to use levels between them, log some."
         )
-        findings.append(Finding("linearity.untested", "ok", message))
-    return findings, ranges
+        yield Finding("linearity.untested", "ok", seen)
 
 
 def clipped(data: Trajectory, ranges: dict[str, tuple[float, float]]) -> Trajectory:
@@ -88,24 +83,6 @@ def _has_two_levels(signal: Array) -> bool:
     levels = [np.median(side) for side in (signal[signal > 0], signal[signal <= 0]) if len(side)]
     distance = np.abs(signal[:, None] - levels).min(axis=1)
     return bool(np.quantile(distance, 0.98) < 0.1)
-
-
-def _suspects(lags: Lags, inputs: list[int], feedback: bool) -> Iterator[int]:
-    """The inputs whose square and cube add to the linear model. This score test is cheap."""
-    if not inputs:
-        return
-    model, u = Autoregression(lags, not feedback), lags.u
-    design = lags.design(u[:, int(feedback) :], lags.y[:, 1:])
-    weights, errors = model.weights, model.residuals
-    powers = np.stack([u[:, :, k] ** n @ weights[:, k] for k in inputs for n in (2, 3)], axis=2)
-    powers = regress(design, powers.reshape(len(u), -1))[1].reshape(len(u), -1, len(inputs), 2)
-    threshold = chdtri(2, _SIGNIFICANCE / (len(inputs) * errors.shape[1]))
-    for place, k in enumerate(inputs):
-        for error, terms in zip(errors.T, powers[:, :, place].swapaxes(0, 1), strict=True):
-            left = regress(terms, error)[1]
-            if len(u) * np.log((error.var() + EXACT**2) / (left.var() + EXACT**2)) > threshold:
-                yield k
-                break
 
 
 def _input_curve(lags: Lags, k: int, feedback: bool) -> tuple[float, tuple[float, float] | None]:

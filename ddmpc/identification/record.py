@@ -32,7 +32,7 @@ class Record:
         ]
         self.longest = max(map(len, spans))
         self.ends = np.searchsorted(self.rows, matrix.starts + length - 1)
-        weights = matrix.weights[np.searchsorted(self.ends, np.arange(len(self.rows)))]
+        weights = matrix.weights[np.searchsorted(self.ends[:-1], np.arange(len(self.rows)))]
         self.root_weights, self.count = np.sqrt(weights)[:, None], float(weights.sum())
 
     def can_run(self, transition: Array) -> bool:

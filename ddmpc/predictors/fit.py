@@ -11,6 +11,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.excitation import busiest_stretch
 from ddmpc.identification.candidates import Traits
+from ddmpc.identification.curvature import Curvature, find_curvature
 from ddmpc.identification.fit import MOST_ROWS, fit_plant
 from ddmpc.identification.known import Knowledge
 from ddmpc.identification.plant import Plant
@@ -93,6 +94,12 @@ class Fit:
     def expectation(self) -> Expectation:
         """What the plant's windows are expected to hold."""
         return Expectation(self.plant)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        """The nonlinearity that the log shows, if any."""
+        with single_thread():
+            return find_curvature(self.plant, self.data)
 
     def updated(self, data: Trajectory, weights: Array) -> Fit:
         """The fit of newer samples, which starts from this one.
