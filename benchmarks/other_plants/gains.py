@@ -21,11 +21,11 @@ PLANTS = {
     "two outputs": [[1, 0.5], [-0.5, 1]],
     "two outputs with one steady state": [[1, 0.5], [1, 0.5]],
 }
-WORDS = "the sign", "against each other"
+CODES = ("gain.sign", "gain.combination"), ("inputs.opposed",)
 
 
 def findings(factors, seed):
-    """Whether each of `WORDS` is found, and anything else. The inputs run from 0 to 3."""
+    """Whether each of `CODES` is found, and anything else. The inputs run from 0 to 3."""
     rng = np.random.default_rng(seed)
 
     def path(factor):
@@ -36,7 +36,7 @@ def findings(factors, seed):
     with collect_warnings():
         predictor = ddmpc.MinMSEPredictor(ddmpc.Trajectory(log.u + 1.5, log.y))
         found = StochasticMPC(predictor, u_bounds=(0, 3)).review().findings
-    table = np.reshape([words in each for each in found for words in WORDS], (-1, len(WORDS)))
+    table = np.reshape([each.code in codes for each in found for codes in CODES], (-1, len(CODES)))
     return *table.any(axis=0), not table.any(axis=1).all()
 
 

@@ -6,7 +6,7 @@ the filter's innovations its own value, passed through the filter. So each gets 
 regression of the innovations on that, and the significant ones are taken one at a time.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from scipy.special import chdtri
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.data.excitation import busiest_stretch
+from ddmpc.identification.kalman import steady_gain
 from ddmpc.identification.lags import EXACT, regress
 from ddmpc.identification.plant import Plant
 from ddmpc.identification.record import accumulate, observability
@@ -24,7 +25,7 @@ _ROWS, _READINGS = 5000, 20_000  # show any curve that matters; more only take l
 _SIGNIFICANCE = 1e-3  # of each term, over all candidates
 _MOST_TERMS = 3  # further ones fit the log, and extrapolate badly
 _DISTINCT = 0.05  # a term must be this far from all others
-_FIRST_ROWS = 100  # of an experiment, from which its first state is estimated
+_MEMORY = 0.99  # a filter that forgets in a hundred samples adds about 2% to the error variance
 _SHORTEST = 20  # rows of an experiment
 _LEAST_ERROR = 1e-3  # of an output's deviation; what a fit of exact readings leaves is its own
 
@@ -89,13 +90,14 @@ class Curvature:
 def find_curvature(plant: Plant, data: Trajectory) -> Curvature:
     """Test the log that `plant` was fitted to, or any other of the same plant."""
     m, p = data.n_inputs, data.n_outputs
+    plant = _with_fading_memory(plant)
     log = _FilteredLog(plant, busiest_stretch(data, min(_ROWS, _READINGS // p)))
     partners = m + np.abs(plant.step_test.signals[:, m:]).max(axis=0).argmax(axis=0)
     terms = [Term(k, (k,) * power) for k, power in product(range(m + p), (2, 3))]
     for i, j in enumerate(partners.tolist()):
         terms += [Term(i, factors) for factors in ((i, j), (j, j), (j, j, j))]
-    # A term also shifts the offset and the gain, which the linear fit has taken up.
-    linear = sorted({Term(term.place, term.factors[:count]) for term in terms for count in (0, 1)})
+    # A term also shifts the offsets and the gains, which the linear fit has taken up.
+    linear = [*(Term(k, ()) for k in range(m + p)), *(Term(i, (i,)) for i in range(m))]
     errors, straight = log.whitened(log.innovations), Curvature(plant, [], np.zeros((2, 0, p)))
     if len(errors) < 10 * (len(linear) + len(terms)):
         return straight
@@ -114,6 +116,23 @@ def find_curvature(plant: Plant, data: Trajectory) -> Curvature:
         left.append(log.innovations - effects[..., used] @ weights)
     each = zip(picked, weights[len(linear) :].tolist(), strict=True)
     return Curvature(plant, [terms[k]._replace(weight=w) for k, w in each], np.array(left))
+
+
+def _with_fading_memory(plant: Plant) -> Plant:
+    """The plant with a filter whose poles lie within `_MEMORY`.
+
+    The fit's own may never correct an integrator, whose drift would then pass for a curve.
+    If A/α − K·C is stable, the poles of A − α·K·C lie within α.
+    """
+    model = plant.model
+    if np.abs(np.linalg.eigvals(model.transition)).max(initial=0) < _MEMORY:
+        return plant
+    noisy = model.state_space(plant.noise_root, plant.state_covariance)
+    try:
+        gain = steady_gain(replace(noisy, A=model.A / _MEMORY))
+    except np.linalg.LinAlgError:  # a slow mode that no output shows
+        return plant
+    return replace(plant, model=replace(model, K=_MEMORY * gain))
 
 
 def _significant(columns: Array) -> list[int]:
@@ -144,7 +163,7 @@ class _FilteredLog:
         self._read = ~data.missing[[row for span in spans for row in span]]
         self._pieces, innovations = [], [np.zeros((0, data.n_outputs))]
         for span in spans:
-            errors = self._without_first_state(self._filtered(samples[span], constant=1))
+            errors = self._without_start(self._filtered(samples[span]))
             innovations.append(errors)
             # Predicted outputs stand in for the readings, whose noise would pass for an effect.
             self._pieces.append(samples[span] - np.pad(errors, ((0, 0), (self._m, 0))))
@@ -157,26 +176,23 @@ class _FilteredLog:
         """What this term in the plant adds to the `innovations`."""
         place = np.eye(self._m + len(self._whiten))[term.place]
         place[: self._m] *= -1  # the filter is told of less input than the plant gets
-        each = (self._filtered(np.outer(term.at(s), place), constant=0) for s in self._pieces)
+        each = (self._filtered(np.outer(term.at(s), place)) for s in self._pieces)
         return np.vstack([*each]) * self._read
 
     def whitened(self, errors: Array) -> Array:
         """Innovations, or a stack of them along a third axis, as uncorrelated rows."""
         return np.tensordot(self._whiten, errors, (1, 1)).reshape(-1, *errors.shape[2:])
 
-    def _filtered(self, s: Array, constant: float) -> Array:
-        """The innovations of the rows (u, y), from a state of zero."""
+    def _filtered(self, s: Array) -> Array:
+        """The innovations of the rows (u, y), from a state of zero and with no offset."""
         model, (u, y) = self._model, np.hsplit(s, [self._m])
-        pushes = s @ model.drive[:, 1:].T + constant * model.drive[:, 0]
+        pushes = s @ model.drive[:, 1:].T
         x = np.vstack([0 * pushes[:1], accumulate(pushes[:-1], model.transition.T)])
-        return y - u @ model.D.T - x @ model.C.T - constant * model.offset[len(model.A) :]
+        return y - u @ model.D.T - x @ model.C.T
 
-    def _without_first_state(self, errors: Array) -> Array:
-        """`errors` less the filter's free response that fits their start best."""
-        model, start = self._model, errors[:_FIRST_ROWS]
-        if not len(model.A):
-            return errors
-        free = observability(model.C, model.transition, len(start)).reshape(start.size, -1)
-        x = np.zeros((len(errors), len(model.A)))
-        x[0] = np.linalg.lstsq(free, start.ravel(), 1e-8)[0]
-        return errors - accumulate(x, model.transition.T) @ model.C.T
+    def _without_start(self, errors: Array) -> Array:
+        """`errors` less the effect of an unknown first state and offset, by least squares."""
+        model, (rows, p) = self._model, errors.shape
+        free = observability(model.C, model.transition, rows).reshape(rows * p, len(model.A))
+        design = np.hstack([free, np.tile(np.eye(p), (rows, 1))])
+        return regress(design, errors.ravel())[1].reshape(rows, p)

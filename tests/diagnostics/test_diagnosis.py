@@ -73,7 +73,7 @@ FAULTY = {
     "at rest": (driven(U * (ROWS < 500)), "fit", "warning", "moves too little"),
     "act, then measure": (Trajectory(U[:-1], Y[1:]), "feedback", "warning", "down a row"),
     "feedback": (closed_loop(1), "feedback", "warning", "act back.*default predictor allows"),
-    "no dither": (closed_loop(0), "feedback", "problem", "Add dither"),
+    "no dither": (closed_loop(0), "feedback", "problem", "with dither"),
 }
 
 

@@ -34,8 +34,8 @@ def test_a_loaded_predictor_repeats_what_its_fit_said(kind, make, settings, word
 
 def test_a_past_that_misses_the_dead_time_is_named():
     log = open_loop_log([[([0] * 13 + [0.5], [1, -0.5])]], np.random.default_rng(0), hold=1)
-    (message,) = fit_warnings(ddmpc.MinMSEPredictor(log, 4, 6))
-    assert "dead time of 12 samples" in message
+    (finding,) = fit_warnings(ddmpc.MinMSEPredictor(log, 4, 6, matrix="hankel"))
+    assert finding.numbers == {"dead_time": 12, "past": 4}
     assert fit_warnings(ddmpc.MinMSEPredictor(log)) == []
 
 

@@ -34,9 +34,9 @@ def damage(u, y):
 def test_a_smooth_curve_is_no_saturation_and_its_departure_is_measured():
     u, noise = signals()
     result = ddmpc.diagnose(Trajectory(u, lag(np.tanh(3 * u)) + noise))
-    (message,) = (f.message for f in result.findings if f.topic == "linearity")
+    (finding,) = (f for f in result.findings if f.code == "linearity.input")
     departure = np.sqrt(1 - np.corrcoef(u, np.tanh(3 * u))[0, 1] ** 2)
-    assert float(message.split("by ")[1].split("%")[0]) == pytest.approx(100 * departure, abs=5)
+    assert finding.numbers["departure"] == pytest.approx(departure, abs=0.05)
     assert not result.actuator_ranges
     clipped = ddmpc.diagnose(Trajectory(u, lag(u.clip(-0.5, 0.5)) + noise))
     assert clipped.actuator_ranges["u0"] == pytest.approx((-0.5, 0.5), abs=0.03)
