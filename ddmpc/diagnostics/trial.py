@@ -154,14 +154,10 @@ def would_control(predictor: Predictor, sound: Trajectory) -> bool:
 
 def _length(predictor: Predictor, result: Validation, independent: float) -> Iterator[Finding]:
     confidence = result.confidence
-    radius, unknowns = predictor.model.error_model.radius, predictor.model.window.query_size
+    radius = predictor.model.error_model.radius
     assert isinstance(radius, CalibratedRadius)
     windows = len(usable_starts(predictor.data, predictor.past, predictor.horizon))
-    if (
-        windows < 3 * unknowns
-        or independent < 10
-        or radius.independent < confidence / (1 - confidence)
-    ):
+    if independent < 10 or radius.independent < confidence / (1 - confidence):
         seen = (
             f"{windows} windows to fit on and {result.windows} to test on are too few to vouch "
             f"for a {100 * confidence:g}% region."

@@ -139,8 +139,8 @@ class Analysis:
             "The log cannot tell whether the inputs act on the outputs of their own row or react "
             f"to them. Feedthrough is assumed, as the error ten samples ahead is {errors[0]:.0%} "
             f"of the outputs' standard deviation with it and {errors[1]:.0%} without.",
-            "If a controller was running, pass feedthrough=False and log with more dither; "
-            "otherwise pass feedthrough=True.",
+            "If a controller was running, use CausalPredictor with feedthrough=False, and log with "
+            "more dither; otherwise use it with feedthrough=True.",
             {"error_with": errors[0], "error_without": errors[1]},
         )
 

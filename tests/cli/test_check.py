@@ -181,7 +181,7 @@ def test_what_cannot_be_read_gets_status_two(arguments, cause, capsys, tmp_path)
         ("CD_player_arm.dat", "0,1", "2,3", 0, "feedback"),  # It was measured in closed loop.
         ("gas-furnace.csv", "InputGasRate", "CO2", 0, "change"),
         ("tclab_mimo_data.txt", "Heater 1,Heater 2", "3,4", 0, "excitation"),
-        ("tclab_energy_balance_data.txt", "1,2", "3,4", 1, "excitation"),
+        ("tclab_energy_balance_data.txt", "1,2", "3,4", 0, "excitation"),
         ("data_step_test.xlsx", "1", "2", 0, "excitation"),
     ],
 )

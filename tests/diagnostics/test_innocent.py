@@ -86,7 +86,9 @@ def test_a_raw_matrix_is_refused_where_feedback_biases_it():
     log = Trajectory(u, lag(u) + load)
     with pytest.raises(ddmpc.DataError, match=r'under feedback.*matrix="posterior"'):
         ddmpc.MinMSEPredictor(log, 4, 10, matrix="hankel")
-    assert fit_warnings(ddmpc.MinMSEPredictor(log, 4, 10)) == []
+    with pytest.warns(DDMPCWarning, match="with feedthrough=False"):  # u_k answers the load at once
+        ddmpc.MinMSEPredictor(log, 4, 10)
+    assert fit_warnings(ddmpc.CausalPredictor(log, 4, 10, feedthrough=False)) == []
 
 
 def test_a_curved_resistance_is_feedthrough_and_no_controller():
