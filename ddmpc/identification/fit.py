@@ -54,7 +54,6 @@ def fit_plant(
     m, p = data.n_inputs, data.n_outputs
     order = [output for part in parts for output in part.outputs]
     to_outputs = np.eye(p)[:, order]  # an output that never moves is in no part
-    noise = np.random.default_rng(0).standard_normal((len(data), p))
     errors, held_out = np.zeros((2, len(data), p))
     doubt = np.zeros((*np.max([(1, 1), *(x.doubt.shape[:2] for x in parts)], axis=0), p, m + p))
     for part in parts:
@@ -63,7 +62,7 @@ def fit_plant(
     model = _side_by_side(parts, to_outputs, m)
     noise_root = _noise_root(errors, samples)
     # Where there is no reading, the model's own noise stands in for the held-out error.
-    held_out = np.where(np.isnan(held_out), noise @ noise_root.T, held_out)
+    held_out = np.where(np.isnan(held_out), samples.white_noise @ noise_root.T, held_out)
     structures: list[list] = [[] for _ in range(p)]
     for member in (member for group in groups for member in group.members):
         if isinstance(member, ProcessMember):

@@ -45,8 +45,14 @@ class Samples:
         log = data.with_samples(scaled[:, :m], scaled[:, m:], data.breaks, data.missing)
         return cls(log, weights, mean, unit, (floor / unit)[m:], moves[m:])
 
+    @property
+    def white_noise(self) -> Array:
+        """Unit noise for each output. It is seeded, and changes sign with that output's unit."""
+        y = self.log.y
+        return np.random.default_rng(0).standard_normal(y.shape) * np.copysign(1, y[0])
+
     def with_noise(self, outputs: list[int], std: Array) -> "Samples":
-        """These samples with white noise on some outputs, which is the same at every call."""
+        """These samples with that noise on some outputs."""
         log, y = self.log, self.log.y.copy()
-        y[:, outputs] += std * np.random.default_rng(0).standard_normal((len(y), len(outputs)))
+        y[:, outputs] += std * self.white_noise[:, outputs]
         return replace(self, log=log.with_samples(log.u, y, log.breaks, log.missing))

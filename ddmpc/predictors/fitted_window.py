@@ -20,6 +20,7 @@ from ddmpc.predictors.window_choice import (
 
 _LONG_PAST, _PAST_VALUES = 40, 400  # more samples gain little, and make every window unwieldy
 _NEGLIGIBLE = 0.05  # of the noise's variance: what a finite past may add to a prediction's
+_EXACT = 1e-6  # of an output's deviation: a smaller error is rounding
 _ROWS_PER_CHANNEL = 5  # the fewest windows to fit on
 
 
@@ -69,6 +70,6 @@ def _enough_past(fit: Fit, most: int, horizon: int) -> int:
         precision, known = triangular(np.vstack([precision, *whitened[known:past]])), past
         ahead = to_errors @ seen[past : past + horizon].reshape(-1, n)
         added = np.sum(np.linalg.solve(precision.T, ahead.T) ** 2, axis=0)
-        if np.mean(added / noise) <= _NEGLIGIBLE:
+        if np.mean(added / (noise + _EXACT**2)) <= _NEGLIGIBLE:
             break
     return known

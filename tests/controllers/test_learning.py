@@ -94,11 +94,11 @@ def test_a_running_controller_picks_up_an_update(make, tank):
     stale = controller.act(y, 0.01)
     predictor.update(tank.collect(1))
     controller.reset(history)
-    fresh = make(ddmpc.MinMSEPredictor(tank.collect(1), tank.past, tank.horizon), **options)
+    fresh = make(predictor, **options)
     fresh.reset(history)
     expected = fresh.act(y, 0.01)
-    # An update searches from the last fit, so it may keep other structures than a new fit does.
-    assert np.abs(controller.act(y, 0.01) - expected).max() < np.abs(stale - expected).max() / 4
+    np.testing.assert_allclose(controller.act(y, 0.01), expected, atol=2e-3)
+    assert np.abs(stale - expected).max() > 0.02
 
 
 def test_dropped_samples_split_what_is_learnt_from(make, tank, monkeypatch):
