@@ -124,6 +124,7 @@ def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
     model = balanced.within(allowed)
     if traits.known.integrates[outputs].any():
         model = _with_integrator(model)
+    model = model.forgetful(noise_root)
     if any(isinstance(member, ProcessMember) for member in members):
         model = _anchored(model, samples, outputs, errors, noise_root)
     return Part(outputs, model, doubt, errors, held_out)
@@ -176,7 +177,7 @@ def _anchored(
     log, (p, m), n = samples.log, model.D.shape, len(model.A)
     if not n:
         return model
-    transition = model.transition / np.abs(np.linalg.eigvals(model.transition)).max(initial=1.0)
+    transition = model.transition
     whiten, rows = np.linalg.inv(noise_root), [_LOOSE * np.eye(m + p, m + p + 1)]
     for span in sorted(log.spans, key=len)[-_ANCHORING_EXPERIMENTS:]:
         data = np.hstack([log.u[span], log.y[span][:, outputs]])
@@ -219,8 +220,7 @@ def _state_covariance(model: Innovations, samples: Samples) -> Array:
     """That of the filter's state along the log, and a little of what other inputs would give."""
     log, n, states = samples.log, len(model.A), []
     pushes = np.column_stack([np.ones(len(log)), log.u, log.y]) @ model.drive.T
-    growth = np.abs(np.linalg.eigvals(model.transition)).max(initial=1.0)
     for span in log.spans:
-        states.append(accumulate(pushes[span.start : span.stop], model.transition.T / growth))
+        states.append(accumulate(pushes[span.start : span.stop], model.transition.T))
     centred = np.vstack(states) - np.vstack(states).mean(axis=0)
     return centred.T @ centred / len(centred) + 1e-3 * np.eye(n)

@@ -12,13 +12,12 @@ from ddmpc.arguments import Array
 from ddmpc.data.signal_matrix import FOLDS
 from ddmpc.identification.process_model import Structure
 from ddmpc.identification.record import observability
-from ddmpc.identification.reduction import Balanced, Innovations
+from ddmpc.identification.reduction import Balanced, Innovations, mirroring_gain
 from ddmpc.identification.state_space import StateSpace
 
 RESPONSE_STEPS = 300  # show the dead time and the rise time of any sensibly sampled plant
 TEST_STEPS = 150  # over which the effect of an input on the errors is followed
 _UNSTABLE = 1.01  # a mode that grows faster is held by feedback in any experiment
-_UNREACHED = 1e-6  # a mode that a usual input moves by less is left alone
 
 
 class StepTest(NamedTuple):
@@ -151,19 +150,8 @@ class Plant:
 
 
 def stabilising_gain(model: Innovations) -> Array:
-    """The L of least effort with which u = −Lx holds the unstable modes; zero if there are none.
-
-    It mirrors those modes in the unit circle, and leaves the others alone.
-    """
-    T, Z, stable = scipy.linalg.schur(model.A / _UNSTABLE, sort="iuc")
-    if stable == len(T):
-        return 0 * model.B.T
-    A, B = T[stable:, stable:], Z[:, stable:].T @ model.B / _UNSTABLE
-    # With no weight on the state, the Riccati solution is the inverse of this Gramian.
-    back = np.linalg.inv(A)
-    gramian = scipy.linalg.solve_discrete_lyapunov(back, back @ B @ B.T @ back.T)
-    gramian += B @ B.T + _UNREACHED**2 * np.eye(len(A))
-    return np.linalg.solve(gramian, B).T @ A @ Z[:, stable:].T
+    """The L of least effort with which u = −Lx holds the unstable modes; zero if there are none."""
+    return mirroring_gain(model.A, model.B, _UNSTABLE)
 
 
 def step_test(model: Innovations, steps: int, feedback: Array) -> tuple[Array, Array]:

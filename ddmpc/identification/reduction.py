@@ -1,10 +1,10 @@
 """From one-step filters to one state-space model, with no more states than it needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, solve_triangular
+from scipy.linalg import block_diag, schur, solve_discrete_lyapunov, solve_triangular
 
 from ddmpc.arguments import Array
 from ddmpc.identification.one_step import Filter
@@ -12,6 +12,7 @@ from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import triangular
 
 _DOUBLINGS = 10
+_UNREACHED = 1e-6  # a mode that a usual input moves by less is left alone
 _MEMORY = 200  # samples over which responses are discounted, so that an integrator's is finite
 
 
@@ -77,6 +78,17 @@ class Innovations:
         n, plant = len(self.A), np.column_stack([self.offset, np.vstack([self.B, self.D])])
         return np.hstack([plant[:n] - self.K @ plant[n:], self.K])
 
+    def forgetful(self, noise_root: Array) -> "Innovations":
+        """This plant with a filter that forgets its start, if slowly.
+
+        That of an integrator under white noise would never correct the level.
+        """
+        if not len(self.A):
+            return self
+        whiten = np.linalg.inv(noise_root)
+        extra = mirroring_gain(self.transition.T, (whiten @ self.C).T, 1 - 0.5 / _MEMORY)
+        return replace(self, K=self.K + extra.T @ whiten)
+
     def state_space(self, noise_root: Array, state_covariance: Array) -> StateSpace:
         """This model, with innovations of the covariance noise_root·noise_rootᵀ."""
         root = np.vstack([self.K, np.eye(len(self.C))]) @ noise_root
@@ -114,9 +126,9 @@ class Balanced:
         self._from_state = driven.T @ right[:count].T
 
     def within(self, tolerance: float) -> Innovations:
-        """The model without the last states whose `values` together are below the tolerance."""
-        dropped = np.sqrt(np.cumsum(self.values[::-1] ** 2))
-        return self.truncated(int(np.sum(dropped > max(tolerance, 1e-9 * dropped.max(initial=0)))))
+        """The model without the states whose `values` are below the tolerance."""
+        least = max(tolerance, 1e-9 * self.values.max(initial=0))
+        return self.truncated(int(np.sum(self.values > least)))
 
     def truncated(self, order: int) -> Innovations:
         """The model with only the first states, each of about unit variance."""
@@ -124,6 +136,19 @@ class Balanced:
         parts = to_state @ model.A @ back, to_state @ model.B, model.C @ back
         a, c = np.split(model.offset, [len(model.A)])
         return Innovations(*parts, model.D, to_state @ model.K, np.r_[to_state @ a, c])
+
+
+def mirroring_gain(A: Array, B: Array, radius: float) -> Array:
+    """The least L for which A − BL has the poles beyond this radius mirrored in that circle."""
+    T, Z, inside = schur(A / radius, sort="iuc")
+    if inside == len(T):
+        return 0 * B.T
+    A, B = T[inside:, inside:], Z[:, inside:].T @ B / radius
+    # With no weight on the state, the Riccati solution is the inverse of this Gramian.
+    back = np.linalg.inv(A)
+    gramian = solve_discrete_lyapunov(back, back @ B @ B.T @ back.T)
+    gramian += B @ B.T + _UNREACHED**2 * np.eye(len(A))
+    return np.linalg.solve(gramian, B).T @ A @ Z[:, inside:].T
 
 
 def _gramian_root(transition: Array, rows: Array) -> Array:
