@@ -165,11 +165,11 @@ class ConicSolver:
         values = cones.reshape(-1, n) @ self._x + self._cone_offset
         norms = cp.Variable(count)
         constraints.append(cp.SOC(norms, cp.reshape(values, (count, size), order="C"), axis=1))
-        parts = (
-            np.sqrt(tightening.floor[live]),
-            cp.multiply(np.sqrt(tightening.growth[live]), norms),
-        )
-        return np.eye(len(live))[:, live] @ cp.norm(cp.vstack(parts), axis=0)
+        # The cones are of order one, also with exact sensors; a tiny one stalls the solver.
+        floor, growth = np.sqrt(tightening.floor[live]), np.sqrt(tightening.growth[live])
+        size = np.hypot(floor, growth) + 1e-300
+        parts = floor / size, cp.multiply(growth / size, norms)
+        return np.eye(len(live))[:, live] * size @ cp.norm(cp.vstack(parts), axis=0)
 
 
 def _switchings(on_off: OnOff, instance: Instance) -> Iterator[Array]:

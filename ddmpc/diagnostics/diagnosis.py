@@ -363,7 +363,7 @@ def _feedback_finding(feedback: Feedback, data: Trajectory, chosen: list[int]) -
             "warning",
             f"The outputs act back on {quoted(which)}, as under a controller. The default "
             "predictor allows for that; one on a Hankel or Page matrix would be biased.",
-            "If the plant has no feedthrough, say so with CausalPredictor(data, feedthrough=False).",
+            "If the plant has no feedthrough, use CausalPredictor(data, feedthrough=False).",
         )
     if which := names(feedback.same_row):
         return Finding(
