@@ -179,7 +179,7 @@ class Design:
             thresholds = thresholds_for(options, dynamics, estimator, self.problem)
         if self.linearisation is not None:
             assert isinstance(estimator, ExtendedEstimator)
-            nonlinear = RealTimeIteration(self.linearisation, estimator)
+            nonlinear = RealTimeIteration(self.linearisation, estimator, self.solver.cold)
         # With a model that is given and no loads, the plan keeps the reference, and so is the
         # optimum of the cost as stated.
         learnt = dynamics.data is not None or options.disturbance_observer

@@ -10,6 +10,7 @@ from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.costs import Tracking
 from ddmpc.controllers.plan.course import Course, Path
 from ddmpc.controllers.plan.problem import Problem
+from ddmpc.controllers.plan.restarts import Restarts
 from ddmpc.controllers.plan.signals import Signals
 from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
 from ddmpc.errors import UnsupportedError
@@ -45,10 +46,17 @@ class Linearisation:
         count = signals.inputs.shape[1]
         self._bills = signals.prices * signals.input_scale[:count, None]
         self._durations = signals.durations.repeat(count)
+        self._reference, self._size = csr_array(np.concatenate(signals.reference)), len(costs)
+        self._usual_cost = np.diag(options.Q) @ dynamics.output_scale**2 + 1e-300
+        inputs = dynamics.curved.model.z_range[:, dynamics.curved.model.order :]
+        self.restarts = Restarts(signals, inputs[:, options.chosen(dynamics)])
         self._targets: dict[bytes, TargetProblem] = {}
 
-    def problem(self, problem: Problem, path: Path, passes: int) -> Problem:
-        """`problem`, with the model linearised along this path, after so many `passes`."""
+    def problem(self, problem: Problem, path: Path, passes: int, damping: float) -> Problem:
+        """`problem`, with the model linearised along this path, after so many `passes`.
+
+        The cost gains ½·damping·‖x − the path's x‖², summed over all steps.
+        """
         slopes = self.course.linearised(path)
         used = slopes.shape[-1]  # in v, the decisions are followed by a 1
         rows = (self._roots @ slopes).reshape(-1, used)
@@ -56,12 +64,40 @@ class Linearisation:
         costs[:, :used] += 2 * rows.T.dot(rows)[:-1]
         if len(self._bills):
             usual = np.abs(self._bills.dot(path.v)).mean(axis=0).max()
-            damping = _BEND * _FIRMER**passes * usual * self._durations
-            costs[:, : used - 1] += np.diag(damping)
-            costs[:, used - 1] -= damping * path.v[: used - 1]
+            damping += _BEND * _FIRMER**passes * usual
+        if damping:
+            costs[:, : used - 1] += np.diag(damping * self._durations)
+            costs[:, used - 1] -= damping * self._durations * path.v[: used - 1]
         outputs = np.zeros((*path.outputs.shape, len(path.v)))
         outputs[..., :used] = slopes
         return problem.with_model(outputs, costs)
+
+    def lacking_damping(self, problem: Problem, path: Path, foreseen: Array, step: Array) -> float:
+        """The curvature that `problem` lacked along this step, if that is more than it had.
+
+        Where a gain passes through zero, so does the curvature of a linearised cost, and its plans
+        would jump to and fro across the extremum. The step led to `path`, and not to `foreseen`.
+        """
+        excess = self._tracking(path.v, path.outputs) - self._tracking(path.v, foreseen)
+        expected = problem.cost_scale * step.dot(problem.hessian).dot(step) / 2
+        return float(2 * excess / self._durations.dot(step**2)) if excess > expected else 0.0
+
+    def cost(self, v: Array, outputs: Array) -> Array:
+        """That of each plan `v` with these outputs, but for a constant in the inputs' terms."""
+        x, other = v[..., : self._size], self._other_costs
+        slope = v.dot(other.T) - x.dot(other[:, : self._size].T) / 2
+        return self._tracking(v, outputs) + np.vecdot(x, slope)
+
+    def last_error(self, v: Array, outputs: Array) -> float:
+        """How far these outputs end from the reference, weighed by Q, in the log's deviations."""
+        return float(np.sqrt(np.sum(self._errors(v, outputs)[-1] ** 2) / self._usual_cost))
+
+    def _tracking(self, v: Array, outputs: Array) -> Array:
+        return np.sum(self._errors(v, outputs) ** 2, axis=(-2, -1))
+
+    def _errors(self, v: Array, outputs: Array) -> Array:
+        reference = (self._reference @ v.T).T.reshape(outputs.shape)
+        return np.matvec(self._roots, outputs - reference)
 
     def target(self, problem: Problem, path: Path) -> TargetProblem:
         """The target's problem, with the model linearised at the end of this path."""

@@ -49,9 +49,10 @@ def thresholds_for(
         miss=float(ndtri((1 + 0.95 ** (1 / p)) / 2)),
         tolerances=tolerances @ to_sensors + untracked,
         gross=gross @ to_sensors + untracked,
-        restless=np.mean(np.diff(readings, axis=0) == 0, axis=0) < 0.01,
         is_output=np.arange(p + len(measured)) < p,
         to_sensors=to_sensors,
+        # What a model of short segments takes for noise may be its own error, and end at rest.
+        restless=(np.mean(np.diff(readings, axis=0) == 0, axis=0) < 0.01) & dynamics.long_run,
         effects=np.vstack([to_sensors.T @ push, to_sensors.T @ (push + load)]),
         loads=estimator.scaled_loads,
         absorbs=estimator.has_loads,

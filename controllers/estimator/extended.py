@@ -34,7 +34,8 @@ class ExtendedEstimator(Estimator):
     def steady(self, start: Array, u: Array, y: Array, guessed: bool) -> Array:
         """The steady state at `y` with no loads, by the chosen inputs that are nearest to `u`.
 
-        The search begins at the linear model's, `start`. Only a `guessed` u is replaced.
+        The search begins at the linear model's, `start`. Only a `guessed` u is replaced. A model
+        with no long run has its outputs as its state, so its plant need not be at rest.
         """
         from scipy.optimize import least_squares  # slow to load
 
@@ -46,7 +47,7 @@ class ExtendedEstimator(Estimator):
 
         def unrest(values: Array) -> Array:
             z[free] = values
-            drift = (model.advance(z)[0] - z[:n]) / moves
+            drift = (model.advance(z)[0] - z[:n]) / moves * model.long_run
             return np.r_[drift, model.output(z[:n])[0] - goal, _GUESS * (z[n:] - guess)]
 
         unrest(least_squares(unrest, z[free]).x)

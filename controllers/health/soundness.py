@@ -36,7 +36,7 @@ def design_fault(design: Design) -> Finding | None:
             needs_experiment=True,
         )
     options = design.options
-    if options.own_terms:
+    if options.own_terms or not design.dynamics.long_run:
         return None  # the loop is not the linear one
     estimator = design.estimator
     growth = linear_loops(design, [estimator.fit.model], estimator.alert)[0].spectral_radius

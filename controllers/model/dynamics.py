@@ -80,6 +80,11 @@ class Dynamics:
     def n_state(self) -> int:
         return len(self.rest)
 
+    @property
+    def long_run(self) -> bool:
+        """Whether the model holds beyond its horizon, so that a plan can have a tail."""
+        return self.curved is None or self.curved.model.long_run
+
     @cached_property
     def input_scale(self) -> Array:
         """The size of a usual move of each input; 1 for one that never moved."""

@@ -20,13 +20,14 @@ class Path(NamedTuple):
     Attributes:
         v: The plan, as `Signals` has it.
         outputs: Under it, in the user's units, shaped (steps, outputs).
-        end: The model's z at the last step.
+        states, end: The model's state after each step, and its z at the last.
         band, drives, seen: The derivatives of the next state by the last, as a banded matrix, and
             by the inputs; and of the outputs by the state.
     """
 
     v: Array
     outputs: Array
+    states: Array
     end: Array
     band: Array
     drives: Array
@@ -34,10 +35,16 @@ class Path(NamedTuple):
 
 
 class Course:
-    """All steps are found at once, by Newton's method, which takes no loop over time."""
+    """All steps are found at once, by Newton's method, which takes no loop over time.
+
+    Attributes:
+        shape: That of a plan's states: (steps, the model's order).
+        long_run: As in `NonlinearModel`.
+    """
 
     def __init__(self, curved: Curved, signals: Signals, estimator: Estimator) -> None:
         self._model, self._scales, n = curved.model, curved.scales, curved.model.order
+        self.shape, self.long_run = (signals.length, n), curved.model.long_run
         state = estimator.model_state @ signals.estimate
         self._first, self._length = state[1 : 1 + n], signals.length
         self._inputs = curved.arriving(state, signals.acting)
@@ -53,23 +60,37 @@ class Course:
         step, i, j = np.indices((signals.length - 1, n, n))
         self._places = ((step * n + j) * 2 * n + n + i - j).ravel()
 
-    def path(self, v: Array) -> Path:
-        """Where this plan leads."""
+    def rest(self, v: Array) -> Array:
+        """The states of a plant that stays where it is."""
+        return np.tile(self._first.dot(v), (self._length, 1))
+
+    def simulated(self, plans: Array) -> Array:
+        """The states under each row of `plans`, shaped (plans, steps, order)."""
+        u = (self._inputs @ plans.T).swapaxes(1, 2)
+        return self._model.run(plans.dot(self._first.T), u)[1:].swapaxes(0, 1)
+
+    def outputs(self, v: Array, states: Array) -> Array:
+        """Those at these states, in the user's units, under the loads in `v`."""
+        return self._in_units(v, self._model.output(states)[0])
+
+    def path(self, v: Array, around: Array | None = None) -> Path:
+        """Where this plan leads; to first order `around` these states, if there are any."""
         model, n, length = self._model, self._model.order, self._length
         u = self._inputs.reshape(-1, len(v)).dot(v).reshape(length, -1)
         x, band = self._first.dot(v)[None].repeat(length + 1, 0), np.zeros((length * n, 2 * n))
+        if around is not None:
+            x[1:] = around
         for count in range(_NEWTON_STEPS + 1):
             if count == _NEWTON_STEPS:
                 x = model.run(x[0], u)
             following, slopes = model.advance(z := np.concatenate([x[:-1], u], axis=1))
             band.reshape(-1)[self._places] = -slopes[1:, :, :n].ravel()
             x[1:] += (correction := _through(band, following - x[1:]))
-            if np.abs(correction).max() < _NEAR:
+            if around is not None or np.abs(correction).max() < _NEAR:
                 break
         y, seen = model.output(x[1:])
-        outputs = self._scales.output_mean + self._loads.dot(v) + self._scales.output_std * y
         seen = self._scales.output_std[:, None] * seen
-        return Path(v, outputs, z[-1], band, slopes[..., n:], seen)
+        return Path(v, self._in_units(v, y), x[1:], z[-1], band, slopes[..., n:], seen)
 
     def linearised(self, path: Path) -> Array:
         """The outputs as a map of (x, 1), for the known values that `path` had."""
@@ -86,6 +107,9 @@ class Course:
         moved = outputs.reshape(-1, count + 1).dot(path.v[: count + 1])
         outputs[..., count] = path.outputs - moved.reshape(length, p)
         return outputs
+
+    def _in_units(self, v: Array, y: Array) -> Array:
+        return self._scales.output_mean + self._loads.dot(v) + self._scales.output_std * y
 
 
 def _through(band: Array, pushes: Array) -> Array:

@@ -46,7 +46,7 @@ class Signals:
         if dynamics.state_space is not None:
             fields = model_state(estimator.fit.model, dynamics.horizon)
             beyond = replace(dynamics, **fields, n_latent=0)
-        tail = Tail(beyond, chosen) if options.long_run else None
+        tail = Tail(beyond, chosen) if options.long_run and dynamics.long_run else None
         horizon, m, p = dynamics.horizon, dynamics.n_inputs, dynamics.n_outputs
         self.horizon, self.length = horizon, tail.length if tail else horizon
         self.times = times = tail.times if tail else np.arange(horizon)

@@ -1,5 +1,7 @@
 """The part of a saved controller that is private to a release: the step's state, as it is."""
 
+from typing import Any
+
 import numpy as np
 
 from ddmpc.arguments import as_count
@@ -7,6 +9,7 @@ from ddmpc.controllers.design import Design, Reserve
 from ddmpc.controllers.runtime.records import like, plain
 from ddmpc.controllers.runtime.state import LoopState
 from ddmpc.controllers.step.advance import State, begin
+from ddmpc.controllers.step.nonlinear import Iterate
 from ddmpc.controllers.step.sqp import Warm
 from ddmpc.storage import Section
 
@@ -46,13 +49,18 @@ def restored(run: LoopState, cache: Section) -> LoopState:
 
 def _detached(state: State) -> State:
     """The state, with a warm start that no workspace holds. Only the fast solver's is kept."""
-    warm = state.plan.warm
-    warm = warm._replace(stamp=-bool(warm.stamp)) if isinstance(warm, Warm) else None
-    return state._replace(plan=state.plan._replace(warm=warm))
+
+    def unheld(warm: Any) -> Any:
+        if isinstance(warm, Iterate):
+            return warm._replace(solver=unheld(warm.solver))
+        return warm._replace(stamp=-bool(warm.stamp)) if isinstance(warm, Warm) else None
+
+    return state._replace(plan=state.plan._replace(warm=unheld(state.plan.warm)))
 
 
 def _layout(design: Design) -> list[int | str]:
     """What a cache must agree on with the design that is to use it."""
     tightening, sizes = design.problem.tightening, design.problem.cone_shape
     counts = int(tightening.live.sum()), design.estimator.size, *sizes
-    return [*counts, *design.signals.times.tolist(), *tightening.steps.tolist(), *State._fields]
+    fields = State._fields + Iterate._fields * bool(design.linearisation)
+    return [*counts, *design.signals.times.tolist(), *tightening.steps.tolist(), *fields]

@@ -21,7 +21,7 @@ from ddmpc.controllers.runtime.schedule import (
 from ddmpc.controllers.runtime.unread import Unread
 from ddmpc.controllers.step import advance
 from ddmpc.controllers.step.actuators import dwelt, unreported
-from ddmpc.controllers.step.advance import State, acting, after_report, after_row
+from ddmpc.controllers.step.advance import State, acting, after_report, after_row, cold_start
 from ddmpc.controllers.step.estimate import Estimate, at_rest, estimate, with_inputs
 from ddmpc.controllers.step.margins import Margin
 from ddmpc.controllers.step.primitives import HUGE
@@ -146,7 +146,7 @@ def with_design(run: LoopState, design: Design) -> LoopState:
         design=design,
         state=state._replace(
             margins=margins_for(new, old.problem.tightening.directions, state.margins),
-            plan=state.plan._replace(inputs=inputs, warm=new.solver.cold),
+            plan=state.plan._replace(inputs=inputs, warm=cold_start(new.constants)),
         ),
         reference=schedule(run.reference.rows, design, run.reference.key),
         forecast=schedule(run.forecast.rows, design, run.forecast.key, True),

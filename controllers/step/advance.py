@@ -311,10 +311,15 @@ def begin(constants: Constants, settings: Settings) -> State:
         [Margin(0.0, 0.0, 0.0, limit.usual) for limit in constants.feedback.limits]
         if constants.feedback is not None
         else [],
-        PlanState(False, np.zeros(len(constants.problem.shift)), constants.solver.cold),
+        PlanState(False, np.zeros(len(constants.problem.shift)), cold_start(constants)),
         Actuation(False, False, guess, guess, actuators, actuators, dwells),
         no_evidence(constants.thresholds) if constants.thresholds is not None else None,
     )
+
+
+def cold_start(constants: Constants) -> Any:
+    """The warm start that knows nothing."""
+    return constants.solver.cold if constants.nonlinear is None else constants.nonlinear.cold
 
 
 def after_row(constants: Constants, settings: Settings, last: State, u: Array, y: Array) -> State:

@@ -76,6 +76,7 @@ class NonlinearModel:
         z_range, v_range: (low, high) over the log.
         z_slopes, v_slopes: The mean derivatives of `advance` and `curve` over the log.
         process, noise: The covariances of the white noises on the state and on the outputs.
+        long_run: Whether it was fitted on long simulations. If not, it holds for a horizon at most.
     """
 
     network: Network
@@ -86,6 +87,7 @@ class NonlinearModel:
     v_slopes: Array
     process: Array
     noise: Array
+    long_run: bool = True
 
     @property
     def order(self) -> int:

@@ -41,7 +41,8 @@ def model_of(fit: Fit) -> NonlinearModel:
     square, logarithm = scores.transpose(1, 2, 0, 3)[..., used].mean(axis=-1)
     scale = square / len(noise)
     best = np.nanargmin(len(noise) * np.log(scale) + logarithm)
-    return replace(model, process=scale[best] * tried[best], noise=scale[best] * noise)
+    process, noise = scale[best] * tried[best], scale[best] * noise
+    return replace(model, process=process, noise=noise, long_run=problem.log.are_long)
 
 
 def _range(values: Array) -> Array:

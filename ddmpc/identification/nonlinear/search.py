@@ -27,7 +27,7 @@ WORTH = 0.9  # of the held-out error: the tanh units must win by more than chanc
 _BETTER = 0.95  # likewise, for another state or dead time
 _BLURRED = 1.5  # a linear fit this much behind the best may have the right order
 # Over a segment, the first pole still leaves a quarter, and the second grows by a quarter.
-_SLOW, _UNSTABLE = 0.99, 1.002
+_SLOW, _UNSTABLE = 0.99, 1.0015  # the second stays clear of what a controller calls unstable
 _RIDGES = (3 * 10.0 ** -np.arange(7)).tolist()
 _LINEAR_RIDGE = 1e-2  # only fixes the coordinates of the state
 _ITERATIONS = 8  # for each ridge, since the next goes on from there

@@ -25,6 +25,7 @@ class Segments:
         mask: 1, and 0 where a short segment is padded.
         groups: The segments of each group.
         firsts: The row of the log at which each group starts.
+        are_long: Whether they are as long as a log allows.
     """
 
     def __init__(self, data: Trajectory, lead: int, longest: int = _LONGEST) -> None:
@@ -33,7 +34,7 @@ class Segments:
         pieces = _cut([(s.start, s.stop) for s in spans], length)
         kept = np.linspace(0, len(pieces) - 1, min(len(pieces), _MOST_ROWS // length))
         starts, stops = _cut(pieces[kept.round().astype(int)].tolist(), longest).T
-        self._lead = lead
+        self._lead, self.are_long = lead, longest >= _LONGEST
         rows = starts + np.arange((stops - starts).max())[:, None]
         self._data, self.rows = data, np.minimum(rows, stops - 1)
         self.mask = (rows < stops)[..., None].astype(float)

@@ -31,6 +31,8 @@ _LEAST_WINDOWS = 100  # ten for each group that is held out
 # windows that do not overlap.
 _CHANCE = 1.7
 _FILTERED = 20  # samples of a window, behind the dead time, from which the state is estimated
+# A plan on a model of short segments has no tail, so it gets the longest automatic horizon.
+_WHOLE_PLAN = 30
 _POOR = 0.2  # of an output's deviation; a model that leaves less has the plant's character
 _LEARNT = 0.8  # of the linear error
 
@@ -64,9 +66,7 @@ class NonlinearPredictor(MinMSEPredictor):
                 f"NonlinearPredictor takes at most {MOST_CHANNELS} inputs and outputs together, "
                 f"but the log has {channels}. Split the plant, or use MinMSEPredictor."
             )
-        self._may_lengthen = isinstance(past, str)
         super().__init__(data, past, horizon, matrix="posterior")
-        self._may_lengthen = False
 
     @property
     def is_nonlinear(self) -> bool:
@@ -125,21 +125,23 @@ class NonlinearPredictor(MinMSEPredictor):
         except DataError:
             pass
         else:
-            self._try_networks(data, self.past, self.horizon)
+            self._try_networks(data, isinstance(past, str), isinstance(horizon, str))
         self._matrix = "posterior"
         if self.forecaster is None:
             super()._start(data, past, horizon)
 
-    def _try_networks(self, data: Trajectory, past: int, horizon: int) -> None:
+    def _try_networks(self, data: Trajectory, auto_past: bool, auto_horizon: bool) -> None:
+        past, horizon = self.past, self.horizon
         windows = len(SignalMatrix(data, max(past, _FILTERED), max(horizon, _FILTERED)))
         if windows < _LEAST_WINDOWS or not np.ptp(data.y, axis=0).all():
             return
         _log.info("Fitting the nonlinear model")
         log = data.standardised()
-        self._keep_if_better(data, best_network(log, past - 1))
+        self._keep_if_better(data, best_network(log, past - 1), auto_past, horizon)
         if self._unexplained() > _POOR and (measured := MeasuredState(log, past - 1)).is_nonlinear:
             _log.info("Fitting it again, on short segments")
-            self._keep_if_better(data, measured.network())
+            horizon = max(horizon, _WHOLE_PLAN) if auto_horizon else horizon
+            self._keep_if_better(data, measured.network(), auto_past, horizon)
             if self.error_ratio > _LEARNT:
                 unexplained = self._unexplained()
                 warn(
@@ -168,19 +170,23 @@ class NonlinearPredictor(MinMSEPredictor):
                 )
             )
 
-    def _keep_if_better(self, data: Trajectory, fits: tuple[Scored, Scored] | None) -> None:
+    def _keep_if_better(
+        self, data: Trajectory, fits: tuple[Scored, Scored] | None, auto_past: bool, horizon: int
+    ) -> None:
         """Take the network of `fits` if it predicts held-out windows clearly better than both its
         linear rival and the model so far."""
         if fits is None:
             return
-        before, horizon = vars(self).copy(), self.horizon
+        before = vars(self).copy()
         least = int(fits[0].fit.problem.delays.max()) + _FILTERED
-        if self._may_lengthen and self.past < least:
+        past = max(self.past, least) if auto_past else self.past
+        if (past, horizon) != (self.past, self.horizon):
             try:
                 with collect_warnings():  # the first fit has spoken of this log
-                    super()._start(data, least, horizon)
+                    super()._start(data, past, horizon)
             except DataError:
                 vars(self).update(before)
+        horizon = self.horizon
         matrix = SignalMatrix(data, self.past, horizon)
         forecaster, flat = (Forecaster.of(fit, matrix, self.scales, self.model) for fit in fits)
         rivals = forecaster.mean_squares / [self._linear_error(matrix), flat.mean_squares]

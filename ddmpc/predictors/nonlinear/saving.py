@@ -28,6 +28,7 @@ def section_of(forecaster: Forecaster) -> Section:
         "v_slopes": model.v_slopes,
         "process": model.process,
         "noise": model.noise,
+        "long_run": model.long_run,
         "to_state": forecaster.to_state,
         "first_covariance": forecaster.first_covariance,
         "region": model_section(forecaster.region),
@@ -57,6 +58,7 @@ def forecaster_from(section: Section, window: Window, scales: Scales) -> Forecas
         array_in(section, "v_slopes", p),
         array_in(section, "process", n, n),
         array_in(section, "noise", p, p),
+        bool(section.get("long_run", True)),
     )
     return Forecaster(
         model,
