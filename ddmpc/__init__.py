@@ -3,6 +3,7 @@
 from ddmpc.data import Trajectory
 from ddmpc.diagnostics import Diagnosis, Validation, diagnose, validate
 from ddmpc.errors import ControlError, DataError, DDMPCError, DDMPCWarning, SettingError
+from ddmpc.learning import collect, learn
 from ddmpc.logs import read_log
 from ddmpc.predictors import (
     MinimaxPredictor,
@@ -26,7 +27,6 @@ from ddmpc.simulation import (
     SafetyFilter,
     SeedGlobals,
     Sweep,
-    collect,
     compare,
     simulate,
 )
@@ -67,6 +67,7 @@ __all__ = [
     "diagnose",
     "gamma_from_data",
     "gamma_from_model",
+    "learn",
     "read_log",
     "simulate",
     "validate",

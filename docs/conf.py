@@ -16,7 +16,8 @@ MENU = {
     "Start": "docs/tutorial docs/glossary CHANGELOG",
     HOW_TO: "docs/your-log docs/log-check docs/log-formats docs/control docs/operating-rules "
     "docs/nonlinear docs/review docs/faults docs/online docs/saving docs/live "
-    "docs/commissioning docs/export docs/environments docs/studies docs/safety-filter",
+    "docs/commissioning docs/export docs/environments "
+    "docs/learning docs/studies docs/safety-filter",
     "Method": "docs/method docs/uncertainty docs/control-method docs/causal",
     "Results": "docs/closed-loop-results docs/other-plants docs/comparison docs/performance "
     "docs/reproduction",

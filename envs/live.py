@@ -15,7 +15,7 @@ from ddmpc.data import Trajectory
 from ddmpc.envs import endings
 from ddmpc.envs.journal import Journal
 from ddmpc.errors import ControlError, DataError, SettingError
-from ddmpc.simulation.experiment import assemble
+from ddmpc.simulation.recorder import assemble
 from ddmpc.storage import FilePath
 
 logger = logging.getLogger(__name__)

@@ -24,6 +24,28 @@ def excite(
     """A (steps, channel) signal of independent channels. See `collect` for the arguments."""
     check_choice(kind, ("multilevel", "uniform", "gaussian", "prbs"), "excitation")
     hold = as_count(hold, "hold")
+    offset, scale = center_and_amplitude(bounds, center, amplitude, dither, kind)
+    shape = (-(-steps // hold), len(scale))
+    if kind == "multilevel":
+        unit = np.column_stack([_multilevel(rng, shape[0]) for _ in scale])
+    elif kind == "gaussian":
+        unit = rng.standard_normal(shape)
+    elif kind == "uniform":
+        unit = rng.uniform(-1, 1, shape)
+    else:
+        # Shift-register sequences are shifted copies of each other; coin flips are independent.
+        unit = rng.choice(np.array([-1.0, 1.0]), shape)
+    return offset + scale * unit[np.arange(steps) // hold]
+
+
+def center_and_amplitude(
+    bounds: tuple[Array, Array],
+    center: ArrayLike | None,
+    amplitude: ArrayLike | None,
+    dither: bool,
+    kind: str = "prbs",
+) -> tuple[Array, Array]:
+    """Those two for each channel, checked, and with `collect`'s defaults."""
     low, high = bounds
     bounded = np.isfinite(low) & np.isfinite(high)
     middle = np.clip(0.0, low + 1, high - 1)
@@ -47,17 +69,7 @@ def excite(
         if (scale < 0).any():
             raise SettingError(f"amplitude cannot be negative: {amplitude}.")
 
-    shape = (-(-steps // hold), len(low))
-    if kind == "multilevel":
-        unit = np.column_stack([_multilevel(rng, shape[0]) for _ in low])
-    elif kind == "gaussian":
-        unit = rng.standard_normal(shape)
-    elif kind == "uniform":
-        unit = rng.uniform(-1, 1, shape)
-    else:
-        # Shift-register sequences are shifted copies of each other; coin flips are independent.
-        unit = rng.choice(np.array([-1.0, 1.0]), shape)
-    return offset + scale * unit[np.arange(steps) // hold]
+    return offset, scale
 
 
 def switching(rng: np.random.Generator, steps: int, off: float, on: float, run: int) -> Array:

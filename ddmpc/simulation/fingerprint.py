@@ -6,6 +6,7 @@ and so misses an edit or sees one where there is none.
 
 import copyreg
 import dis
+import importlib
 import io
 import logging
 import os
@@ -13,6 +14,7 @@ import sys
 import sysconfig
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cache, cached_property
 from itertools import pairwise
 from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
@@ -106,13 +108,19 @@ def _function_parts(function: FunctionType) -> list[Any]:
     code, release = function.__code__, _release(function.__globals__.get("__name__", ""))
     scope = {} if release else dict(function.__globals__)
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
-        scope[name] = cell.cell_contents
+        with suppress(ValueError):  # it has no value yet
+            scope[name] = cell.cell_contents
     read = {name: scope[name] for name in _names_read(code, scope) if name in scope}
-    return [release, function.__qualname__ if release else code, read, *_defaults(function)]
+    own = [function.__qualname__] if release else [code, vars(function), *_imported(code)]
+    return [release, *own, read, function.__defaults__, function.__kwdefaults__]
 
 
-def _defaults(function: FunctionType) -> tuple[Any, Any]:
-    return function.__defaults__, function.__kwdefaults__
+def _imported(code: CodeType) -> Iterator[ModuleType]:
+    """The modules that `code` imports for itself."""
+    for each in dis.get_instructions(code):
+        if each.opname == "IMPORT_NAME":
+            with suppress(ImportError, ValueError):  # The run will show that.
+                yield importlib.import_module(each.argval)
 
 
 def _names_read(code: CodeType, scope: dict[str, Any]) -> Iterator[str]:

@@ -26,39 +26,30 @@ _RISK_SHARE = 0.4
 class Guard:
     """A controller's filter, stepped with an environment's readings.
 
+    Args:
+        bounds: Those of the action space. A backup plan is worth nothing if it would be clipped.
+
     Attributes:
         controller: The result of `as_filter`.
     """
 
-    def __init__(self, controller: Any, plant: Interface) -> None:
-        if not hasattr(controller, "as_filter"):
-            raise UnsupportedError(
-                "A safety filter takes a StochasticMPC with the limits to keep, such as "
-                f"StochasticMPC(MinMSEPredictor(data), y_bounds=...), not {controller!r}."
-            )
-        plant.admit(controller)
-        self.controller = copy.deepcopy(controller).as_filter()  # each may adapt its predictor
+    def __init__(self, controller: Any, bounds: tuple[Array, Array]) -> None:
+        self.controller = guard = copy.deepcopy(controller).as_filter()  # each may adapt its model
         if controller.confidence is not None:
-            self.controller.confidence = 1 - _RISK_SHARE * (1 - controller.confidence)
-        low, high = self.controller.u_bounds
-        if low.shape[-1] != len(plant.low):
+            guard.confidence = 1 - _RISK_SHARE * (1 - controller.confidence)
+        log, measured = controller.predictor.data, list(controller.disturbances)
+        names, (low, high) = np.delete(log.input_names, measured).tolist(), guard.u_bounds
+        if len(names) != len(bounds[0]):
             raise SettingError(
-                f"The controller chooses {low.shape[-1]} input(s), but the environment takes "
-                f"{len(plant.low)}."
+                f"The controller chooses {len(names)} input(s), but the environment takes "
+                f"{len(bounds[0])}."
             )
-        if plant.binary and len(controller.on_off) < len(plant.low):
-            raise SettingError(
-                "The actions are 0 or 1, so the controller needs u_bounds=(0, 1) and "
-                f"on_off={list(range(len(plant.low)))}."
-            )
-        # A backup plan is worth nothing if the environment would clip it.
-        if (low < plant.low).any() or (high > plant.high).any():
-            names = np.delete(controller.predictor.input_names, controller.disturbances).tolist()
-            sides = (plant.clip(low), plant.clip(high))
-            self.controller.u_bounds = [dict(zip(names, side.T, strict=True)) for side in sides]
-        deviations = np.delete(controller.predictor.data.u.std(axis=0), controller.disturbances)
+        if (low < bounds[0]).any() or (high > bounds[1]).any():
+            sides = low.clip(*bounds), high.clip(*bounds)
+            guard.u_bounds = [dict(zip(names, side.T, strict=True)) for side in sides]
+        deviations = np.delete(log.u.std(axis=0), measured)
         self._scale = np.where(deviations > 0, deviations, 1.0)
-        self._at_rest = self.controller.u_reference
+        self._at_rest = guard.u_reference
         self._last: Array | None = None
 
     def reset(self, history: Trajectory | None = None) -> None:
@@ -80,6 +71,11 @@ class Guard:
         self._last = u
         return u
 
+    def report(self, u: Array) -> None:
+        """Say that the plant was sent `u`, and not what `admit` returned."""
+        self.controller.report_applied(u, commanded=u)
+        self._last = u
+
     def _within_limits(self, u: Array) -> bool:
         """Whether `u` keeps the limits on the inputs, which allow of no tolerance."""
         guard, move = self.controller, 0.0 if self._last is None else u - self._last
@@ -89,6 +85,17 @@ class Guard:
             if np.count_nonzero((value < low) | (value > high)):
                 return False
         return guard.u_polytope is None or bool(all(guard.u_polytope[0] @ u <= guard.u_polytope[1]))
+
+
+def guard_for(controller: Any, bounds: tuple[Array, Array]) -> Guard | None:
+    """A `Guard`, if `controller` can give one and has any limit besides the action's `bounds`."""
+    if not hasattr(controller, "as_filter"):
+        return None
+    low, high = controller.u_bounds
+    narrower = low.shape[-1] == len(bounds[0]) and np.any((low > bounds[0]) | (high < bounds[1]))
+    finite = any(np.isfinite(side).any() for side in (*controller.y_bounds, *controller.du_bounds))
+    ruled = controller.y_polytope or controller.u_polytope or max(controller.min_run, default=1) > 1
+    return Guard(controller, bounds) if narrower or finite or ruled else None
 
 
 class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
@@ -117,9 +124,20 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(
             self, controller=controller, outputs=outputs, _disable_deepcopy=True
         )
-        self._plant = Interface(env, outputs)
+        self._plant = plant = Interface(env, outputs)
         gym.Wrapper.__init__(self, env)
-        self._guard = Guard(controller, self._plant)
+        if not hasattr(controller, "as_filter"):
+            raise UnsupportedError(
+                "A safety filter takes a StochasticMPC with the limits to keep, such as "
+                f"StochasticMPC(MinMSEPredictor(data), y_bounds=...), not {controller!r}."
+            )
+        plant.admit(controller)
+        if plant.binary and len(controller.on_off) < len(plant.low):
+            raise SettingError(
+                "The actions are 0 or 1, so the controller needs u_bounds=(0, 1) and "
+                f"on_off={list(range(len(plant.low)))}."
+            )
+        self._guard = Guard(controller, (plant.low, plant.high))
         self.controller = self._guard.controller
         self._reading: Reading | None = None
 
@@ -144,6 +162,7 @@ class SafetyFilter(gym.Wrapper, gym.utils.RecordConstructorArgs):
         plant = self._plant
         wanted = plant.admissible(plant.from_action(action, "the agent"))
         u = self._guard.admit(self._reading, wanted)
+        plant.stop_on_faults(self.controller)
         u = u if u is wanted else plant.admissible(u)
         observation, reward, terminated, truncated, info = self.env.step(plant.action(u))
         self._reading = plant.read(observation, info)

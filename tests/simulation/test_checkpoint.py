@@ -175,6 +175,18 @@ def test_a_fingerprint_sees_every_edit_that_matters(old, new, same):
     assert (fingerprint_of(PROGRAM.replace(old, new)) == fingerprint_of(PROGRAM)) == same
 
 
+def test_a_fingerprint_sees_a_module_that_a_function_imports(monkeypatch):
+    def build(data):
+        import my_settings
+
+        return my_settings.GAIN
+
+    monkeypatch.setitem(sys.modules, "my_settings", settings := type(sys)("my_settings"))
+    settings.GAIN = 1
+    before, settings.GAIN = fingerprint(build), 2
+    assert fingerprint(build) != before
+
+
 @pytest.mark.campaign
 def test_another_process_takes_up_what_the_workers_kept(tmp_path):
     script = """
