@@ -18,9 +18,10 @@ from ddmpc.simulation.outputs import Outputs
 _UNCHANGED = 2e-3
 _ROUNDING = 1e-7  # likewise: too little to tell the estimator of
 # An agent may press on a limit at every step, and arrive there as fast as the inputs allow. Margins
-# for the whole risk would then be crossed at that rate on average, and so more often in every
-# second episode. They take this share of it.
-_RISK_SHARE = 0.4
+# for the whole risk would then be crossed at that rate on average. And since an error of the
+# estimate lasts as long as a stay at the limit, single episodes have several times the average. So
+# the margins take this share of the risk.
+_RISK_SHARE = 0.1
 
 
 class Guard:
