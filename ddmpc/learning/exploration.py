@@ -17,7 +17,7 @@ from scipy.signal import fftconvolve
 from ddmpc.arguments import Array, Bounds, as_bounds
 from ddmpc.controllers import StochasticMPC
 from ddmpc.data import Trajectory
-from ddmpc.errors import ControlError, SettingError
+from ddmpc.errors import ControlError, SettingError, collect_warnings
 from ddmpc.identification.known import Knowledge
 from ddmpc.learning.refits import Refits
 from ddmpc.predictors import MinMSEPredictor
@@ -79,6 +79,7 @@ class Explorer:
         self._feedback = Feedback(policy, plant)
         self.amplitude, self._fitted = _FIRST * self._largest, 0
         self._guard: Guard | None = None
+        self._ceiling = np.full(len(self._center), np.inf)  # on any deviation from the centre
         self._queue: deque[Array] = deque()
         self._feedback.reset()
 
@@ -102,13 +103,41 @@ class Explorer:
         if (guard := self._refits.take()) is not None:
             self._guard, self.amplitude = guard, np.minimum(2 * self.amplitude, self._largest)
             guard.reset(recorder.recent(min(recorder.age, HISTORY)))
+            self._keep_to(self._ceiling)
+        if ((reading.y < self._limits[0]) | (reading.y > self._limits[1])).any():
+            self._withdraw()
         if not self._queue:
             self._queue.extend(self._informative() or self._pulses())
         self._feedback.excitation = self._center + self._queue.popleft()
         u = self._feedback.act(reading)
-        if self._guard is not None and (safe := self._guard.admit(reading, u)) is not u:
-            self._feedback.report(u := recorder.plant.admissible(safe))
+        if self._guard is not None:
+            with collect_warnings():  # a young model is expected to be surprised
+                safe = self._guard.admit(reading, u)
+            recorder.plant.stop_on_faults(self._guard.controller)
+            if safe is not u:
+                self._feedback.report(u := recorder.plant.admissible(safe))
         return u
+
+    def _withdraw(self) -> None:
+        """A limit is crossed. If the inputs have left the model's log, they never do so again.
+
+        On a plant whose gain grows with its input, the filter would swing ever more widely.
+        """
+        if self._guard is not None and not self._dither:
+            tried = self._largest_in(self._guard.controller.predictor.data.u)
+            if (self._largest_in(self._recorder.u[-2 * _PULSE :]) > tried).any():
+                self._ceiling = np.minimum(self._ceiling, tried)
+                self._keep_to(self._ceiling)
+
+    def _keep_to(self, reach: Array) -> None:
+        """Narrow the amplitude, and the filter's bounds, to this deviation from the centre."""
+        assert self._guard is not None
+        self.amplitude, controller = np.minimum(self.amplitude, reach), self._guard.controller
+        low, high = np.clip(controller.u_bounds, self._center - reach, self._center + reach)
+        controller.u_bounds = by_name((low, high), self._recorder.labels["input_names"])
+
+    def _largest_in(self, u: ArrayLike) -> Array:
+        return np.abs(np.asarray(u)[:, : len(self._center)] - self._center).max(axis=0)
 
     def _review(self) -> None:
         """Double the amplitude if the outputs hardly move, and otherwise refit when that is due."""
@@ -130,8 +159,7 @@ class Explorer:
         due = len(recorder) >= max(_FIRST_FIT, _GROWTH * self._fitted) and not self._refits.busy
         if due and (log := recorder.recent(len(recorder))) is not None:
             # A young model's filter is no more to be trusted far beyond its log than its plans are.
-            tried = np.abs(log.u[:, : len(self._center)] - self._center).max(axis=0)
-            reach = 2 * tried
+            reach = 2 * self._largest_in(log.u)
             u_bounds = np.clip([self._center - reach, self._center + reach], *self._bounds)
             inner = self._limits - (1 - _USED) * np.nan_to_num(room, posinf=0, neginf=0)
             bounds = self._bounds if self._dither else tuple(u_bounds)

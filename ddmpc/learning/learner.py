@@ -29,6 +29,9 @@ from ddmpc.simulation.safety import Guard, guard_for
 _LEAST_STEPS = 100
 _REFITS = (0.6, 0.8)  # the shares of all samples at which the controller is built anew
 _DITHER = 0.2  # of each input's deviation in the experiment
+# Of the inputs' range so far. With limits to keep, control goes no further beyond it, as the gain
+# there is unknown.
+_BEYOND = 0.1
 _LINEAR_ONLY = ("on_off", "adapt", "extra_cost", "extra_constraints")
 _LEARNT = 0.5  # of the experiment's squared error, or of its rate of early ends
 
@@ -153,14 +156,23 @@ class Learner:
         """The admissible input for this sample."""
         recorder, plant = self._recorder, self._recorder.plant
         if self.wants_refit and not self._refits.busy:
-            self._refits.start(_guarded, *self._design(), (plant.low, plant.high))
+            with collect_warnings():  # the last fit will speak of the log
+                log, known, settings = self._design()
+            bounds = plant.low, plant.high
+            if settings["y_bounds"] is not None:
+                tried = log.u[:, : len(plant.low)]
+                room = _BEYOND * np.ptp(tried, axis=0)
+                bounds = plant.clip(tried.min(axis=0) - room), plant.clip(tried.max(axis=0) + room)
+                settings["u_bounds"] = by_name(bounds, log.input_names)
+            self._refits.start(_guarded, log, known, settings, bounds)
             self.wants_refit = False
         if (built := self._refits.take()) is not None:
             self._take_over(*built)
         self._targets.append(self._lookup.now(reading, recorder.age))
         if isinstance(self._source, Feedback):
             self._source.excitation = self._dither()
-        return self._source.act(reading)
+        with collect_warnings():  # Only the last controller counts, and `finish` judges that.
+            return self._source.act(reading)
 
     def finish(self) -> StochasticMPC:
         """The controller for all samples, with a warning if the plant has not been learnt."""

@@ -103,16 +103,14 @@ class Recorder:
 
 
 def assemble(u: Array, y: Array, episodes: np.ndarray, labels: dict[str, Any]) -> Trajectory:
-    """The finite rows, with a break at each new episode and each missing row."""
+    """The log, with a break at each new episode. A reading that is not finite leaves a gap in its
+    channel; a row whose measured disturbance is not is left out, with a break."""
     if not len(y):
         raise DataError("No sample has been taken yet.")
-    kept = np.flatnonzero(np.isfinite(y).all(axis=1) & np.isfinite(u).all(axis=1))
-    if not len(kept):
+    kept, seen = np.flatnonzero(np.isfinite(u).all(axis=1)), np.isfinite(y)
+    if not seen[kept].any():
         raise DataError(f"All {len(y)} observations contain NaN or infinity. Check outputs=.")
-    if len(kept) < len(y):
-        warn(
-            f"{len(y) - len(kept)} of {len(y)} observations contain NaN or infinity. They are "
-            "left out, and the data is split into experiments there."
-        )
+    if lacking := len(y) - np.count_nonzero(seen[kept].all(axis=1)):
+        warn(f"{lacking} of {len(y)} observations contain NaN or infinity, and leave gaps.")
     breaks = 1 + np.flatnonzero((np.diff(kept) > 1) | (np.diff(episodes[kept]) > 0))
-    return Trajectory(u[kept], y[kept], breaks=breaks, **labels)
+    return Trajectory(u[kept], np.where(seen, y, np.nan)[kept], breaks=breaks, **labels)

@@ -36,6 +36,27 @@ def test_the_log_is_within_the_limits_and_gives_a_controller(plant):
 
 
 @pytest.mark.campaign
+@pytest.mark.parametrize("seed", range(3))
+def test_inputs_that_took_a_curved_plant_over_a_limit_are_withdrawn(seed):
+    """Twice the input has eight times the effect, so one excursion cannot be foreseen."""
+    plant = LTIEnv(0.9, 0.1, 1, noise_std=0.01)
+    cubic = gym.wrappers.TransformAction(plant, lambda u: u**3 + 0.3 * u, gym.spaces.Box(-5, 5))
+    y = np.abs(ddmpc.collect(cubic, 320, seed, y_bounds=(-1, 1)).y)
+    assert y.max() < 2.5 and np.mean(y > 1) < 0.03
+
+
+def test_lost_readings_leave_gaps_in_their_channel():
+    rng = np.random.default_rng(0)
+    lossy = gym.wrappers.TransformObservation(
+        lag(), lambda y: np.r_[y, y if rng.random() < 0.8 else np.inf], None
+    )
+    with pytest.warns(ddmpc.DDMPCWarning, match="leave gaps"):
+        log = ddmpc.collect(lossy, 100, 0)
+    assert len(log) == 100 and not log.breaks
+    assert log.missing.mean(axis=0) == pytest.approx([0, 0.2], abs=0.12)
+
+
+@pytest.mark.campaign
 def test_a_seed_decides_it_and_units_do_not():
     log = ddmpc.collect(lag(), 150, 3, y_bounds=(-1, 1))
     assert log == ddmpc.collect(lag(), 150, 3, y_bounds=(-1, 1))
