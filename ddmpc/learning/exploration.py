@@ -119,22 +119,29 @@ class Explorer:
         return u
 
     def _withdraw(self) -> None:
-        """A limit is crossed. If the inputs have left the model's log, they never do so again.
+        """A limit is crossed. If the inputs have left the model's log, they never do so again; and
+        if the outputs swing across their limits, the inputs keep to half their size.
 
         On a plant whose gain grows with its input, the filter would swing ever more widely.
         """
-        if self._guard is not None and not self._dither:
-            tried = self._largest_in(self._guard.controller.predictor.data.u)
-            if (self._largest_in(self._recorder.u[-2 * _PULSE :]) > tried).any():
-                self._ceiling = np.minimum(self._ceiling, tried)
-                self._keep_to(self._ceiling)
+        if self._guard is None or self._dither:
+            return
+        u, y = (np.array(rows[-_PULSE:]) for rows in (self._recorder.u, self._recorder.y))
+        sides = (y > self._limits[1]).astype(int) - (y < self._limits[0])
+        swings = ((np.diff(sides, axis=0) != 0) & (sides[1:] != 0)).sum(axis=0).max() > 1
+        tried = self._largest_in(self._guard.controller.predictor.data.u)
+        reach = np.minimum(tried, self._largest_in(u) / 2) if swings else tried
+        if (self._largest_in(u[-_PULSE // 2 :]) > reach).any():
+            self._ceiling = np.minimum(self._ceiling, np.maximum(reach, _FIRST * self._largest))
+            self._keep_to(self._ceiling)
 
     def _keep_to(self, reach: Array) -> None:
         """Narrow the amplitude, and the filter's bounds, to this deviation from the centre."""
         assert self._guard is not None
         self.amplitude, controller = np.minimum(self.amplitude, reach), self._guard.controller
         low, high = np.clip(controller.u_bounds, self._center - reach, self._center + reach)
-        controller.u_bounds = by_name((low, high), self._recorder.labels["input_names"])
+        with collect_warnings():  # of the young log's length
+            controller.u_bounds = by_name((low, high), self._recorder.labels["input_names"])
 
     def _largest_in(self, u: ArrayLike) -> Array:
         return np.abs(np.asarray(u)[:, : len(self._center)] - self._center).max(axis=0)

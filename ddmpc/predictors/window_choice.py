@@ -120,6 +120,8 @@ def _cross_validated_past(data: Trajectory, longest: int, horizon: int, kind: st
     if longest == 1:
         return 1
     matrix = SignalMatrix(data, longest, horizon, kind)
+    if not len(matrix):  # every window has a gap
+        return _cross_validated_past(data, longest // 2, horizon, kind)
     window, size = matrix.window, matrix.window.query_size
     entries = np.arange(window.size)
     samples = window.past_samples[::-1]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
-from ddmpc.errors import ControlError, SettingError, UnsupportedError
+from ddmpc.errors import ControlError, SettingError, UnsupportedError, collect_warnings
 from ddmpc.simulation.driver import forecast_for
 from ddmpc.simulation.interface import Interface, Reading
 from ddmpc.simulation.outputs import Outputs
@@ -36,8 +36,6 @@ class Guard:
 
     def __init__(self, controller: Any, bounds: tuple[Array, Array]) -> None:
         self.controller = guard = copy.deepcopy(controller).as_filter()  # each may adapt its model
-        if controller.confidence is not None:
-            guard.confidence = 1 - _RISK_SHARE * (1 - controller.confidence)
         log, measured = controller.predictor.data, list(controller.disturbances)
         names, (low, high) = np.delete(log.input_names, measured).tolist(), guard.u_bounds
         if len(names) != len(bounds[0]):
@@ -48,6 +46,9 @@ class Guard:
         if (low < bounds[0]).any() or (high > bounds[1]).any():
             sides = low.clip(*bounds), high.clip(*bounds)
             guard.u_bounds = [dict(zip(names, side.T, strict=True)) for side in sides]
+        if controller.confidence is not None:
+            with collect_warnings():  # the log need only support the level that was asked for
+                guard.confidence = 1 - _RISK_SHARE * (1 - controller.confidence)
         deviations = np.delete(log.u.std(axis=0), measured)
         self._scale = np.where(deviations > 0, deviations, 1.0)
         self._at_rest = guard.u_reference

@@ -124,10 +124,10 @@ def test_a_double_integrator_is_not_called_unstable():
     assert len(collect(LTIEnv([[1, 1], [0, 1]], [0, 1], [1, 0]), 400, 0, center=1)) == 400
 
 
-def test_missing_observations_split_the_data():
+def test_missing_observations_leave_gaps():
     with pytest.warns(DDMPCWarning, match="2 of 10"):
         data = collect(Dropping(lag(), {3, 4}), 10, 0)
-    assert (len(data), data.breaks) == (8, (3,))
+    assert (len(data), data.breaks, np.flatnonzero(data.missing).tolist()) == (10, (), [3, 4])
 
 
 @pytest.mark.parametrize(
