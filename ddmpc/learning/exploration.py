@@ -76,7 +76,7 @@ class Explorer:
                 f"{y[outside][0]:.4g}, which is not within y_bounds. With no model yet, nothing "
                 "tells how to bring it there: start the plant inside, or widen the limits."
             )
-        self._feedback = Feedback(policy, plant)
+        self._feedback, self._inner = Feedback(policy, plant), self._limits  # the filter's limits
         self.amplitude, self._fitted = _FIRST * self._largest, 0
         self._guard: Guard | None = None
         self._ceiling = np.full(len(self._center), np.inf)  # on any deviation from the centre
@@ -98,14 +98,18 @@ class Explorer:
     def act(self, reading: Reading) -> Array:
         """The admissible input for this sample."""
         recorder = self._recorder
+        outside = bool(((reading.y < self._limits[0]) | (reading.y > self._limits[1])).any())
+        if outside and self._guard is not None:  # The model is wrong, and this shows it how.
+            self._withdraw()
+            if len(recorder) >= self._fitted + _PULSE // 2:
+                self._refit()
         if not self._queue and len(recorder):
             self._review()
         if (guard := self._refits.take()) is not None:
-            self._guard, self.amplitude = guard, np.minimum(2 * self.amplitude, self._largest)
+            self._guard, growth = guard, 1 if outside else 2
+            self.amplitude = np.minimum(growth * self.amplitude, self._largest)
             guard.reset(recorder.recent(min(recorder.age, HISTORY)))
             self._keep_to(self._ceiling)
-        if ((reading.y < self._limits[0]) | (reading.y > self._limits[1])).any():
-            self._withdraw()
         if not self._queue:
             self._queue.extend(self._informative() or self._pulses())
         self._feedback.excitation = self._center + self._queue.popleft()
@@ -124,7 +128,8 @@ class Explorer:
 
         On a plant whose gain grows with its input, the filter would swing ever more widely.
         """
-        if self._guard is None or self._dither:
+        assert self._guard is not None
+        if self._dither:
             return
         u, y = (np.array(rows[-_PULSE:]) for rows in (self._recorder.u, self._recorder.y))
         sides = (y > self._limits[1]).astype(int) - (y < self._limits[0])
@@ -163,14 +168,19 @@ class Explorer:
             self.amplitude = np.minimum(2 * self.amplitude, self._largest)
             if self._guard is None:
                 return
-        due = len(recorder) >= max(_FIRST_FIT, _GROWTH * self._fitted) and not self._refits.busy
-        if due and (log := recorder.recent(len(recorder))) is not None:
+        self._inner = self._limits - (1 - _USED) * np.nan_to_num(room, posinf=0, neginf=0)
+        if len(recorder) >= max(_FIRST_FIT, _GROWTH * self._fitted):
+            self._refit()
+
+    def _refit(self) -> None:
+        """Start a fit of the log so far, unless one is under way."""
+        recorder = self._recorder
+        if not self._refits.busy and (log := recorder.recent(len(recorder))) is not None:
             # A young model's filter is no more to be trusted far beyond its log than its plans are.
             reach = 2 * self._largest_in(log.u)
             u_bounds = np.clip([self._center - reach, self._center + reach], *self._bounds)
-            inner = self._limits - (1 - _USED) * np.nan_to_num(room, posinf=0, neginf=0)
             bounds = self._bounds if self._dither else tuple(u_bounds)
-            self._refits.start(_guard, log, self._known, bounds, tuple(inner))
+            self._refits.start(_guard, log, self._known, bounds, tuple(self._inner))
             self._fitted = len(recorder)
 
     def _pulses(self) -> list[Array]:
