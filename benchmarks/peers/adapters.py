@@ -82,32 +82,34 @@ class DirectDataDrivenMPC(_Windowed):
 class NominalQP:
     """The floor: one warm DAQP solve, on the true model and state, with no margins and no tail.
 
-    Only the update and the solve count, and are added to `times`.
+    The plant has as many inputs as outputs. Only the update and the solve count, and are
+    added to `times`.
     """
 
-    def __init__(self, env: LTIEnv) -> None:
+    def __init__(self, env: LTIEnv, y_max: Any = Y_MAX) -> None:
+        size, self._y_max = HORIZON * len(env.C), np.tile(y_max + np.zeros(len(env.C)), HORIZON)
         powers = [np.linalg.matrix_power(env.A, k) for k in range(HORIZON + 1)]
         self._free = np.vstack([env.C @ power for power in powers[1:]])
         self._forced = sum(
             np.kron(np.eye(HORIZON, k=-k), env.C @ powers[k] @ env.B) for k in range(HORIZON)
         )
-        hessian = Q * self._forced.T @ self._forced + R * np.eye(2 * HORIZON)
-        self._lower = np.repeat([-U_MAX, -np.inf], 2 * HORIZON)
+        hessian = Q * self._forced.T @ self._forced + R * np.eye(size)
+        self._lower = np.repeat([-U_MAX, -np.inf], size)
         self._env, self._tool, self.times = env, daqp.Model(), []
-        self._tool.setup(hessian, np.zeros(2 * HORIZON), self._forced, -self._lower, self._lower)
+        self._tool.setup(hessian, np.zeros(size), self._forced, -self._lower, self._lower)
 
     def reset(self, history: Trajectory | None = None) -> None:
         pass
 
     def act(self, y: Array, reference: Any = None) -> Array:
         free = self._free @ self._env.state
-        gradient = Q * self._forced.T @ (free - np.tile(REFERENCE, HORIZON))
-        upper = np.concatenate([np.full(2 * HORIZON, U_MAX), Y_MAX - free])
+        gradient = Q * self._forced.T @ (free - np.tile(reference, HORIZON))
+        upper = np.concatenate([np.full(len(free), U_MAX), self._y_max - free])
         started = process_time()
         self._tool.update(f=gradient, bupper=upper)
         inputs = self._tool.solve()[0]
         self.times.append(process_time() - started)
-        return inputs[:2]
+        return inputs[: len(y)]
 
 
 class Timed:

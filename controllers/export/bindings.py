@@ -1,4 +1,4 @@
-"""How the translator calls each of the step's primitives, which c/primitives.c defines."""
+"""How the translator calls each of the step's primitives, in c/algebra.c and c/workspace.c."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,6 +9,7 @@ import numpy as np
 from ddmpc.controllers.qp import LeastDistance, Workspace
 from ddmpc.controllers.step import primitives
 from ddmpc.controllers.translator.frame import Frame
+from ddmpc.controllers.translator.library import LIBRARY
 from ddmpc.controllers.translator.values import Type, Value, as_tuple, require, variable
 
 
@@ -45,6 +46,10 @@ def _solve_positive(frame: Frame, matrix: Value, right: Value) -> Value:
     frame.copy(result, right)
     _call(frame, "solve_positive", *right.shape, spent, result)
     return result
+
+
+def _largest_size(frame: Frame, v: Value) -> Value:
+    return LIBRARY[np.ndarray.max](frame, LIBRARY[np.abs](frame, v))
 
 
 def _plus_gram(frame: Frame, base: Value, rows: Value, weights: Value) -> Value:
@@ -131,6 +136,7 @@ PRIMITIVES: dict[Any, Callable[..., Value]] = {
     primitives.solve_positive: _solve_positive,
     primitives.plus_gram: _plus_gram,
     primitives.block_products: _block_products,
+    primitives.largest_size: _largest_size,
     primitives.power_of_two_above: lambda frame, x: _call(
         frame, "power_of_two_above", x, gives="real"
     ),

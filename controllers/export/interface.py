@@ -167,7 +167,9 @@ def outcome(
     )
     none = np.zeros(len(export.has_rows))
     excess, back_off, widening = none, none, none
-    if len(export.with_rows):
+    # A solution on which no limit has a multiplier keeps them all, but for their early rows.
+    known_idle = problem.has_live_rows and not problem.tightening.early.any() and solution.solved
+    if len(export.with_rows) and not (known_idle and not state.plan.warm.multipliers.any()):
         found = violations(problem, levels, solution.instance, solution.x)
         worst = np.where(found.gives_way.reshape(levels.shape), found.beyond, 0.0).max(axis=0)
         excess = worst.dot(export.to_limits)

@@ -10,6 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from ddmpc.controllers.export.build import vector_flags
 from ddmpc.errors import UnsupportedError
 
 # The result and the arguments of each function in c/binding.c. Arrays are passed as bytes.
@@ -58,7 +59,7 @@ class Handle:
 
 
 def _platform() -> str:
-    return f"{sys.platform} {platform.machine()}"
+    return " ".join([sys.platform, platform.machine(), *vector_flags()])
 
 
 @cache  # a library cannot be unloaded, so each is loaded once

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ddmpc.arguments import Array
+from ddmpc.arguments import Array, frozen
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.on_off import OnOff
 from ddmpc.controllers.plan.signals import Signals
@@ -28,6 +28,7 @@ class InputLimits:
         normals, norms, at_mean: A on the scaled inputs, with each row divided by its norm; A·mean.
         projection: Finds the shortest scaled move within the upper bounds, the lower bounds and A.
         run_inputs, run_starts_now: For each row of a minimum run, its input, and whether i is 0.
+        no_excess: Zeros, shaped (times, inputs).
         only_bounds: Whether there are neither rows nor on/off inputs.
     """
 
@@ -59,6 +60,7 @@ class InputLimits:
         moves, shared = np.diff(u, axis=0) if self.has_rates else u[:0], self.normals @ u[1:]
         rows = np.vstack([*moves, *shared, u[j + 1, channel] - u[i + 1, channel] + u[i, channel]])
         self.on_previous, self.rows = rows[:, :m], np.ascontiguousarray(rows[:, m:])
+        self.no_excess = frozen(np.zeros((len(times), m)))
         self.only_bounds = not len(rows) and not on_off.channels
 
 

@@ -22,9 +22,17 @@ from ddmpc.controllers.step.estimate import Estimate, Innovation, estimate, unst
 from ddmpc.controllers.step.forecast import Possible, screen_forecast
 from ddmpc.controllers.step.inputs import InputRange, clip, first_input, input_range, nearest
 from ddmpc.controllers.step.margins import Margin, margins
-from ddmpc.controllers.step.monitor import Evidence, Operation, Thresholds, monitor, no_evidence
+from ddmpc.controllers.step.monitor import (
+    Evidence,
+    Operation,
+    Thresholds,
+    monitor,
+    no_evidence,
+    recorded,
+)
 from ddmpc.controllers.step.plan import Instance, PlanState, Solver, plan
 from ddmpc.controllers.step.primitives import Counts, Mask
+from ddmpc.controllers.step.residuals import BLOCK
 from ddmpc.controllers.step.sensors import Sensor
 from ddmpc.controllers.step.settings import Settings, input_bounds, settings_of
 from ddmpc.controllers.step.target import Target, target
@@ -143,19 +151,7 @@ def advance(
         return State(True, now, sensors, last.margins, last.plan, idle, last.evidence), None
 
     novelty = 0.0 if constants.nonlinear is None else constants.nonlinear.novelty(now.mean)
-    z, fitted, evidence, feedback = now.mean, last.margins, last.evidence, constants.feedback
-    if feedback is not None:
-        fitted = margins(feedback, fitted, y, now, innovation, settings.next_levels, novelty)
-    if constants.thresholds is not None and evidence is not None and evidence.outage.lasts:
-        z = as_if_acting(constants.estimator, constants.thresholds, evidence.outage, z)
-        if feedback is not None:
-            fitted = spared(feedback, evidence.outage, last.margins, fitted)
-    added = (
-        [margin.back_off + margin.widening for margin in fitted]
-        if len(fitted)
-        else [0.0 for _ in settings.next_levels]
-    )
-
+    z, fitted, added = allow_for_errors(constants, settings, last, y, now, innovation, novelty)
     start = last.plan.inputs
     if not last.plan.exists:  # as if the plan had been to stay
         start = ((clip(previous, bounds.box) - limits.mean) / limits.scale).ravel()
@@ -173,20 +169,14 @@ def advance(
             constants, settings, given, previous, dwells, settled, warm, deadline, fixed, solution
         )
 
-    if constants.thresholds is not None and now.samples > 1:
-        assert evidence is not None
-        operation = Operation(
-            solution.u,
-            bounds.box,
-            solution.target,
-            reference,
-            settled > 0,
-            any(overridden),
-            novelty,
-        )
-        evidence = monitor(
-            constants.thresholds, evidence, y, measured, now, sensors, innovation, operation
-        )
+    evidence = last.evidence
+    if constants.thresholds is not None and evidence is not None and now.samples > 1:
+        evidence = recorded(evidence, y, measured, now, sensors, innovation, novelty)
+        if evidence.unseen >= BLOCK:
+            operation = Operation(
+                solution.u, bounds.box, solution.target, reference, settled > 0, any(overridden)
+            )
+            evidence = monitor(constants.thresholds, evidence, now.mean, operation)
     now = with_inputs(now, all_inputs(constants, solution.u, measured))
     planned = PlanState(True, solution.x[: len(start)], warm)
     commanded = Actuation(
@@ -213,6 +203,30 @@ def observe(
         first = with_inputs(now, all_inputs(constants, previous, resting[constants.measured]))
         return first, innovation, previous
     return now, innovation, u[constants.chosen] if len(measured) else u
+
+
+def allow_for_errors(
+    constants: Constants,
+    settings: Settings,
+    last: State,
+    y: Array,
+    now: Estimate,
+    innovation: Innovation,
+    novelty: float,
+) -> tuple[Array, list[Margin], list[float]]:
+    """The z to plan from, the `margins`, and what each adds to its calibrated part.
+
+    z is the estimate itself, unless the inputs are known not to act; see `step.windup`.
+    """
+    z, evidence, feedback = now.mean, last.evidence, constants.feedback
+    if constants.thresholds is not None and evidence is not None and evidence.outage.lasts:
+        z = as_if_acting(constants.estimator, constants.thresholds, evidence.outage, z)
+    if feedback is None:
+        return z, last.margins, [0.0 for _ in settings.next_levels]
+    fitted = margins(feedback, last.margins, y, now, innovation, settings.next_levels, novelty)
+    if evidence is not None and evidence.outage.lasts:
+        fitted = spared(feedback, evidence.outage, last.margins, fitted)
+    return z, fitted, [margin.back_off + margin.widening for margin in fitted]
 
 
 def lost_outputs(constants: Constants, settings: Settings, sensors: list[Sensor]) -> Mask:

@@ -44,10 +44,10 @@ def input_range(
     limits: InputLimits, bounds: InputBounds, previous: Array, dwells: list[Dwell]
 ) -> InputRange:
     """The limits of this step, given the inputs that act now and the dwells of the on/off ones."""
-    box, rates = bounds.box, bounds.rates
-    gaps, cut = np.zeros(box.shape[1:]), np.zeros(len(previous))
+    box, rates, gaps, cut = bounds.box, bounds.rates, limits.no_excess, limits.no_excess[0]
     if limits.only_bounds:
-        return InputRange(bounds.lower, bounds.upper, box[:, 0], box[:, 0], gaps, cut)
+        first = box[:, 0]
+        return InputRange(bounds.lower, bounds.upper, first, first, gaps, cut)
     u, waits = rounded(limits, box[:, 0], previous), np.zeros(len(previous))
     if len(dwells):  # an unfinished run pins its input
         waits = np.array([float(dwell.wait) for dwell in dwells]).dot(limits.on_off.placement)

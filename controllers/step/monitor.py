@@ -47,32 +47,31 @@ class Evidence(NamedTuple):
     """The monitor's state.
 
     Attributes:
-        window: For each of the last samples: the readings, NaN where set aside; the outputs'
-            innovations in their standard deviations; and the novelty. It is flattened.
+        window: For each of the last samples: the readings, NaN where set aside; and the outputs'
+            innovations in their standard deviations. It is flattened.
         unseen: How many of those came since the last look.
+        novelty: How far a nonlinear model has been outside its log since then, in deviations.
         outage: Where the inputs are known not to act.
     """
 
     window: Array
     unseen: int
+    novelty: float
     baseline: Baseline
     findings: Findings
     outage: Outage
 
 
-def monitor(
-    thresholds: Thresholds,
+def recorded(
     last: Evidence,
     y: Array,
     disturbance: Array,
     estimate: Estimate,
     disturbance_sensors: list[Sensor],
     innovation: Innovation,
-    operation: Operation,
+    novelty: float,
 ) -> Evidence:
-    """Record this sample. After every `BLOCK` of them, `look` at the last `WINDOW`.
-
-    Nothing here changes the input, but for the outage that `step.windup` keeps.
+    """The evidence with this sample in its window.
 
     Args:
         y, disturbance: The readings of the outputs, and of the measured disturbances.
@@ -81,22 +80,23 @@ def monitor(
     if innovation.incomplete:
         outputs = np.where(np.array([sensor.missed for sensor in estimate.sensors]), nan, y)
     if len(measured):
-        measured = np.where(
-            np.array([sensor.missed for sensor in disturbance_sensors]), nan, measured
-        )
-    older, novelty = last.window[2 * len(y) + len(measured) + 1 :], [operation.novelty]
-    window = np.concatenate((older, outputs, measured, innovation.error / innovation.std, novelty))
-    if last.unseen + 1 < BLOCK:
-        return Evidence(window, last.unseen + 1, last.baseline, last.findings, last.outage)
-    return look(thresholds, last, window, estimate.mean, operation)
+        missed = np.array([sensor.missed for sensor in disturbance_sensors])
+        measured = np.where(missed, nan, measured)
+    window, unseen, furthest, baseline, findings, outage = last
+    older = window[2 * len(y) + len(measured) :]
+    newer = np.concatenate((older, outputs, measured, innovation.error / innovation.std))
+    return Evidence(newer, unseen + 1, max(furthest, novelty), baseline, findings, outage)
 
 
-def look(
-    thresholds: Thresholds, last: Evidence, window: Array, z: Array, operation: Operation
-) -> Evidence:
-    """The evidence after a full block: residuals, then symptoms, then faults, then any outage."""
-    table, sensors = window.reshape(WINDOW, -1), len(thresholds.tolerances)
-    innovations = np.where(np.isnan(table[:, sensors:-1]), 0.0, table[:, sensors:-1])
+def monitor(thresholds: Thresholds, last: Evidence, z: Array, operation: Operation) -> Evidence:
+    """The evidence after one look, which is due whenever `BLOCK` more samples are `recorded`.
+
+    The window is summed up in `residuals`, and those are held against the loop's `standing`. That
+    gives a table of `symptoms`, in which `detect` counts what keeps showing, and raises the faults.
+    None of this changes the input, but for the outage that `step.windup` keeps.
+    """
+    table, sensors = last.window.reshape(WINDOW, -1), len(thresholds.tolerances)
+    innovations = np.where(np.isnan(table[:, sensors:]), 0.0, table[:, sensors:])
     found = residuals(
         table[:, :sensors],
         innovations.dot(thresholds.to_sensors),
@@ -104,12 +104,12 @@ def look(
         thresholds.miss,
     )
     loop = standing(thresholds, last.baseline, found.reading, z, operation)
-    suspected, novelty = last.findings.counts[DEAD] > 0, table[-BLOCK:, -1].max()
+    suspected = last.findings.counts[DEAD] > 0
     ignored, settled = unanswered(thresholds, last.baseline, loop, found.reading, z, suspected)
     if last.outage.lasts:  # the inputs are held back, and push too little to show it anew
         ignored = ignored | (still(thresholds, last.outage, found.reading) & affected(last.outage))
     shown, telling, baseline = symptoms(
-        thresholds, last.baseline, found, loop, ignored, settled, operation, novelty
+        thresholds, last.baseline, found, loop, ignored, settled, operation, last.novelty
     )
     misses = int((np.abs(innovations[-BLOCK:]) > thresholds.miss).any(axis=1).sum())
     findings = detect(thresholds, last.findings, shown, telling, misses)
@@ -119,7 +119,7 @@ def look(
     if thresholds.settles:
         error = np.where(operation.overridden, 0.0, loop.goal - found.reading)
         outage = outage_after(thresholds, outage, baseline, error, dead)
-    return Evidence(window, 0, baseline, findings, outage)
+    return Evidence(last.window, 0, 0.0, baseline, findings, outage)
 
 
 def detect(
@@ -155,10 +155,8 @@ def no_evidence(thresholds: Thresholds) -> Evidence:
     settled, counts = np.full((3, sensors), nan), np.full((len(ROWS), sensors), 0)
     baseline = Baseline(unknown[:outputs], unknown, np.zeros(sensors), settled, none, 0, none)
     findings = Findings(counts, counts > 0, counts[0], 0, 0, np.full(RECENT, 0))
-    return Evidence(
-        np.full(WINDOW * (sensors + outputs + 1), nan),
-        0,
-        baseline,
-        findings,
+    window, outage = (
+        np.full(WINDOW * (sensors + outputs), nan),
         Outage(unknown, counts[0], unknown, False),
     )
+    return Evidence(window, 0, 0.0, baseline, findings, outage)

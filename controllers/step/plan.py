@@ -7,13 +7,11 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.plan.problem import Problem
 from ddmpc.controllers.step.inputs import InputRange, within_limits
-from ddmpc.controllers.step.primitives import Mask, Tolerance, power_of_two_above
+from ddmpc.controllers.step.primitives import Mask, Tolerance, largest_size, power_of_two_above
 from ddmpc.controllers.step.settings import Settings
 
 TOLERANCE = 0.01  # of a margin, which is a statistical estimate and no more accurate than that
-ROUNDING = Tolerance(
-    1e-5, 1e-3
-)  # of a scaled limit: an excess below this is the solver's tolerance
+ROUNDING = Tolerance(1e-5, 1e-3)  # of a scaled limit: a smaller excess is the solver's tolerance
 TOUCHING = 0.01  # likewise: with half a margin, more than a target keeps clear of its margin
 
 
@@ -141,7 +139,7 @@ def pose(problem: Problem, levels: Array, allowed: InputRange, given: Array) -> 
     if problem.has_early_rows:  # these need only be no worse than the last plan would leave them
         headroom = np.maximum(headroom, values[problem.early_at] + problem.unless_early)
     # A power of two, so that the solver seldom has to be told a new price.
-    price = problem.price * power_of_two_above(1 + np.abs(gradient).max())
+    price = problem.price * power_of_two_above(1 + largest_size(gradient))
     lower, upper = allowed.lower, allowed.upper
     return Instance(
         given, gradient, lower, upper, unforced, headroom, cones, margins, price, problem.matrices
@@ -152,7 +150,8 @@ def margins_at(problem: Problem, cones: Array) -> Array:
     """κ·√(hᵀΣh) for each row, which is √(floor + growth·‖cone‖²)."""
     rows = problem.tightening
     if len(cones) == 1:  # all rows share the one cone ‖g‖
-        return np.sqrt(rows.floor + rows.growth * cones[0].dot(cones[0]))
+        cone = cones[0]
+        return np.sqrt(rows.floor + rows.growth * cone.dot(cone))
     return np.sqrt(rows.floor + rows.growth * np.vecdot(cones, cones))
 
 

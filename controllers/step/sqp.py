@@ -14,9 +14,10 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.plan.problem import Problem
 from ddmpc.controllers.qp import Workspace
 from ddmpc.controllers.step.plan import TOLERANCE, Instance, margins_at
-from ddmpc.controllers.step.primitives import TINY, block_products, plus_gram
+from ddmpc.controllers.step.primitives import TINY, block_products, largest_size, plus_gram
 
 STALE = 3.0  # the factor by which the margins' curvature may differ from that in the QP
+SETTLED = 0.01  # of the inputs' deviations in the log: by how much that may make a plan miss
 QUICK_PASSES = 3  # after these the matrices are refreshed at every pass
 PLAIN_PASSES = 12  # and after these the steps are also searched along
 MAX_PASSES = 60
@@ -131,7 +132,7 @@ def at_lower_prices(
 def iterate(
     solver: FastSolver, instance: Instance, warm: Warm, deadline: float
 ) -> tuple[Array, Warm, bool]:
-    """Solve QPs until one has foreseen every margin to within `TOLERANCE`."""
+    """Solve QPs until one has foreseen every margin to within `TOLERANCE`, and is `SETTLED`."""
     problem, qp = solver.problem, solver.qp
     stamp, multipliers, tangent = warm
     lower, upper, price = instance.lower, instance.upper, instance.price
@@ -170,7 +171,9 @@ def iterate(
         weights = per_cone(solver, multipliers * solver.growth / (margins + TINY))
         now, then = 1 + weights.dot(solver.stiffness), 1 + tangent.weights.dot(solver.stiffness)
         stale = now > STALE * then or then > STALE * now
-        if not stale and not np.count_nonzero(np.abs(missed) > TOLERANCE * margins):
+        # A wrong curvature makes the step too short or too long by that share.
+        exact = abs(now - then) * largest_size(step) <= SETTLED * now
+        if exact and not stale and not np.count_nonzero(np.abs(missed) > TOLERANCE * margins):
             return x, Warm(stamp, multipliers, tangent), True
         share = line_search(solver, instance, last, step, moved) if count >= PLAIN_PASSES else 1.0
         cones = last.cones + share * moved

@@ -99,7 +99,6 @@ class Operation(NamedTuple):
         reference: The user's, at the plan's times, flattened.
         scheduled: Whether the reference, a price or a limit is going to change.
         overridden: Whether an input is reported not to follow.
-        novelty: How far a nonlinear model is outside its log, in standard deviations.
     """
 
     u: Array
@@ -108,7 +107,6 @@ class Operation(NamedTuple):
     reference: Array
     scheduled: bool
     overridden: bool
-    novelty: float
 
 
 class Baseline(NamedTuple):

@@ -172,7 +172,7 @@ class Scenario:
     def run(self, compiled):
         """Yields both plans at each step. The Python controller's input goes to the plant."""
         rng, plant, pair = self.rng, self.plant, (self.controller, compiled)
-        self.events, faults = Counter(), self.faults()
+        self.events, self.imprecise, faults = Counter(), [], self.faults()
         history = plant.log(rng.choice([3, 60]), 0.3) if "history" in self.has else None
         for controller in pair:
             controller.reset(history)
@@ -208,6 +208,7 @@ class Scenario:
                 assert normal @ inputs[1] - level < (1e-4 if compiled._precision.single else 1e-10)
             if "on/off" in self.has:
                 assert np.isclose(inputs[1][-1], [low[-1], high[-1]], 1e-6, 0).any()
+            self.imprecise.append(compiled.last_step.imprecise)
             yield self.controller.plan, compiled.plan, *inputs
             command = inputs[0]
             u = command + (k % 45 == 44) * plant.u_unit[self.chosen]  # a manual nudge

@@ -20,7 +20,7 @@ from ddmpc.controllers.export.sources import controller_files
 from ddmpc.controllers.export.translation import TranslatedStep
 from ddmpc.controllers.health.faults import MESSAGES
 from ddmpc.errors import SettingError, collect_warnings
-from tests.export.scenarios import Scenario
+from tests.export.scenarios import STEPS, Scenario
 
 EVENTS = "optimal", "relaxed", "failed", "upper", "rate", "lost", "back-off", "set aside", "held"
 FUNCTIONS = "step", "reset", "report_applied", "set_limits", "set_u_reference", "set_max_iterations"
@@ -127,23 +127,19 @@ def test_both_raise_and_clear_the_same_faults(family, quick_build):
 
 
 @pytest.mark.campaign
-def test_float32_stays_close(quick_build):
-    runs, gaps = list(in_float32()), []
+def test_at_every_step_float32_is_right_or_says_that_it_is_not(quick_build):
+    runs, trusted, relaxed = list(in_float32()), [], 0
     assert len(runs) >= 3
     for scenario, _, steps, _ in runs:
         unit = scenario.plant.u_unit[scenario.chosen]
-        apart = (
-            False  # a plan starts from the last, so two that a relaxed one parted stay so a while
-        )
-        for python, c, u, v in steps:
-            parted = np.abs((python.inputs - c.inputs) / unit).max() > 0.05
-            apart = parted and (apart or python.status != "optimal")
-            if python.status == "optimal":
-                gaps.append(np.nan if apart else np.abs((u - v) / unit).max())
-        assert all(c.status != "failed" or python.status == "failed" for python, c, *_ in steps)
+        for (python, c, u, v), imprecise in zip(steps, scenario.imprecise, strict=True):
+            if not imprecise:
+                trusted.append(np.abs((u - v) / unit).max())
+                relaxed += python.status == "relaxed"
+                assert (c.status == "failed") == (python.status == "failed")
         assert np.mean([c.status == python.status for python, c, *_ in steps]) > 0.9
-    assert np.isnan(gaps).mean() < 0.05 and np.nanmedian(gaps) < 1e-3
-    assert np.nanquantile(gaps, 0.95) < 1e-2 and np.nanmax(gaps) < 0.05
+    assert len(trusted) > 0.6 * STEPS * len(runs) and relaxed > 10
+    assert np.median(trusted) < 1e-3 and np.quantile(trusted, 0.99) < 1e-2 and max(trusted) < 0.05
 
 
 @pytest.mark.campaign
