@@ -14,7 +14,10 @@ NOISE_STD = 0.02
 
 
 def draw_plant(family, rng):
-    """A matrix of discrete transfer functions, each as (numerator, denominator)."""
+    """A matrix of discrete transfer functions, each as (numerator, denominator).
+
+    The family may also name the traits to mix, as in "integrator + dead time".
+    """
 
     def sampled(numerator, denominator, delay=0):
         b, a, _ = scipy.signal.cont2discrete((numerator, denominator), 1)
@@ -23,8 +26,7 @@ def draw_plant(family, rng):
     def lags(*ranges):
         return np.polymul(*([rng.uniform(*ends), 1] for ends in ranges))
 
-    def mixed(count):
-        traits = rng.choice(FAMILIES[1:6], count, replace=False)
+    def mixed(traits):
         w, numerator, denominator = between(0.1, 0.6), [1], lags((3, 15), (1, 5))
         if "integrator" in traits:
             denominator = np.polymul([between(1, 8), 1], [1 / between(0.02, 0.1), 0])
@@ -52,11 +54,13 @@ def draw_plant(family, rng):
         case "integrator":
             return [[sampled([between(0.02, 0.1)], [between(1, 8), 1, 0])]]
         case "two traits":
-            return [[mixed(2)]]
+            return [[mixed(rng.choice(FAMILIES[1:6], 2, replace=False))]]
         case "three traits":
-            return [[mixed(3)]]
+            return [[mixed(rng.choice(FAMILIES[1:6], 3, replace=False))]]
         case "spare input":
             return [[draw_plant(kind, rng)[0][0] for kind in rng.choice(FAMILIES[:5], 2)]]
+        case _ if " + " in family:
+            return [[mixed(family.split(" + "))]]
     delay = (lambda: 0) if family == "coupled" else lambda: rng.integers(0, 11)
     own = [sampled([1], [between(4, 10), 1], delay()) for _ in "ab"]
     cross = [sampled([between(0.3, 0.8)], [between(12, 30), 1], delay()) for _ in "ab"]
