@@ -25,7 +25,7 @@ from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.saved_fit import fit_from, fit_section
 from ddmpc.predictors.window_choice import Length, choose_window
 from ddmpc.screening.analysis import analyse
-from ddmpc.screening.fit_warnings import check_raw_fit
+from ddmpc.screening.fit_warnings import check_dither, check_raw_fit
 from ddmpc.uncertainty import Prediction
 
 if TYPE_CHECKING:
@@ -105,7 +105,7 @@ class Predictor:
         check_log_size(data)
         if not len(data):
             raise DataError("Too little data: the log has no samples.")
-        analysis = analyse(data)
+        check_dither(analysis := analyse(data))
         with single_thread():
             self._start(analysis.data, past, horizon)
         findings = analysis.findings

@@ -10,6 +10,7 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.data import SignalMatrix, Trajectory, Window
 from ddmpc.data.excitation import busiest_stretch
+from ddmpc.data.parts import Part, complete_parts
 from ddmpc.identification.candidates import Traits
 from ddmpc.identification.curvature import Curvature, find_curvature
 from ddmpc.identification.fit import MOST_ROWS, fit_plant
@@ -63,32 +64,32 @@ class Fit:
 
     @cached_property
     def sensors(self) -> SensorNoise:
-        """How much of the errors is the sensors'; none, where the log has too few whole windows."""
+        """How much of the errors is the sensors'; none, where the log has too few whole windows.
+
+        A slow output is judged at its own rate, as the noise of a reading is the same at any.
+        """
         plant, data = self.plant, self.data
         if self.weights is None:
             data = busiest_stretch(data, MOST_ROWS)
-        std = np.linalg.norm(plant.noise_root, axis=1) * plant.output_unit
-        whole = np.flatnonzero(data.missing.mean(axis=0) < 0.02)
-        log = Trajectory(data.u, data.y[:, :1], breaks=data.breaks)
-        if len(whole):
-            log = Trajectory(
-                data.u,
-                data.y[:, whole],
-                input_names=data.input_names,
-                output_names=[data.output_names[k] for k in whole],
-                breaks=data.breaks,
-                missing=data.missing[:, whole],
-            )
-        past, horizon = _SENSOR_WINDOW
-        past = max(past, int(np.nanmax(self.traits.dead_times, initial=0)) + 3)
+        sensors = SensorNoise.unknown(np.linalg.norm(plant.noise_root, axis=1) * plant.output_unit)
         with single_thread():
-            while len(whole) and horizon >= 3:
-                if (past + horizon) * (log.n_inputs + len(whole)) <= _SENSOR_VALUES:
-                    matrix = SignalMatrix(log, past, horizon, weights=self.weights)
-                    if matrix.effective_columns >= 2 * matrix.window.size:
-                        return SensorNoise.of(matrix).among(whole, std)
-                past, horizon = -(-3 * past // 4), 2 * horizon // 3
-        return SensorNoise.unknown(std)
+            for part in complete_parts(data):
+                if (matrix := self._sensor_windows(part)) is not None:
+                    sensors = sensors.with_those(SensorNoise.of(matrix), part.outputs, part.spacing)
+        return sensors
+
+    def _sensor_windows(self, part: Part) -> SignalMatrix | None:
+        """The longest windows of this part that there are enough of, if any."""
+        log, (past, horizon) = part.log, _SENSOR_WINDOW
+        past = max(past, int(np.nanmax(self.traits.dead_times, initial=0) / part.spacing) + 3)
+        weights = None if self.weights is None else self.weights[part.rows]
+        while horizon >= 3:
+            if (past + horizon) * (log.n_inputs + log.n_outputs) <= _SENSOR_VALUES:
+                matrix = SignalMatrix(log, past, horizon, weights=weights)
+                if matrix.effective_columns >= 2 * matrix.window.size:
+                    return matrix
+            past, horizon = -(-3 * past // 4), 2 * horizon // 3
+        return None
 
     @cached_property
     def expectation(self) -> Expectation:

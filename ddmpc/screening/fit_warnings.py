@@ -51,6 +51,16 @@ def fit_warnings(predictor: Fitted) -> list[Finding]:
     return found + (analysis.doubts or faults)
 
 
+def check_dither(analysis: Analysis) -> None:
+    """Raise a `DataError` for a log that shows a controller and not the plant.
+
+    The other doubts only warn: an input that is too plain may be a measured disturbance.
+    """
+    for doubt in analysis.doubts:
+        if doubt.code == "feedback.undithered":
+            raise DataError(f"{doubt} {_ANYWAY}")
+
+
 def check_raw_fit(analysis: Analysis, window: Window, gain: Array) -> None:
     """Raise a `DataError` for a fit on a raw signal matrix that feedback biases, or that diverges.
 

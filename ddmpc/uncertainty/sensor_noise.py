@@ -57,12 +57,13 @@ class SensorNoise:
         """Sensors whose noise is at most `std`, and is not told from the plant's."""
         return cls(std, 0 * std, 0 * std, np.ones(len(std)), 0.0)
 
-    def among(self, outputs: np.ndarray, std: Array) -> Self:
-        """These sensors as the `outputs` of a larger plant, whose others are `unknown`."""
-        whole = self.unknown(std.copy())
-        for name in ("std", "white", "wander", "wander_time"):
-            getattr(whole, name)[outputs] = getattr(self, name)
-        return replace(whole, precision=self.precision)
+    def with_those(self, others: Self, outputs: list[int], spacing: float) -> Self:
+        """These sensors, with `others` as the `outputs`, which are read once in `spacing` rows."""
+        fields = {n: getattr(self, n).copy() for n in ("std", "white", "wander", "wander_time")}
+        for name, values in fields.items():
+            values[outputs] = getattr(others, name)
+        fields["wander_time"][outputs] *= spacing
+        return replace(self, **fields, precision=max(self.precision, others.precision))
 
     def split(self, error_model: Errors) -> Errors:
         """Move the sensor noise from `fixed` to `sensor`, in a model learnt for measured outputs.

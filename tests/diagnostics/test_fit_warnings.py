@@ -17,18 +17,11 @@ PLANT = [[([0, 0.1], [1, -0.9])]]
 
 
 @pytest.mark.parametrize("kind", [ddmpc.MinMSEPredictor, ddmpc.CausalPredictor])
-@pytest.mark.parametrize(
-    ("make", "settings", "words"),
-    [
-        (logs.fixed_set_point, {}, "shows the controller"),
-        (logs.noisy_sines, {}, "not persistently exciting"),
-    ],
-)
-def test_a_loaded_predictor_repeats_what_its_fit_said(kind, make, settings, words, tmp_path):
+def test_a_loaded_predictor_repeats_what_its_fit_said(kind, tmp_path):
     with collect_warnings() as said:
-        predictor = kind(make(PLANT, np.random.default_rng(0)).log, 3, 6, **settings)
+        predictor = kind(logs.noisy_sines(PLANT, np.random.default_rng(0)).log, 3, 6)
     predictor.save(tmp_path / "p.ddmpc")
-    assert any(words in message for message in said)
+    assert "excitation.sines" in [finding.code for finding in said]
     assert fit_warnings(ddmpc.Predictor.load(tmp_path / "p.ddmpc")) == said
 
 

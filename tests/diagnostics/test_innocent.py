@@ -75,8 +75,11 @@ def test_a_loop_at_a_fixed_set_point_shows_only_its_controller(seed, limit):
     log = Trajectory(*np.round(rows, 2).T)
     result = ddmpc.diagnose(log)
     assert result.feedback and result.verdict == "unusable"
-    with pytest.warns(DDMPCWarning, match="under feedback"):
+    with pytest.raises(ddmpc.DataError, match=r"shows the controller.*unscreened"):
         ddmpc.MinMSEPredictor(log)
+    with ddmpc.screening.unscreened():
+        predictor = ddmpc.MinMSEPredictor(log)
+    assert [finding.code for finding in fit_warnings(predictor)] == ["feedback.undithered"]
 
 
 def test_a_raw_matrix_is_refused_where_feedback_biases_it():
