@@ -8,8 +8,8 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.health.plausible import gains
 from ddmpc.errors import Finding
-from ddmpc.screening.findings import quoted
 from ddmpc.screening.fit_warnings import inputs_under_feedback
+from ddmpc.screening.wording import quoted
 
 _USEFUL = 0.9  # of the error of "it stays put": chance alone gets a few per cent below 1
 _SHAKING = 0.5  # of an input's deviation in the log: moves this large are as rough as the test was

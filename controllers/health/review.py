@@ -29,8 +29,8 @@ from ddmpc.data.excitation import has_two_levels
 from ddmpc.errors import Finding
 from ddmpc.predictors import Predictor
 from ddmpc.predictors.nonlinear.advice import recommendation
-from ddmpc.screening.findings import duration, quoted
 from ddmpc.screening.fit_warnings import fit_warnings
+from ddmpc.screening.wording import duration, quoted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,8 @@ from ddmpc.data import Trajectory
 from ddmpc.errors import Finding
 from ddmpc.identification.lags import varies
 from ddmpc.screening.excitation import CLOSE, likeness
-from ddmpc.screening.findings import by_channel, quoted
 from ddmpc.screening.historian import clipping_levels
+from ddmpc.screening.wording import by_channel, quoted
 
 _FEW_MOVES = 25
 _COPY = 0.01  # the share of an input's standard deviation that the others do not account for

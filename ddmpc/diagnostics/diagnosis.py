@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import textwrap
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -27,7 +26,7 @@ from ddmpc.diagnostics.linearity import actuator_findings, clipped, untested
 from ddmpc.diagnostics.response import effect_findings, speed_finding, time_constant
 from ddmpc.diagnostics.stored_rate import repair_at_stored_rate
 from ddmpc.diagnostics.trial import TRAINING_SHARE, drifting, trial_findings, would_control
-from ddmpc.errors import DataError, DDMPCWarning, ExcitationError, Finding, Ranges
+from ddmpc.errors import DataError, ExcitationError, Finding, Ranges, collect_warnings
 from ddmpc.identification.curvature import find_curvature
 from ddmpc.identification.feedback import Feedback
 from ddmpc.linalg import single_thread
@@ -35,8 +34,8 @@ from ddmpc.predictors import MinMSEPredictor, Predictor
 from ddmpc.predictors.nonlinear.advice import recommendation
 from ddmpc.predictors.window_choice import Length
 from ddmpc.screening.analysis import Analysis, analyse, shows_the_controller, vouch_for
-from ddmpc.screening.findings import quoted
 from ddmpc.screening.repair import Repair, is_long_enough
+from ddmpc.screening.wording import quoted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -176,8 +175,7 @@ def diagnose(
         raise DataError("The log has no rows.")
     check_log_size(data)
     # The findings say in their own words what the predictors would warn of.
-    with single_thread(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DDMPCWarning)
+    with single_thread(), collect_warnings():
         _log.info("Looking for damage")
         damage, rate = repair_at_stored_rate(data, as_count(every, "every"), exclude)
         sound = vouch_for(damage.data) if damage.data is not damage.log else damage.log

@@ -7,7 +7,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
-from ddmpc.screening.findings import by_channel, duration, quoted
+from ddmpc.screening.wording import by_channel, duration, quoted
 
 _HOLDS = 80  # draws, so at least half as many moves
 _LEAST_SAMPLES = 600

@@ -16,7 +16,7 @@ from ddmpc.data import Trajectory
 from ddmpc.errors import Finding
 from ddmpc.identification.lags import EXACT, Lags, regress
 from ddmpc.linalg import triangular
-from ddmpc.screening.findings import Rows, as_ranges, named_rows, quoted
+from ddmpc.screening.wording import Rows, as_ranges, named_rows, quoted
 
 _DEGREE = 5  # of the polynomial that stands for any smooth curve
 _AHEAD = 10  # samples

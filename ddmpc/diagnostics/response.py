@@ -7,7 +7,7 @@ import numpy as np
 from ddmpc.errors import Finding
 from ddmpc.identification.autoregression import Autoregression, rise_time
 from ddmpc.identification.lags import Lags, Residual, f_test, unexplained
-from ddmpc.screening.findings import Rows, duration, quoted
+from ddmpc.screening.wording import Rows, duration, quoted
 
 _SIGNIFICANCE = 1e-3
 _LONGEST = 2000  # steps of the step response

@@ -10,8 +10,8 @@ from ddmpc.data import Trajectory
 from ddmpc.data.rows import downsample, kept_rows
 from ddmpc.errors import Finding
 from ddmpc.screening import analyse
-from ddmpc.screening.findings import as_ranges
 from ddmpc.screening.repair import Repair, repair
+from ddmpc.screening.wording import as_ranges
 
 _NEARLY_ALL = 0.9
 

@@ -11,7 +11,7 @@ from ddmpc.diagnostics.held_out import Validation, validate
 from ddmpc.errors import Finding
 from ddmpc.identification.lags import EXACT, Mask
 from ddmpc.predictors import Predictor
-from ddmpc.screening.findings import by_channel, quoted
+from ddmpc.screening.wording import by_channel, quoted
 from ddmpc.uncertainty.radius import CalibratedRadius
 
 TRAINING_SHARE = 0.7

@@ -3,7 +3,7 @@
 | module | job |
 |---|---|
 | `analysis` | all that is known of a log, worked out once |
-| `findings` | the wording of rows, names and times |
+| `wording` | rows, names and times in words |
 | `residuals` | an ARX model that damage does not bend, and its one-step errors |
 | `spikes` | placeholders, spikes and a bad last sample |
 | `historian` | outputs that are held, interpolated or frozen |

@@ -22,8 +22,8 @@ from ddmpc.identification.feedthrough import error_ahead, moves_within_the_row
 from ddmpc.identification.lags import Lags, order_beyond_dead_time
 from ddmpc.linalg import single_thread
 from ddmpc.screening.excitation import hidden_by_noise
-from ddmpc.screening.findings import quoted
 from ddmpc.screening.repair import Repair, is_long_enough, repair
+from ddmpc.screening.wording import quoted
 
 T = TypeVar("T")
 

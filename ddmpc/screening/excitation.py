@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ddmpc.arguments import Array
 from ddmpc.errors import Finding
 from ddmpc.identification.lags import EXACT, Lags, f_test, regress, unexplained, varies
-from ddmpc.screening.findings import quoted
+from ddmpc.screening.wording import quoted
 
 _SPAN, _ENOUGH_WINDOWS = 64, 5000  # samples in a window over which an input's variety is judged
 _FEW_DIRECTIONS = 16  # of the `_SPAN`; each sine takes two

@@ -12,8 +12,8 @@ from ddmpc.identification.feedback import detect_feedback
 from ddmpc.identification.lags import Lags, varies
 from ddmpc.linalg import single_thread
 from ddmpc.screening.analysis import Analysis, analyse, shows_the_controller
-from ddmpc.screening.findings import quoted
 from ddmpc.screening.repair import is_long_enough
+from ddmpc.screening.wording import quoted
 
 _BIASED = 0.25  # of the largest step response; a gain margin of 1.3 would be used up
 # Errors in standard deviations of an output: within one horizon, and along a chain of them.

@@ -8,8 +8,8 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.identification.lags import EXACT, Mask, robust_std
-from ddmpc.screening.findings import Rows
 from ddmpc.screening.residuals import RobustARX
+from ddmpc.screening.wording import Rows
 
 _ENOUGH_STORED = 15  # stored values, to speak of a rate
 _NEARLY_ALL = 0.9

@@ -10,10 +10,10 @@ from ddmpc.data.parts import Part, complete_part, complete_parts
 from ddmpc.data.rows import kept_rows, leave_out
 from ddmpc.errors import Finding, Ranges, Severity
 from ddmpc.identification.lags import Mask, order_beyond_dead_time
-from ddmpc.screening.findings import Rows, as_ranges, named_rows
 from ddmpc.screening.historian import find_bridged, find_frozen, find_storage, long_runs
 from ddmpc.screening.residuals import RobustARX
 from ddmpc.screening.spikes import find_input_spikes, find_placeholders, find_spikes
+from ddmpc.screening.wording import Rows, as_ranges, named_rows
 
 _SAMPLES_PER_CHANNEL = 20  # below this there is nothing to analyse
 _LEAVE_OUT = "Leave that out."

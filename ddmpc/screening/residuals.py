@@ -7,7 +7,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.identification.autoregression import Autoregression
 from ddmpc.identification.lags import EXACT, Lags, Mask, robust_std
-from ddmpc.screening.findings import Rows
+from ddmpc.screening.wording import Rows
 
 _OUTLIER = 8  # standard deviations; real noise has heavier tails than a Gaussian
 _HARMLESS = 0.02  # of an output's standard deviation

@@ -6,8 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.identification.lags import Mask, f_test, robust_std, unexplained
-from ddmpc.screening.findings import as_ranges
 from ddmpc.screening.residuals import RobustARX
+from ddmpc.screening.wording import as_ranges
 
 _MANY_LEVELS = 10
 _REACH = 10  # samples within which an output answers a large move

@@ -1,17 +1,13 @@
 """The few lines of Python that read a checked log and build a controller on it."""
 
 import argparse
-import inspect
-import re
-from typing import Any
 
 import numpy as np
 
 from ddmpc.arguments import Array
-from ddmpc.cli.check.reading import as_columns
+from ddmpc.cli.check.reading import as_columns, as_key, given_options
 from ddmpc.diagnostics import Diagnosis
-from ddmpc.logs import read_log
-from ddmpc.screening.findings import as_exclude
+from ddmpc.screening.wording import as_exclude
 
 
 def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
@@ -19,7 +15,7 @@ def program(diagnosis: Diagnosis, args: argparse.Namespace) -> str | None:
     data, measured = diagnosis.data, list(diagnosis.disturbances)
     if diagnosis.verdict_after_remedy == "unusable" or not diagnosis.predictor:
         return None
-    options = _reading_options(args) | {"every": diagnosis.every}
+    options = given_options(args) | {"every": diagnosis.every}
     if diagnosis.every != args.every:  # The rows that the user named have new numbers.
         options["exclude"] = as_exclude(diagnosis.left_out) if args.exclude else []
     given = [
@@ -66,22 +62,9 @@ def rate_flags(diagnosis: Diagnosis, args: argparse.Namespace) -> str:
 def _keys(words: list[str], names: tuple[str, ...]) -> list[str | int]:
     """The columns as `read_log` takes them. A number is an index, unless it was found as a name."""
     columns = as_columns(words, names)
-    return [word if word == name else _key(word) for word, name in zip(columns, names, strict=True)]
-
-
-def _key(word: str) -> str | int:
-    return int(word) if re.fullmatch(r"\s*-?[0-9]+\s*", word) else word
-
-
-def _reading_options(args: argparse.Namespace) -> dict[str, Any]:
-    keywords = inspect.signature(read_log).parameters.values()
-    names = [p.name for p in keywords if p.kind is p.KEYWORD_ONLY]
-    options = {name: value for name in names if (value := getattr(args, name, None)) is not None}
-    if args.time:
-        options["time"] = None if args.time[0].lower() == "none" else list(map(_key, args.time))
-    if args.sheet:
-        options["sheet"] = _key(args.sheet)
-    return options
+    return [
+        word if word == name else as_key(word) for word, name in zip(columns, names, strict=True)
+    ]
 
 
 def _range(signals: Array) -> str:

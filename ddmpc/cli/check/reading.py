@@ -2,12 +2,11 @@
 
 import argparse
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 from ddmpc import Trajectory, read_log
-from ddmpc.errors import ColumnError, DataError, DDMPCWarning
+from ddmpc.errors import ColumnError, DataError, collect_warnings
 
 _OPTIONS = {
     "time_unit": "of a numeric time column: ns, us, ms, s, min, h or d",
@@ -87,7 +86,7 @@ def as_columns(words: list[str], names: tuple[str, ...]) -> list[str]:
             rest = names[len(columns) :]
             stem = "".join(rest[:1]).removesuffix("[0]")
             matrix = [name for k, name in enumerate(rest) if name == f"{stem}[{k}]"]
-            single = isinstance(_key(part), int) or part.endswith("]") or not matrix
+            single = isinstance(as_key(part), int) or part.endswith("]") or not matrix
             columns += [part] if single else [f"{part}[{k}]" for k in range(len(matrix))]
         if len(columns) == len(names):
             break
@@ -103,18 +102,21 @@ def _read_if_found(
         return None
 
 
-def _read(args: argparse.Namespace, inputs: Any, outputs: Any) -> tuple[Trajectory, list[str]]:
-    options = {name: getattr(args, name) for name in (*_OPTIONS, "dayfirst", "every", "exclude")}
+def given_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `read_log` that the flags give, in its own terms."""
+    names = *_OPTIONS, "dayfirst", "every", "exclude"
+    options = {name: value for name in names if (value := getattr(args, name)) is not None}
     if args.time:
-        options["time"] = None if args.time[0].lower() == "none" else list(map(_key, args.time))
+        options["time"] = None if args.time[0].lower() == "none" else list(map(as_key, args.time))
     if args.sheet:
-        options["sheet"] = _key(args.sheet)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DDMPCWarning)
-        data = read_log(args.log, inputs, outputs, **options)
-    return _named_apart(data), [
-        _in_flags(str(w.message)) for w in caught if w.category is DDMPCWarning
-    ]
+        options["sheet"] = as_key(args.sheet)
+    return options
+
+
+def _read(args: argparse.Namespace, inputs: Any, outputs: Any) -> tuple[Trajectory, list[str]]:
+    with collect_warnings() as notes:
+        data = read_log(args.log, inputs, outputs, **given_options(args))
+    return _named_apart(data), [*map(_in_flags, notes)]
 
 
 def _named_apart(data: Trajectory) -> Trajectory:
@@ -131,10 +133,11 @@ def _named_apart(data: Trajectory) -> Trajectory:
 
 
 def _keys(words: list[str]) -> list[str | int]:
-    return [_key(part) for word in words for part in word.split(",") if part.strip()]
+    return [as_key(part) for word in words for part in word.split(",") if part.strip()]
 
 
-def _key(word: str) -> str | int:
+def as_key(word: str) -> str | int:
+    """A whole number is an index, and anything else a name."""
     return int(word) if re.fullmatch(r"\s*-?[0-9]+\s*", word) else word
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ddmpc.cli.check.program import is_damaged, program, rate_flags
 from ddmpc.cli.console import printable
 from ddmpc.diagnostics.diagnosis import Diagnosis
-from ddmpc.screening.findings import duration
+from ddmpc.screening.wording import duration
 
 _COLOURS = {"ok": "green", "warning": "yellow", "problem": "red"}
 _VERDICTS = {

@@ -20,7 +20,7 @@ from ddmpc.predictors.min_mse import MinMSEPredictor
 from ddmpc.predictors.model import LinearModel
 from ddmpc.predictors.nonlinear.forecaster import Forecaster
 from ddmpc.predictors.nonlinear.saving import forecaster_from, section_of
-from ddmpc.screening.findings import quoted
+from ddmpc.screening.wording import quoted
 from ddmpc.uncertainty.noise.window import WindowNoise
 
 _log = logging.getLogger(__name__)
