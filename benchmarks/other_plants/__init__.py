@@ -1,6 +1,6 @@
 """The default controller on plants from other packages and from practice."""
 
-from benchmarks.other_plants import awkward, equations, packages
+from benchmarks.other_plants import awkward, equations, fresh, packages
 
 FIRST = {
     make.__name__: make
@@ -37,3 +37,14 @@ AWKWARD = {
     )
 }
 PLANTS = FIRST | AWKWARD
+FRESH = {
+    make.__name__: make
+    for make in (
+        fresh.blood_glucose,
+        fresh.anaesthesia,
+        fresh.greenhouse,
+        fresh.ship_positioning,
+        fresh.lane_change,
+        fresh.flying_wing,
+    )
+}

@@ -3,7 +3,7 @@
 Each run has a log of its own, and then a step toward a reference that lies beyond an output limit.
 Errors are medians over the runs, as shares of the step. docs/other-plants.md gives the method.
 
-Usage: python -m benchmarks.other_plants [--runs 10] [--seed 0] [--nonlinear] [plant ...]
+Usage: python -m benchmarks.other_plants [--runs 10] [--seed 0] [--nonlinear] [--fresh] [plant ...]
 """
 
 import argparse
@@ -12,7 +12,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import ddmpc
-from benchmarks.other_plants import AWKWARD, FIRST, PLANTS
+from benchmarks.other_plants import AWKWARD, FIRST, FRESH, PLANTS
 from benchmarks.other_plants.packages import Missing
 from benchmarks.other_plants.rivals import tuned
 from benchmarks.other_plants.scores import passed
@@ -27,7 +27,7 @@ COLUMNS = (
 def row(name, seeds, kind):
     """The plant's line of the table, and for each run whether it passed, warned, had a finding."""
     try:
-        case = PLANTS[name]()
+        case = (PLANTS | FRESH)[name]()
     except Missing as command:
         return f"| {name} | skipped: `{command}` |", np.zeros((0, 3), bool)
     trials, rivals = [default_trial(case, seed, kind=kind) for seed in seeds], tuned(case)
@@ -72,12 +72,14 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="of the first run")
     parser.add_argument("--workers", type=int, default=-1, help="by default one per core")
     parser.add_argument("--nonlinear", action="store_true", help="with NonlinearPredictor")
+    parser.add_argument("--fresh", action="store_true", help=f"instead, {', '.join(FRESH)}")
     arguments = parser.parse_args()
-    if unknown := set(arguments.plants) - set(PLANTS):
-        parser.error(f"no plant {sorted(unknown)}; choose from {', '.join(PLANTS)}")
+    plants = FRESH if arguments.fresh else PLANTS
+    if unknown := set(arguments.plants) - set(plants):
+        parser.error(f"no plant {sorted(unknown)}; choose from {', '.join(plants)}")
     seeds = range(arguments.seed, arguments.seed + arguments.runs)
     print(f"| {COLUMNS.replace(',', ' |')} |\n|" + "---|" * len(COLUMNS.split(",")))
-    names, verdicts = arguments.plants or PLANTS, {}
+    names, verdicts = arguments.plants or plants, {}
     kind = ddmpc.NonlinearPredictor if arguments.nonlinear else ddmpc.MinMSEPredictor
     rows = Parallel(arguments.workers, return_as="generator")(
         delayed(row)(n, seeds, kind) for n in names
@@ -86,7 +88,7 @@ def main():
         verdicts[name] = runs
         print(line, flush=True)
     print()
-    for label, group in {"First": FIRST, "Awkward": AWKWARD, "All": PLANTS}.items():
+    for label, group in {"First": FIRST, "Awkward": AWKWARD, "All": plants}.items():
         if runs := [verdicts[name] for name in names if name in group]:
             print(summary(label, runs))
 
