@@ -16,7 +16,6 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.plan.input_limits import InputLimits
 
 OVERRIDDEN, FOLLOWED = 3, 0.2  # an input is overridden once it made under a fifth of so many moves
-OBEYED = 0.01  # of its deviation in the log: an input this near its command has followed
 PLAY = 0.03  # of the span between its bounds: a positioner's error, or half a step of 5%
 USUAL_SPAN = 5.0  # of its deviation in the log, for an input that has no bounds
 SINGLE_PRECISION = 1e-6  # relative; that of a command in a PLC
@@ -127,7 +126,7 @@ def judged(
     beside = near and not (trusted or matches or on_off)
 
     expected = command + last.offset
-    follows = FOLLOWED * abs(expected - before) <= move or abs(applied - expected) <= OBEYED * scale
+    follows = FOLLOWED * abs(expected - before) <= move or abs(applied - expected) <= rounding
     ignored = 0 if follows else min(last.ignored + (not beside), OVERRIDDEN)
     return Actuator(gap, offset * beside, exact if as_asked else last.exact, beside, ignored)
 

@@ -12,7 +12,6 @@ from ddmpc.controllers.step.primitives import precise
 
 RATE = 0.1  # η. With the offset, a violation adds half the error's deviation and a tenth of q
 GRACE = 2 * RATE  # of the offset: the first two violations may be chance, and add no back-off
-NEGLIGIBLE = 1e-4  # of the offset: a smaller excess is the solver's tolerance
 # The mean square spans 30 samples. With fewer, the ceiling sags between two swings of a drift; with
 # more, the back-off outlasts a load step by hundreds of samples.
 AVERAGING = 1 / 30
@@ -128,7 +127,7 @@ def backed_off(
     excess = value - level - (1 - sqrt(own_share)) * error
     if asked or excess > 0:
         c, ceiling = limit.offset, limit.ceiling * sqrt(square)
-        violated = NEGLIGIBLE * c < excess < EXPLAINED * ceiling
+        violated = 0 < excess < EXPLAINED * ceiling
         asked = max((asked + c) * exp(RATE * (violated - risk)) - c, 0.0)
         asked = min(asked, GRACE * c + ceiling * (CREDIT if square > limit.usual else 1.0))
         back_off = min(max(asked - GRACE * c, 0.0), ceiling)

@@ -22,7 +22,7 @@ class Residuals(NamedTuple):
         misses, jumps: How many of the block's innovations are outliers at 95%, and how many of
             their changes from one sample to the next.
         bias, power: The mean and the mean square of the block's innovations.
-        regularity: Their largest autocorrelation in the window, at lags of one to three samples.
+        regularity: Their largest autocorrelation in the window, at lags of one to four samples.
         lasting: The share of their variance that lies in the later half of the window.
     """
 
@@ -60,7 +60,8 @@ def residuals(readings: Array, innovations: Array, last_reading: Array, miss: fl
     s = (innovations - innovations.sum(axis=0) / WINDOW).T
     energy = np.maximum(np.vecdot(s, s), 1.0)
     lag_1, lag_2 = np.vecdot(s[:, 1:], s[:, :-1]), np.vecdot(s[:, 2:], s[:, :-2])
-    lag_3 = np.vecdot(s[:, 3:], s[:, :-3])
+    lag_3, lag_4 = np.vecdot(s[:, 3:], s[:, :-3]), np.vecdot(s[:, 4:], s[:, :-4])
+    products = np.concatenate((lag_1, lag_2, lag_3, lag_4)).reshape(4, -1)
     return Residuals(
         seen=count > 0,
         repeats=(block == readings[-BLOCK - 1 : -1]).any(axis=0),
@@ -71,6 +72,6 @@ def residuals(readings: Array, innovations: Array, last_reading: Array, miss: fl
         jumps=(np.abs(e - before) > sqrt(2) * miss).sum(axis=0),
         bias=e.sum(axis=0) / np.sqrt(BLOCK * divisor),
         power=(e * e).sum(axis=0) / divisor,
-        regularity=np.maximum(np.maximum(np.abs(lag_1), np.abs(lag_2)), np.abs(lag_3)) / energy,
+        regularity=np.abs(products).max(axis=0) / energy,
         lasting=np.vecdot(s[:, HALF:], s[:, HALF:]) / energy,
     )

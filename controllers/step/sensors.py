@@ -7,7 +7,9 @@ from ddmpc.controllers.estimator.matrices import NEAR
 from ddmpc.controllers.step.primitives import HUGE, MOST
 
 CONFIRMATIONS = 3  # two equal glitches in a row are common
-FADING = 0.9  # of the memory of large innovations, per sample
+# Of the memory of large innovations, per sample. With none, a model that misses each large move has
+# the true reading after it set aside.
+FADING = 0.9
 # In the log's standard deviations: the furthest first reading that needs no confirmation, and the
 # largest jump of all.
 FAR, IMPOSSIBLE = 1e3, 1e9

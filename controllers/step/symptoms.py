@@ -30,7 +30,7 @@ MISSES = 3  # in a block; at 95%, chance gives as many once in 90 blocks
 BIAS = 0.75  # the mean of a block's innovations, in their deviations: 2.4 standard errors
 LIVELY = 0.1  # of the expected variance: smaller innovations are those of a sensor with no noise
 POWER = 2.0  # the least mean square of the innovations in a swing, in variances
-REGULAR = 0.7  # and their least autocorrelation, which a sinusoid has at one of three lags
+REGULAR = 0.7  # and their least autocorrelation, which a sinusoid has at one of four lags
 LASTING = 1 / 3  # half the variance that the earlier half had is a resonance ringing out
 LOADED = 0.5  # of the log's deviations: a load that the model's own error does not explain
 # An error below this share of its running mean over eight blocks is closing. That excuses a loop

@@ -3,6 +3,7 @@ import pytest
 
 import ddmpc
 from benchmarks import accuracy
+from benchmarks.plants import Simulator, draw_plant, open_loop_log
 from ddmpc.controllers import StochasticMPC
 from ddmpc.controllers.qp import SolverFailure, WarmQP
 from ddmpc.controllers.step import sqp
@@ -138,3 +139,21 @@ class TestDAQPTraps:
         qp.set_price(2.0)
         x, _ = qp.solve(np.array([-20.0]), np.full(2, -np.inf), np.array([np.inf, 1]))
         assert x[0] == pytest.approx(20 / 22)  # 4x − 20 + 3·2·(1 + (3x − 1)) = 0
+
+
+def test_a_stale_curvature_leaves_no_input_short_of_the_optimum():
+    rng = np.random.default_rng(0)
+    plant = draw_plant("lag", rng)
+    predictor = ddmpc.CausalPredictor(open_loop_log(plant, rng, 300))
+    fast, exact = (
+        StochasticMPC(predictor, u_bounds=(-3, 3), y_bounds=(None, 1), solver=solver)
+        for solver in ("daqp", "cvxpy")
+    )
+    simulator, gaps = Simulator(plant, 160), []
+    for k in range(160):
+        y, reference = simulator.y + 0.02 * rng.normal(), [1.3, 0, 2, 0.5][k // 40]
+        u = exact.act(y, reference)
+        gaps.append(np.abs(fast.act(y, reference) - u).max())
+        fast.report_applied(u, commanded=u)
+        simulator.step(u + 0.4 * (k % 40 > 20))
+    assert max(gaps) < 0.08

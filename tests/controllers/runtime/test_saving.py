@@ -12,7 +12,7 @@ from ddmpc import DataError, MinMSEPredictor, storage
 from ddmpc.controllers import Adaptation, StochasticMPC
 from tests.support import lag_loop, lag_predictor
 
-SAMPLE = Path(__file__).with_name("format_1.ddmpc")
+SAMPLE = Path(__file__).parents[1] / "format_1.ddmpc"
 CASES = {
     "default": {"Q": None, "R": None},
     "no observer": {"R": None, "disturbance_observer": False},

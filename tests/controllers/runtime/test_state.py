@@ -1,6 +1,4 @@
-"""References, standing limits, pauses and read-backs: nothing is lost or lifted in silence."""
-
-from functools import cache
+"""References, standing limits and pauses: nothing is lost or lifted in silence."""
 
 import numpy as np
 import pytest
@@ -9,37 +7,7 @@ from scipy.signal import lfilter
 import ddmpc
 from ddmpc import SettingError, Trajectory
 from ddmpc.controllers import Adaptation, StochasticMPC
-from ddmpc.errors import collect_warnings
-
-
-@cache
-def oven(seed=0):
-    """y⁺ = 0.9 y + 0.1 u, logged about 50."""
-    rng = np.random.default_rng(seed)
-    u = rng.uniform(20, 80, 80).repeat(6)
-    y = 50 + lfilter([0, 0.1], [1, -0.9], u - 50) + rng.normal(0, 0.05, len(u))
-    return ddmpc.MinMSEPredictor(Trajectory(u, y), 4, 10)
-
-
-def make(**options):
-    return StochasticMPC(oven(), **{"u_bounds": (0, 100)} | options)
-
-
-def drive(controller, steps, reference=None, valve=None, y=50.0, **first):
-    """The commands and the outputs. A `valve` is a function of the command, and is read back."""
-    rng, commands, outputs = np.random.default_rng(1), [], []
-    for k in range(steps):
-        with collect_warnings():
-            (u,) = controller.act(y + rng.normal(0, 0.05), reference, **(first if not k else {}))
-        commands.append(u)
-        if valve:
-            controller.report_applied(u := valve(u))
-        outputs.append(y := 0.9 * y + 0.1 * u)
-    return np.array(commands), np.array(outputs)
-
-
-def at_rest(u, y):
-    return Trajectory(np.asarray(u, float), np.full(len(u), float(y)))
+from tests.controllers.oven import at_rest, drive, make, oven
 
 
 def test_the_reference_outlasts_a_reset_and_a_file_and_so_does_the_lack_of_one(tmp_path):
@@ -122,54 +90,6 @@ def test_eight_on_off_inputs_have_no_more_ways_to_switch_than_one():
 def test_an_endless_minimum_run_is_refused():
     with pytest.raises(SettingError, match="at most 100,000"):
         make(on_off=[0], min_run=10**9)
-
-
-VALVES = {
-    "1% high": lambda u: u + 1,
-    "4% high": lambda u: u + 4,
-    "3% low": lambda u: u - 3,
-    "whole percents": round,
-    "5% too much": lambda u: 1.05 * u,
-}
-
-
-@pytest.mark.parametrize("rate", [0.2, np.inf])
-@pytest.mark.parametrize("valve", VALVES)
-def test_a_valve_that_reads_back_beside_its_command_is_controlled(valve, rate):
-    controller = make(du_bounds=(-rate, rate))
-    commands, y = drive(controller, 150, 55.5, VALVES[valve])
-    assert np.abs(y[-30:] - 55.5).max() < 0.25 and not controller.overridden
-    assert np.abs(np.diff(commands[3:])).max() <= rate + 1e-9
-
-
-def test_a_read_back_that_lags_leaves_the_command_calm():
-    position = [50.0]
-
-    def valve(u):
-        position.append(0.8 * position[-1] + 0.2 * u)
-        return position[-1]
-
-    commands, y = drive(make(du_bounds=(-0.4, 0.4)), 150, 56.5, valve)
-    assert np.abs(y[-30:] - 56.5).max() < 0.05 and np.ptp(commands[-30:]) < 0.2
-
-
-@pytest.mark.parametrize("rate", [0.2, 5])
-def test_an_override_is_named_and_the_hand_back_keeps_the_rate_limit(rate):
-    controller = make(du_bounds=(-rate, rate))
-    y = drive(controller, 10, 60, float)[1][-1]
-    commands, y = drive(controller, 30, 60, lambda u: 30.0, y)
-    assert controller.overridden == ("u0",) and np.abs(commands[1:] - 30).max() <= rate + 1e-9
-    drive(controller, 2, 60, float, y[-1])
-    assert not controller.overridden
-
-
-def test_a_command_that_was_never_sent_is_not_built_upon():
-    controller = make(du_bounds=(-0.2, 0.2))
-    controller.take_over(50, 50)
-    for _ in range(8):
-        assert controller.act(50, 60) == pytest.approx(50.2)
-        controller.report_applied(50, commanded=50)
-    assert not controller.overridden
 
 
 def test_what_is_inherited_is_what_was_learnt_and_no_setting():

@@ -2,6 +2,7 @@
 
 import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -213,7 +214,7 @@ def test_a_saved_or_pickled_run_goes_on(tmp_path):
 
 def test_the_sample_file_opens():
     """It was saved on `Valve`. Never write this file anew."""
-    controller = StochasticMPC.load(__file__.replace("test_nonlinear.py", "nonlinear.ddmpc"))
+    controller = StochasticMPC.load(Path(__file__).parents[1] / "nonlinear.ddmpc")
     assert np.abs(Valve(0).follow(controller, 2.0, 40)[15:] - 2).max() < 0.03
 
 
