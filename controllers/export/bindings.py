@@ -1,7 +1,6 @@
 """How the translator calls each of the step's primitives, in c/algebra.c and c/workspace.c."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -55,8 +54,10 @@ def _largest_size(frame: Frame, v: Value) -> Value:
 def _plus_gram(frame: Frame, base: Value, rows: Value, weights: Value) -> Value:
     count, size = rows.shape
     require(base.shape == (size, size) and weights.shape == (count,), "the shapes do not fit")
-    # A Hessian is the largest thing in a step, so the result of an inner call is added to in place.
-    total = base if base.name == "GRAM" else replace(frame.put(base, frame.temporary), name="GRAM")
+    # A Hessian is the largest thing in a step. So it borrows the memory of the QP's rows, which
+    # `_load` fills only afterwards, and the result of an inner call is added to in place.
+    frame.uses_workspace = True
+    frame.copy(total := variable("workspace->rows", base.type), base)
     if rows.is_known:
         _call(frame, "add_table_gram", total, frame.program.table(rows), weights)
     else:

@@ -42,7 +42,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
 
 def plus_gram(base: Array, rows: Array, weights: Array) -> Array:
-    """base + rowsᵀ·diag(weights)·rows."""
+    """base + rowsᵀ·diag(weights)·rows. In C it lasts only as the Hessian of `Workspace.load`."""
     weighed = weights != 0
     return base + (rows[weighed].T * weights[weighed]) @ rows[weighed]
 

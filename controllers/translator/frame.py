@@ -1,8 +1,8 @@
 """The lines and the memory of one C function.
 
 Numbers are C variables. Arrays and records lie in scratch memory that the caller provides: first
-the named ones, then the temporaries of the current statement, then the frames of the functions
-that this one calls. Nothing recurses and all shapes are fixed, so the total is known beforehand.
+the named ones, then the temporaries of the current statement, then the frame of any function
+that it calls. Nothing recurses and all shapes are fixed, so the total is known beforehand.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,13 +31,13 @@ class Frame:
     """A function while it is written.
 
     Attributes:
-        named, spare, deeper: The bytes of each part of its scratch memory.
+        named, spare: The bytes of each part of its scratch memory.
         uses_workspace: Whether it reaches a primitive that needs the caller's `Workspace`.
     """
 
     def __init__(self, program: Program, python_names: set[str]) -> None:
         self.program, self.lines, self.declared = program, list[str](), dict[str, str]()
-        self.named = self.spare = self.deeper = self._spare_in_use = 0
+        self.named = self.spare = self._spare_in_use = 0
         self.indent, self.uses_workspace = "    ", False
         self._taken = python_names | RESERVED
 
@@ -91,6 +91,11 @@ class Frame:
         self._spare_in_use += 0 if of.is_number else self.program.bytes_of(of)
         self.spare = max(self.spare, self._spare_in_use)
         return v
+
+    def lent(self, size: int) -> str:
+        """The address of scratch memory for one call, beyond the temporaries that are in use."""
+        self.spare = max(self.spare, self._spare_in_use + size)
+        return f"spare + {self._spare_in_use}".removesuffix(" + 0")
 
     def alias(self, name: str, v: Value, lasting: bool) -> Value:
         """A pointer to what is stored already."""

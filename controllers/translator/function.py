@@ -91,7 +91,7 @@ class Function(Expressions):
         if not self._block(tree.body[bool(ast.get_docstring(tree)) :]):
             raise self._error(tree, f"{function.__name__} can end without a return")
         self.name = program.unique(re.sub(r"\W+", "_", function.__qualname__).strip("_"))
-        self.scratch = self.frame.named + self.frame.spare + self.frame.deeper
+        self.scratch = self.frame.named + self.frame.spare
         self.text = self._text()
 
     @property
@@ -143,12 +143,13 @@ class Function(Expressions):
         frame = self.frame
         require(all(v.kind or v.is_known for v in arguments), "a tuple cannot be an argument")
         called = translated(frame.program, callee, arguments)
-        texts = ["workspace"] * called.frame.uses_workspace + ["deeper"] * bool(called.scratch)
+        texts = []
         for v in arguments:
             if v.type.has_data:
                 texts.append(v.at() if v.type.is_number else frame.stored(v).address)
         frame.uses_workspace |= called.frame.uses_workspace
-        frame.deeper = max(frame.deeper, called.scratch)
+        if places and places[0] == self._returned:  # all that it gives is returned as it is
+            places = [partial(self._returned, k=k) for k in range(called.arity or 1)]
         results = []
         for k in range(called.arity or 1):
             of = called.results.get(k, Type(None))
@@ -158,6 +159,8 @@ class Function(Expressions):
                 not of.has_data or results[-1].type == of,
                 f"{of} cannot take the place of {results[-1].type}",
             )
+        scratch = [frame.lent(called.scratch)] if called.scratch else []
+        texts = ["workspace"] * called.frame.uses_workspace + scratch + texts
         if called.returns_number:
             frame.emit(f"{results[0].at()} = {called.name}({', '.join(texts)});")
         else:
@@ -257,7 +260,9 @@ class Function(Expressions):
         overlaps = bool(written & _names(node, ast.Load) & self.variables.keys())
         direct = not overlaps and all(isinstance(each, ast.Name) for each in targets)
         v = self.value(node, [partial(self._place, ast.unparse(t)) for t in targets] * direct)
-        if overlaps and not v.type.is_number:  # all of it is read before any of it is written
+        fresh = isinstance(node, ast.Call) and v.parts is not None  # so it is in temporaries
+        if overlaps and not v.type.is_number and not fresh:
+            # All of it is read before any of it is written.
             parts = [self.frame.snapshot(part) for part in v.parts or [v]]
             v = parts[0] if v.parts is None else as_tuple(parts)
         self.bind(target, v)
@@ -292,12 +297,10 @@ class Function(Expressions):
 
     def _return(self, node: ast.expr) -> None:
         """A None in a tuple leaves that result unwritten. Python would raise if it were read."""
-        count = len(node.elts) if isinstance(node, ast.Tuple) else self.arity or 1
-
-        def place(k: int, of: Type) -> Value:
-            return self.frame.temporary(of) if of.is_number else self._result(k, of)
-
-        v = self.value(node, [partial(place, k) for k in range(count)])
+        places: Places = [self._returned]
+        if isinstance(node, ast.Tuple):
+            places = [partial(self._returned, k=k) for k in range(len(node.elts))]
+        v = self.value(node, places)
         parts = [v] if v.parts is None else v.parts
         require(self.arity in (None, len(v.parts or ())), "the returns differ in their lengths")
         self.arity = len(v.parts or ())
@@ -318,6 +321,10 @@ class Function(Expressions):
                     self.results.setdefault(k, part.type)[1:] == part.type[1:], "the returns differ"
                 )
         self.frame.emit("return;")
+
+    def _returned(self, of: Type, k: int = 0) -> Value:
+        """Where the k-th value of a return is worked out."""
+        return self.frame.temporary(of) if of.is_number else self._result(k, of)
 
     def _result(self, k: int, of: Type) -> Value:
         return pointed_to(f"result{k or ''}", self.results.setdefault(k, of))
@@ -340,12 +347,8 @@ class Function(Expressions):
             parameters += [f"{of.kind} *result{k or ''}" for k, of in each if of.has_data]
         kind = self.results[0].kind if self.returns_number else "void"
         head = f"static {kind} {self.name}({', '.join(first + parameters) or 'void'})"
-        regions = {
-            "spare": f"char *const spare = scratch + {frame.named};",
-            "deeper": f"char *const deeper = scratch + {frame.named + frame.spare};",
-        }
-        sizes = {"spare": frame.spare, "deeper": frame.deeper}
-        declared = {name: line for name, line in regions.items() if sizes[name]} | frame.declared
+        spare = {"spare": f"char *const spare = scratch + {frame.named};"} if frame.spare else {}
+        declared = spare | frame.declared
         body = "\n".join(frame.lines).removesuffix("\n    return;")
         code = re.sub(r"/\*.*?\*/|(\.|->)\w+|\b\w+ = ", " ", body, flags=re.S)
         read = set(re.findall(r"\w+", code)) | {"spare"}

@@ -25,7 +25,7 @@ from ddmpc.controllers.translator.values import (
 SUPPORT = (files("ddmpc.controllers.translator") / "support.c").read_text("ascii")
 _WORDS = """auto bool case char const default do double enum extern float goto inline int long
 register restrict short signed sizeof static struct switch typedef union unsigned void volatile true
-false real result scratch spare deeper workspace isnan isfinite free main INFINITY NAN Table Stretch
+false real result scratch spare workspace isnan isfinite free main INFINITY NAN Table Stretch
 Workspace"""
 RESERVED = {*_WORDS.split(), *re.findall(r"(\w+)(?:##\w+)?\(", SUPPORT)}
 _GAP = 4  # fewer zeros in a row than this take less room and time than a new stretch

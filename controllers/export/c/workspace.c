@@ -1,6 +1,8 @@
 /* ---- DAQP: ddmpc.controllers.qp.Workspace ---- */
 
 enum { N_HARD = N_X + N_INPUT_ROWS, N_QP = N_HARD + N_OUTPUT_ROWS };
+/* While margins are linearised, their Hessian is summed in the memory of the rows. */
+enum { N_ROWS = N_OUTPUT_ROWS && N_QP < 2 * N_X ? N_X : N_QP - N_X };
 enum { FACTORED = 2 }; /* DAQP's code for a QP whose Hessian comes as its Cholesky factor */
 
 /* Bounds on the rounding in the first inputs, in the log's standard deviations. They assume the
@@ -11,7 +13,7 @@ enum { FACTORED = 2 }; /* DAQP's code for a QP whose Hessian comes as its Choles
 typedef struct {
     DAQPProblem problem;
     DAQPWorkspace work;
-    real factor[N_X * (N_X + 1) / 2], rows[SOME((N_QP - N_X) * N_X)];
+    real factor[N_X * (N_X + 1) / 2], rows[SOME(N_ROWS * N_X)];
     real gradient[N_X], lower[N_QP], upper[N_QP], duals[N_QP], weights[N_QP];
     int sense[N_QP];
     real price;       /* the one in DAQP's weights */
