@@ -109,7 +109,8 @@ class PredictiveController:
                 for the next sample and the last held. None goes on with the last one given. If
                 none ever was, it is zero where the log lies about zero, and otherwise refused.
             disturbance: The measured disturbances in the same forms, the first row acting now.
-                Where that is missing or an outlier, the last value is held.
+                Where that is missing or impossible, the last value is held. Beyond its end, a long
+                forecast that keeps crossing its mean goes on at that mean.
             price: The prices of the chosen inputs in the same forms, the first row acting now.
             y_bounds: (low, high), each None or in the same forms, the first row for the next
                 sample. This and `price` stand in for the settings of those names, until either is

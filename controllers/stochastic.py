@@ -84,7 +84,7 @@ class StochasticMPC(PredictiveController):
             relaxed.
         time_limit: Seconds that the solver may take before the step counts as failed.
         max_dropped: How many readings of one output in a row may be missing or outliers before
-            `act` raises.
+            `act` raises. An output with neither weight nor limit may be missing for good.
         adapt: Update the predictor, in place, where the samples of the run give a better one.
         terminal: "auto" plans for the long run: a tail, along which the limits hold, leads to a
             steady-state target. None ends the plan with the horizon.

@@ -74,7 +74,8 @@ ddmpc_status ddmpc_reset(ddmpc *c, const ddmpc_real *u, const ddmpc_real *y, int
  *
  * The reference has one row or more: the first is for the next sample, and the last is held. The
  * measured disturbances likewise, the first row acting now; pass NULL and 0 if there are none. At
- * most DDMPC_PREVIEW rows are read. A disturbance that is missing or an outlier now is held. */
+ * most DDMPC_PREVIEW rows are read. A disturbance that is missing or impossible now is held.
+ * Beyond its end, a long forecast that keeps crossing its mean goes on at that mean. */
 ddmpc_status ddmpc_step(ddmpc *c, const ddmpc_real *y, const ddmpc_real *reference,
                         int reference_rows, const ddmpc_real *disturbance, int disturbance_rows,
                         ddmpc_real *u);
