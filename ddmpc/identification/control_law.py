@@ -41,7 +41,8 @@ def dither_in(lags: Lags) -> tuple[Array, Mask]:
     """How much of each input no linear law explains, and whether that is only rounding."""
     inputs = lags.u.shape[2]
     weights, rest, _ = regress(lags.design(lags.u[:, 1:], lags.y), lags.u[:, 0])
-    steps = lags.resolution * (lags.resolution < 1)  # A switch has levels, not rounding errors.
+    # A switch has levels, not rounding errors.
+    steps = lags.resolution * (lags.is_rounded & (lags.resolution < 1))
     on_u, on_y = np.split(steps**2 / 12, [inputs])
     passed_on = np.append(np.tile(on_u, lags.order), np.tile(on_y, lags.order + 1))
     # Twice, since rounding also bends the weights.

@@ -100,10 +100,19 @@ class Lags:
         inputs, width = self.data.n_inputs, len(self.std)
         return np.hsplit(1 + np.arange((self.order + 1) * width).reshape(-1, width), [inputs])
 
-    @cached_property
+    @property
     def resolution(self) -> Array:
-        """The step to which each channel was rounded, in its deviations; 0 if none shows."""
-        return [*map(_rounding_step, (*self.data.u.T, *self.data.y.T))] / self.std
+        """The step to which each channel may have been rounded, in its deviations."""
+        return self._rounding[0] / self.std
+
+    @property
+    def is_rounded(self) -> Mask:
+        """Whether values coincide, bar one at which the plant rests, and so show that step."""
+        return self._rounding[1] > 1
+
+    @cached_property
+    def _rounding(self) -> Array:
+        return np.transpose([_rounding(signal) for signal in (*self.data.u.T, *self.data.y.T)])
 
     def _lagged(self, signal: Array, channels: slice) -> Array:
         lagged = signal.take(self.rows[:, None] - np.arange(self.order + 1), axis=0)
@@ -112,16 +121,16 @@ class Lags:
         return lagged
 
 
-def _rounding_step(signal: Array) -> float:
-    """The usual gap between neighbouring values, among the smallest.
+def _rounding(signal: Array) -> tuple[float, int]:
+    """The usual gap among the smallest between values, and how many values are repeated.
 
-    On a grid, values are one step apart about as often as they coincide. Where none do, bar one at
-    which the plant rests, even the smallest gap is only chance.
+    On a grid, values are one step apart about as often as they coincide. Where none do, the
+    smallest gap is only a bound on the step.
     """
     values, counts = np.unique(signal, return_counts=True)
-    if (repeated := np.count_nonzero(counts > 1)) < 2:
-        return 0.0
-    return float(np.quantile(np.diff(values), min(repeated / len(values), 0.1), method="lower"))
+    gaps, repeated = np.diff(values), int(np.count_nonzero(counts > 1))
+    share = min(repeated / len(values), 0.1)
+    return float(np.quantile(gaps, share, method="lower")) if len(gaps) else 0.0, repeated
 
 
 def supported_order(data: Trajectory) -> int:

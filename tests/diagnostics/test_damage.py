@@ -10,6 +10,7 @@ from benchmarks.plants import FAMILIES, NOISE_STD, open_loop_log, respond
 from ddmpc import DDMPCWarning, Trajectory
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv
+from ddmpc.screening import analyse
 from tests.support import binomial_slack
 
 POLE = np.exp(-1 / 12)
@@ -93,6 +94,13 @@ def test_fitting_warns_once_and_names_what_it_leaves_out(kind):
     with pytest.warns(DDMPCWarning, match=DAMAGE[kind]) as caught:
         ddmpc.MinMSEPredictor(damaged(kind), 4, 10)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("digits", [3, 4, 5, 6, 7])
+def test_a_bridged_outage_is_found_however_many_digits_were_written(digits):
+    log = damaged("bridged")
+    found = analyse(Trajectory(log.u, log.y.round(digits))).damage.findings
+    assert [finding.code for finding in found] == ["sensor.bridged"]
 
 
 def test_fitting_warns_of_sines_that_only_noise_makes_exciting():

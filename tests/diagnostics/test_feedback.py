@@ -78,4 +78,5 @@ def test_dither_is_seen_on_exact_sensors(seed, digits):
 def test_the_step_of_a_rounded_channel_is_found(step):
     u, y = np.random.default_rng(0).normal(size=(2, 600))
     lags = Lags(Trajectory(u, step * np.round(y / step)))
-    assert lags.resolution * lags.std == pytest.approx([0, step])
+    assert lags.is_rounded.tolist() == [False, True]
+    assert lags.resolution[1] * lags.std[1] == pytest.approx(step)
