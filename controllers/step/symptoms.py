@@ -27,6 +27,7 @@ ROWS = {
     "outside": "outside_log",  # a nonlinear model is extrapolating
 }
 MISSES = 3  # in a block; at 95%, chance gives as many once in 90 blocks
+FAR_OFF = 9.0  # a mean square, in variances, with which that many count like half a block
 BIAS = 0.75  # the mean of a block's innovations, in their deviations: 2.4 standard errors
 LIVELY = 0.1  # of the expected variance: smaller innovations are those of a sensor with no noise
 POWER = 2.0  # the least mean square of the innovations in a swing, in variances
@@ -118,7 +119,7 @@ class Baseline(NamedTuple):
         settled: The mean reading and the two `Thresholds.effects`, when last at the reference.
         lively: Whether the readings were noisy in the last block in which none repeated.
         trial: The blocks left of the `Thresholds.response` to a move of the reference.
-        ill_predicted: Whether half of the readings in one of those blocks left their region.
+        ill_predicted: Whether one of those blocks lay far or often outside its region.
     """
 
     reference: Array
@@ -239,8 +240,8 @@ def symptoms(
     regular = (found.power > POWER) & (found.regularity > REGULAR) & (found.lasting > LASTING)
     swinging = regular & (found.height > 2 * tolerance) & (steady and not last.trial)
     lost = steady & (error > thresholds.gross)
-    relapsed = (loop.last_error < last.error) & (error - loop.last_error > thresholds.gross)
-    lost_again = lost & (relapsed | (loop.last_error <= thresholds.gross))
+    was_better = loop.last_error < np.maximum(last.error, thresholds.gross)
+    lost_again = lost & was_better & (error - loop.last_error > thresholds.gross / 2)
     should_move = (dead | offset) & (not operation.overridden)
     frozen = found.still & ((last.lively & thresholds.restless) | should_move)
 
@@ -253,7 +254,8 @@ def symptoms(
         noisy = inside & ((found.misses >= MISSES) | (np.abs(found.bias) > BIAS))
     on_trial = inside and (last.trial > 0 or not steady)
     trial = on_trial * ((last.trial if last.trial else thresholds.response) - 1)
-    ill_predicted = on_trial & (last.ill_predicted | (2 * found.misses >= BLOCK))
+    wrong = (2 * found.misses >= BLOCK) | ((found.misses >= MISSES) & (found.power > FAR_OFF))
+    ill_predicted = on_trial & (last.ill_predicted | wrong)
 
     shown = np.concatenate(
         (frozen, dead, running_away, swinging, lost_again, offset, noisy, ill_predicted, outside)
