@@ -1,5 +1,8 @@
 """From an environment and no log to a controller."""
 
+import runpy
+from pathlib import Path
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -63,14 +66,10 @@ def test_cartpole_is_learnt_with_no_warning():
 
 
 @pytest.mark.campaign
-def test_a_pendulum_is_swung_up_with_the_weights_of_its_reward():
-    env = gym.make("Pendulum-v1")
-    controller = ddmpc.learn(env, 1000, seed=0, reference=[1, 0, 0])
-    assert controller.Q[2, 2] == pytest.approx(0.1, rel=0.2)
-    assert (
-        np.mean([ddmpc.simulate(env, controller, [1, 0, 0], seed=k).reward for k in range(5)])
-        > -250
-    )
+def test_the_example_keeps_a_limit_and_swings_a_pendulum_up_with_the_weights_of_its_reward():
+    names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "from_nothing.py"))
+    assert names["peak"] < 1 and np.mean(names["returns"]) > -250
+    assert names["swing"].Q[2, 2] == pytest.approx(0.1, rel=0.2)
 
 
 @pytest.mark.parametrize(
