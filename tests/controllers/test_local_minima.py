@@ -59,6 +59,7 @@ def pendulum():
 
 
 @pytest.mark.campaign
+@pytest.mark.filterwarnings("ignore:.*keeps swinging")  # as it does, under the limit
 def test_a_pendulum_that_hangs_still_is_swung_up_within_a_limit_on_its_speed():
     free = episode(StochasticMPC(pendulum(), u_bounds=(-2, 2)), 0, start=(np.pi, 0))
     assert free.is_up and free.reward > -450
