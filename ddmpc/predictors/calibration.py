@@ -74,7 +74,7 @@ def calibrated(
 
 
 def check_region(model: LinearModel, matrix: SignalMatrix, in_log: Array) -> None:
-    """Refuse a region of Theorem 1 that, by the log's own errors, misses twice as often as stated.
+    """Refuse a region of Theorem 1 that, by the log's own errors, misses half as often again.
 
     The theorem takes Γ to be the plant's. One that is estimated under coloured noise has partly
     learnt to predict that noise, and the free response that it then misses is in no covariance.
@@ -94,7 +94,7 @@ def check_region(model: LinearModel, matrix: SignalMatrix, in_log: Array) -> Non
     ratio = max(found + np.trace(whiten @ (online - in_log) @ whiten.T), 1) / allowed
     coverage = chdtr(len(outputs), chdtri(len(outputs), _TAIL) / ratio)
     samples = freedom * window.n_outputs
-    if coverage < 1 - 2 * _TAIL and ratio * samples > chdtri(samples, _FALSE_ALARM):
+    if coverage < 1 - 1.5 * _TAIL and ratio * samples > chdtri(samples, _FALSE_ALARM):
         raise DataError(
             f"Under this coloured noise, a {1 - _TAIL:.0%} region would hold only about "
             f"{coverage:.0%} of measured windows. Theorem 1 does not allow for the error of an "
