@@ -10,6 +10,7 @@ from ddmpc.controllers.estimator.extended import ExtendedEstimator
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.estimator.models import FilterModel, filter_model
 from ddmpc.controllers.input_checks import check_inputs
+from ddmpc.controllers.linear_loop import control_law
 from ddmpc.controllers.linearisation import Linearisation, check_supported
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.options import Options
@@ -37,7 +38,7 @@ from ddmpc.controllers.step.settings import (
 )
 from ddmpc.controllers.target.steady_state import SteadyStates, TargetProblem
 from ddmpc.controllers.thresholds import thresholds_for
-from ddmpc.controllers.weights import with_assigned_Q, with_weights
+from ddmpc.controllers.weights import quickness_for, with_assigned_Q, with_weights
 from ddmpc.errors import SettingError
 from ddmpc.linalg import single_thread
 
@@ -68,6 +69,7 @@ class Design:
         dynamics: As given, with the errors that the estimator leaves.
         chosen, measured: The input columns that the controller chooses, and the others.
         constants, settings: The two arguments of the step that come from the design.
+        law: What the plan comes to while no limit is active.
         may_offset: Whether R can hold the target off the reference.
         linearisation: None, unless the model is nonlinear and all the rest is for its mean.
         radius, near, bands: κ, the count of limits that it allows for, and what that is told by.
@@ -101,6 +103,9 @@ class Design:
             costs = cost_gradient(options, signals, dynamics)
             self.problem = Problem(dynamics, signals, costs, self.inputs, rows, options.bill_weight)
             self.steady_states = SteadyStates(options, dynamics, estimator, signals)
+            anchor = self.steady_states.best[: len(self.chosen)] if options.offset_free else None
+            self.law = control_law(costs, signals, anchor)
+            estimator.slow_to(quickness_for(options, dynamics, estimator, self.law))
             self.target = TargetProblem(self.steady_states, self.problem)
             self.solver = make_solver(self.problem, options)
             self.linearisation, self.feedback = None, None

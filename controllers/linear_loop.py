@@ -8,13 +8,15 @@ from ddmpc.arguments import Array
 from ddmpc.controllers.estimator.matrices import Estimator
 from ddmpc.controllers.plan.problem import RIDGE
 from ddmpc.controllers.plan.signals import Signals
+from ddmpc.identification.plant import Plant
 from ddmpc.identification.state_space import StateSpace
 from ddmpc.linalg import psd_root
 
 # A slower growth takes 500 samples to show, and cannot be told from an integrator that the
 # controller leaves alone.
 UNSTABLE = 1.002
-_DOUBLINGS = 9  # responses are followed for 512 samples
+_DOUBLINGS = 9
+FOLLOWED = 2**_DOUBLINGS  # samples of each response
 
 
 class Law(NamedTuple):
@@ -50,10 +52,10 @@ class LinearLoop:
 
     Args:
         gain: The estimator's, from the innovation to the estimate.
-        strength: The factor on the effect of the `chosen` inputs on the plant.
 
     Attributes:
         inputs, outputs: The maps from s to the chosen inputs, and to the next outputs less noise.
+        from_inputs: The effect on s of what is added to the chosen inputs at the plant.
     """
 
     def __init__(
@@ -63,13 +65,13 @@ class LinearLoop:
         gain: Array,
         chosen: list[int],
         plant: StateSpace,
-        strength: float = 1.0,
     ) -> None:
         size, n = estimator.size, len(plant.A)
         z, x, e = np.split(np.eye(size + n + len(plant.noise)), [size, size + n])
         self._noise_root = psd_root(plant.noise).T
         self._rows = np.add(chosen, size - estimator.n_inputs)
-        both = np.vstack([plant.B, plant.D])[:, chosen] @ (strength * z[self._rows])
+        self._chosen, drive = chosen, np.vstack([plant.B, plant.D])[:, chosen]
+        both = drive @ z[self._rows]
         x, y = np.split(np.vstack([plant.A, plant.C]) @ x + both + e, [n])
         z, expected = np.split(estimator.predict @ z, [size])
         z = z + gain @ (y - expected)
@@ -79,6 +81,7 @@ class LinearLoop:
         self.transition, self.from_noise = np.hsplit(np.vstack([z, x])[1:, 1:], [size + n - 1])
         self.inputs, self.outputs = np.eye(size + n)[self._rows, 1:], y[:, 1 : size + n]
         self.from_reference = self.inputs.T @ law.on_reference
+        self.from_inputs = self.from_noise @ drive
 
     @property
     def spectral_radius(self) -> float:
@@ -92,6 +95,18 @@ class LinearLoop:
             for _ in range(_DOUBLINGS):
                 response, power = np.hstack([response, power @ response]), power @ power
         return response.reshape(len(power), -1, impulses.shape[1])
+
+    def from_innovations(self, plant: Plant) -> Array:
+        """The effect on s of the standardised innovations of `plant`, which this loop must run."""
+        return self.from_noise @ np.vstack([plant.model.K, np.diag(plant.output_unit)])
+
+    def test_inputs(self, plant: Plant, impulses: Array) -> Array:
+        """v of `Plant.step_test` from the time of these impulses on: (time, inputs, impulses)."""
+        states, n = self.impulse_response(impulses).swapaxes(0, 1), len(plant.model.A)
+        v = np.zeros((len(states) + 1, plant.n_inputs, impulses.shape[1]))
+        v[1:, self._chosen] = self.inputs @ states / plant.unit[self._chosen, None]
+        v[2:] += plant.feedback @ (states[:-1, -n:] + plant.model.B @ v[1:-1])
+        return v
 
     def step_response(self) -> Array:
         """The next outputs after a unit step of each reference: (outputs, time, references)."""

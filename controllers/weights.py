@@ -1,26 +1,27 @@
 """The weights that the user leaves out, chosen from the log."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache
 
 import numpy as np
 
 from ddmpc.arguments import Array, frozen
 from ddmpc.controllers.estimator.matrices import BLIND, Estimator
-from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
+from ddmpc.controllers.linear_loop import Law, LinearLoop, control_law
 from ddmpc.controllers.model.dynamics import Dynamics
 from ddmpc.controllers.model.noise_floor import lacking_variance
 from ddmpc.controllers.options import Options
 from ddmpc.controllers.plan.costs import cost_gradient
 from ddmpc.controllers.plan.signals import Signals
+from ddmpc.controllers.robustness import QUICKNESS, Robustness
 from ddmpc.controllers.target.steady_state import SteadyStates
 from ddmpc.errors import SettingError
 from ddmpc.linalg import psd_root
 
 _CANDIDATES = np.geomspace(1e-2, 1e4, 19)  # for the weight on a usual move, beside a usual error
-_NOISY_MOVES = 0.1  # noise may move an input by this share of its deviation in the log
-# Process-control practice asks for 1.7. The others are for a plant that makes that dear.
-_GAIN_MARGINS = {g: g / (g - 1) for g in (1.7, 1.5, 1.3, 1.15)}
+# Noise may move an input by this share of a usual move. That is its deviation in the log; or after
+# a timid test, up to four times that, if steps of a seventh of its range are larger.
+_NOISY_MOVES, _BOLDER, _OF_RANGE = 0.1, 4.0, 1 / 7
 _EFFORT = 0.01  # R beside R_move: just enough to settle how spare inputs share the work
 # Where a price has no weight to be traded against, the bill of a usual input counts as this much.
 _BESIDE_TRACKING = 0.02  # usual errors, which leaves an offset of about 1% of one
@@ -34,7 +35,8 @@ def with_weights(
 
     Q weighs each output by its variance in the log. A given R keeps its plain meaning. An omitted
     one leaves no offset, and R_move then is the least that keeps noise from shaking the inputs and
-    leaves a gain margin. An on/off input gets the least, since its minimum run does that job.
+    leaves the margins of `Robustness`.
+     An on/off input gets the least, since its minimum run does that job.
 
     Prices are in the units of Q if that is given, or with Q = 0, of R and R_move if either is.
     Otherwise only their ratios count; see `Options.bill_weight`.
@@ -84,10 +86,8 @@ def _move_weight(
 ) -> float:
     """The multiple of `unit` that R_move is to be.
 
-    Of those that keep noise from shaking the inputs, it has the least product of a step response's
-    squared error and g/(g − 1), the peak of the sensitivity that a gain margin g implies. A margin
-    beyond what practice asks for earns nothing. The estimator is taken to be fully alert, and
-    for the noise slightly so.
+    Of those that keep noise from shaking the inputs while the estimator is slightly alert, it is
+    the one that `Robustness` finds best.
     """
     assert options.Q is not None
     chosen, root = options.chosen(dynamics), psd_root(options.Q)
@@ -97,31 +97,40 @@ def _move_weight(
     ]
     tracking, per_weight = quadratics[0], quadratics[1] - quadratics[0]
     anchor = SteadyStates(replace(options, R=unit), dynamics, estimator, signals).best[: len(unit)]
-    plant, gain = estimator.fit.model, estimator.gain(estimator.alert)
-    mild = estimator.gain(estimator.settled(BLIND))
+    plant, mild = estimator.fit.model, estimator.gain(estimator.settled(BLIND))
     lacking = np.r_[np.zeros(len(plant.A)), lacking_variance(dynamics)]
     plant = replace(plant, noise=plant.noise + np.diag(lacking))
+    low, high = (np.atleast_2d(side)[0] for side in options.u_bounds)
+    scale = dynamics.input_scale[chosen]
+    usual = np.clip(
+        np.where(high - low < np.inf, _OF_RANGE * (high - low), 0), scale, _BOLDER * scale
+    )
 
-    shaking, final, best, least = [], None, None, np.inf
-    for weight in _CANDIDATES:
-        law = control_law(tracking + weight * per_weight, signals, anchor)
-        loop = partial(LinearLoop, law, estimator, gain, chosen, plant)
-        nominal = loop()
-        usual = LinearLoop(law, estimator, mild, chosen, plant)
-        shaking.append(np.max(usual.move_std() / dynamics.input_scale[chosen]))
-        if shaking[-1] > _NOISY_MOVES or nominal.spectral_radius >= UNSTABLE:
-            continue
-        response = np.tensordot(root, nominal.step_response() * dynamics.output_scale, 1)
-        if final is None:  # a sluggish loop may not get there in time
-            final = response[:, -1:]
-        error = np.sum((response - final) ** 2)
-        for margin, peak in _GAIN_MARGINS.items():
-            if error * peak < least and loop(margin).spectral_radius < UNSTABLE:
-                best, least = float(weight), error * peak
-        if best is not None and error * min(_GAIN_MARGINS.values()) >= least:
-            break
-    if best is not None:
-        return best
-    # An unstable plant needs its moves, and may have no such margin. Go to where more suppression
-    # stops paying.
-    return float(_CANDIDATES[np.argmax(np.array(shaking) <= max(1.5 * min(shaking), _NOISY_MOVES))])
+    @cache
+    def law(weight: float) -> Law:
+        return control_law(tracking + weight * per_weight, signals, anchor)
+
+    @cache
+    def shaking(weight: float) -> float:
+        return float(
+            np.max(LinearLoop(law(weight), estimator, mild, chosen, plant).move_std() / usual)
+        )
+
+    allowed, weights = _NOISY_MOVES, _CANDIDATES.tolist()
+    if not any(shaking(weight) <= allowed for weight in weights):
+        # An unstable plant needs its moves. Go to where more suppression stops paying.
+        allowed = 1.5 * min(map(shaking, weights))
+    first = next(k for k, weight in enumerate(weights) if shaking(weight) <= allowed)
+    return Robustness(dynamics, estimator, chosen, root).best_weight(weights[first:], law)
+
+
+def quickness_for(options: Options, dynamics: Dynamics, estimator: Estimator, law: Law) -> float:
+    """That of the estimator which suits these weights, whoever chose them.
+
+    It is the most where the loop is not the linear one, or tracks nothing.
+    """
+    assert options.Q is not None
+    if options.own_terms or len(options.on_off) or not (estimator.has_loads and options.Q.any()):
+        return QUICKNESS[0]
+    chosen, root = options.chosen(dynamics), psd_root(options.Q)
+    return Robustness(dynamics, estimator, chosen, root).quickness(law)[0]

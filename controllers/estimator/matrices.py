@@ -118,6 +118,11 @@ class Estimator:
         self.rest_noise = _AT_REST * dynamics.noise_std
         self.to_rest = _to_rest(self.rest_drift[:, 1:-p], dynamics, chosen)
 
+    def slow_to(self, quickness: float) -> None:
+        """Let full alertness expect only this share of the loads' noise."""
+        self.load_noise = quickness * self.load_noise
+        vars(self).pop("alert", None)
+
     def settled(self, alertness: float) -> Array:
         """The covariance of the next (x, d, y) in the long run, at this alertness beyond calm."""
         noise, p = self.calm_noise + alertness * self._all_loads, len(self.load_noise)

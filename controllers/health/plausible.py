@@ -57,7 +57,7 @@ def gains(response: Array, band: Array) -> Gains:
     return Gains(np.where(rises, slope, response[-1]), np.where(rises, unsure, band[-1]), rises)
 
 
-def plausible_loops(loop: LinearLoop, plant: Plant, chosen: list[int]) -> tuple[list[bool], Array]:
+def plausible_loops(loop: LinearLoop, plant: Plant) -> tuple[list[bool], Array]:
     """The loop on draws from the fit's doubt, given a stable `loop` on its mean.
 
     A draw adds ε = Δ·v to the innovations, with v the inputs of `Plant.step_test`. With T the
@@ -67,14 +67,10 @@ def plausible_loops(loop: LinearLoop, plant: Plant, chosen: list[int]) -> tuple[
         Whether each is stable, and each output's response to a step of its own reference, shaped
         (draws, time, outputs).
     """
-    model, unit, m = plant.model, plant.output_unit, plant.n_inputs
-    (n, p), pushes = model.K.shape, np.vstack([model.K, np.diag(unit)])
-    pulses = np.hstack([loop.from_noise @ pushes, loop.from_reference])
-    states = loop.impulse_response(pulses).swapaxes(0, 1)
-    v, y = np.zeros((len(states) + 1, m, 2 * p)), np.zeros((len(states) + 1, p, 2 * p))
-    v[1:, chosen], y[1:] = loop.inputs @ states / plant.unit[chosen, None], loop.outputs @ states
-    v[2:] += plant.feedback @ (states[:-1, -n:] + model.B @ v[1:-1])
-    y[0, :, :p] = np.diag(unit)
+    unit, p = plant.output_unit, len(plant.output_unit)
+    pulses = np.hstack([loop.from_innovations(plant), loop.from_reference])
+    states, v = loop.impulse_response(pulses).swapaxes(0, 1), loop.test_inputs(plant, pulses)
+    y = np.concatenate([[np.diag(unit) @ np.eye(p, 2 * p)], loop.outputs @ states])
     # A loop pairs u_k with y_k+1, so each lag of the inputs comes a sample sooner.
     doubt = np.diff(plant.step_test.errors[:, 1:], axis=1, prepend=0)
 

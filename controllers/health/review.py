@@ -222,7 +222,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     own_steps = loop.step_response().diagonal(axis1=0, axis2=2)[None]
     stable_refits = [False] * DRAWS
     if on_fit.spectral_radius < UNSTABLE:
-        stable_refits, others = plausible_loops(on_fit, predictor.plant_fit.plant, design.chosen)
+        stable_refits, others = plausible_loops(on_fit, predictor.plant_fit.plant)
         own_steps = np.vstack([own_steps, others[stable_refits]])
     tracking = np.pad(own_steps, ((0, 0), (1, 0), (0, 0)))
     with np.errstate(invalid="ignore"):

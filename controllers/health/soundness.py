@@ -6,8 +6,7 @@ import numpy as np
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
-from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop, control_law
-from ddmpc.controllers.plan.costs import cost_gradient
+from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop
 from ddmpc.errors import Finding
 from ddmpc.identification.state_space import StateSpace
 
@@ -17,10 +16,8 @@ _PLAUSIBLE = 20.0  # of the log's deviations: few bounds lie further from its me
 
 def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list[LinearLoop]:
     """The loop of this design on each plant, with the estimator settled at `joint`."""
-    signals, estimator, chosen = design.signals, design.estimator, design.chosen
-    anchor = design.steady_states.best[: len(chosen)] if design.options.offset_free else None
-    law = control_law(cost_gradient(design.options, signals, design.dynamics), signals, anchor)
-    return [LinearLoop(law, estimator, estimator.gain(joint), chosen, plant) for plant in plants]
+    estimator, gain = design.estimator, design.estimator.gain(joint)
+    return [LinearLoop(design.law, estimator, gain, design.chosen, plant) for plant in plants]
 
 
 def design_fault(design: Design) -> Finding | None:

@@ -26,6 +26,7 @@ class LimitErrors(NamedTuple):
         calm: The estimator's variance of that margin, with no loads.
         ceiling: The most back-off, in root mean squares: the level's normal quantile, plus one.
         per_novelty: What a nonlinear model's squared novelty adds to the squared margin.
+        logged: The highest hᵀy in the log; infinite if the margins do not ask how far it has been.
     """
 
     offset: float
@@ -36,6 +37,7 @@ class LimitErrors(NamedTuple):
     calm: float
     ceiling: float
     per_novelty: float
+    logged: float
 
 
 class MarginFeedback:
@@ -76,6 +78,9 @@ class MarginFeedback:
         if dynamics.curved is not None:
             assert isinstance(errors, LeverageErrorModel)
             per_novelty = tightening.radius**2 * np.vecdot(rows @ errors.per_leverage, rows)
+        logged = np.full(count, np.inf)
+        if self.active and dynamics.data is not None and dynamics.curved is None:
+            logged = (dynamics.data.y @ directions.T).max(axis=0)
         columns = (
             _OFFSET * np.sqrt(directions**2 @ error**2),
             poles,
@@ -85,5 +90,6 @@ class MarginFeedback:
             np.vecdot(spread @ estimator.calm_covariance, spread),
             np.full(count, ceiling),
             per_novelty,
+            logged,
         )
         self.limits = [LimitErrors(*row) for row in np.transpose(columns).tolist()]

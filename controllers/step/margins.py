@@ -23,6 +23,7 @@ NOISY = 1.5  # times its variance: a sensor's share in the errors, with what the
 LEAST_OWN = 0.2  # of a mean square: the least that is not put down to the sensor
 EXPLAINED = 2.0  # of the ceiling, over five deviations: a larger excess is no prediction error
 LASTING = 0.125  # of the margin for novelty; the rest is for errors that the loads then take up
+UNEXPLORED = 0.5  # of the way to a limit, beyond where the output has been
 CREDIT = 30.0  # the law may run this far above the ceiling, which is the count of 34 violations
 
 
@@ -37,6 +38,7 @@ class Margin(NamedTuple):
         widening: The change of the calibrated margin; negative if it is narrowed.
         level: The b that the last plan was to keep the next measurement below.
         familiar: A nonlinear model's novelty, averaged over as long as the mean square.
+        explored: How far hᵀy has been beyond its highest value in the log.
     """
 
     back_off: float
@@ -46,6 +48,7 @@ class Margin(NamedTuple):
     widening: float = 0.0
     level: float = inf
     familiar: float = 0.0
+    explored: float = 0.0
 
 
 def margins(
@@ -55,6 +58,7 @@ def margins(
     estimate: Estimate,
     innovation: Innovation,
     next_levels: list[float],
+    lowest_levels: list[float],
     novelty: float,
 ) -> list[Margin]:
     """Each limit's margin after the measurement y.
@@ -64,7 +68,7 @@ def margins(
     A limit on an output whose reading was set aside has only the second.
 
     Args:
-        next_levels: The b of each limit at the next sample.
+        next_levels, lowest_levels: The b of each limit at the next sample, and its least in the plan.
         novelty: How far a nonlinear model is outside its log, in standard deviations; else zero.
     """
     readings, blind = y, [False for _ in last]
@@ -95,9 +99,19 @@ def margins(
             variance,
             novelty,
             level,
+            lowest,
         )
-        for limit, margin, unseen, value, error, move, variance, level in zip(
-            feedback.limits, last, blind, values, errors, moves, variances, next_levels, strict=True
+        for limit, margin, unseen, value, error, move, variance, level, lowest in zip(
+            feedback.limits,
+            last,
+            blind,
+            values,
+            errors,
+            moves,
+            variances,
+            next_levels,
+            lowest_levels,
+            strict=True,
         )
     ]
 
@@ -118,7 +132,7 @@ def backed_off(
         move: What the filter's correction adds to hᵀy before the inputs can answer.
         risk: α.
     """
-    back_off, asked, pending, square, _, level, familiar = last
+    back_off, asked, pending, square, _, level, familiar, explored = last
     felt = max(pending + error, -sqrt(max(square, AWAY * limit.usual)))
     square += AVERAGING * (felt * felt - square)
     # Noise makes readings cross more often than the output does. So the innovation is shrunk to the
@@ -131,7 +145,8 @@ def backed_off(
         asked = max((asked + c) * exp(RATE * (violated - risk)) - c, 0.0)
         asked = min(asked, GRACE * c + ceiling * (CREDIT if square > limit.usual else 1.0))
         back_off = min(max(asked - GRACE * c, 0.0), ceiling)
-    return Margin(back_off, asked, limit.pole * pending + move, square, 0.0, level, familiar)
+    pending, explored = limit.pole * pending + move, max(explored, value - limit.logged)
+    return Margin(back_off, asked, pending, square, 0.0, level, familiar, explored)
 
 
 def widened(
@@ -141,15 +156,19 @@ def widened(
     variance: float,
     novelty: float,
     level: float,
+    lowest: float,
 ) -> Margin:
     """The margin with the next `level`, and with its widening √(s·m² + min(s, 1)·Δv) − m.
 
     m is the calibrated margin, and Δv what the estimator's `variance` of it has beyond its calm
     value. s is the loop's own error variance over the log's, and 1 until they clearly differ:
     smaller errors mean that the log's were nonlinearity, which feedback removes.
+
+    No log tells the gain beyond where hᵀy has been. So the plan goes only half way from there to
+    its `lowest` level, which is safe at twice the gain, and further as the output follows.
     """
-    back_off, asked, pending, square, _, _, familiar = margin
-    _, _, usual, sensor, calibrated, calm, _, per_novelty = limit
+    back_off, asked, pending, square, _, _, familiar, explored = margin
+    _, _, usual, sensor, calibrated, calm, _, per_novelty, logged = limit
     own, ratio = max(usual - sensor, LEAST_OWN * usual), square / usual
     share = max((ORDINARY * square - sensor) / own, 1.0)
     if ratio < ORDINARY:  # the second term makes it meet 1 there
@@ -159,4 +178,7 @@ def widened(
     if per_novelty:  # this part lasts until the loop's own errors out there can stand in for it
         familiar += feedback.active * AVERAGING * (novelty - familiar)
         spread += max(novelty - familiar, LASTING * novelty) ** 2 * per_novelty
-    return Margin(back_off, asked, pending, square, sqrt(spread) - calibrated, level, familiar)
+    widening = sqrt(spread) - calibrated
+    if logged + explored < lowest < inf:
+        widening += UNEXPLORED * max(lowest - sqrt(spread) - logged - explored, 0.0)
+    return Margin(back_off, asked, pending, square, widening, level, familiar, explored)

@@ -67,6 +67,7 @@ class Settings(NamedTuple):
     Attributes:
         u_reference: The input that R pulls toward.
         next_levels, last_levels: The limits on the next measurement, and those on the target.
+        lowest_levels: The least of each along the plan.
         constant_from: The first of the plan's times from which limits and prices stay as they are.
     """
 
@@ -75,6 +76,7 @@ class Settings(NamedTuple):
     prices: Prices
     u_reference: Array
     next_levels: list[float]
+    lowest_levels: list[float]
     last_levels: Array
     constant_from: int
 
@@ -87,7 +89,8 @@ def settings_of(
     for first in outputs.constant_from.tolist():
         settled = max(settled, first)
     next_levels, last_levels = outputs.given[0].tolist(), np.minimum(last, NO_LIMIT)
-    return Settings(inputs, outputs, prices, u_reference, next_levels, last_levels, settled)
+    lowest = outputs.given.min(axis=0).tolist()
+    return Settings(inputs, outputs, prices, u_reference, next_levels, lowest, last_levels, settled)
 
 
 def input_bounds(limits: InputLimits, box: Array, rates: Array, shared: Array) -> InputBounds:

@@ -50,11 +50,13 @@ class Curvature:
         terms: Empty if the test finds the plant linear.
         innovations: Along the log, without the terms and with them; standardised, and shaped
             (2, rows, outputs).
+        largest_gain: The most by which the terms multiply the fitted gain, along the log.
     """
 
     plant: Plant
     terms: list[Term]
     innovations: Array
+    largest_gain: float = 1.0
 
     def share(self, direction: Array, step: int) -> float:
         """The share that the terms explain of the error variance in hᵀy, `step` + 1 steps ahead.
@@ -115,7 +117,18 @@ def find_curvature(plant: Plant, data: Trajectory) -> Curvature:
         weights = regress(columns[:, used], errors)[0] / size[used]
         left.append(log.innovations - effects[..., used] @ weights)
     each = zip(picked, weights[len(linear) :].tolist(), strict=True)
-    return Curvature(plant, [terms[k]._replace(weight=w) for k, w in each], np.array(left))
+    found = [terms[k]._replace(weight=w) for k, w in each]
+    return Curvature(plant, found, np.array(left), _largest_gain(found, np.vstack(log.pieces), m))
+
+
+def _largest_gain(terms: list[Term], s: Array, n_inputs: int) -> float:
+    """The steepest input's slope times the steepest output's, which 2% of the rows s exceed."""
+    slopes = np.zeros(s.shape)
+    for term in terms:
+        step = np.eye(s.shape[1])[term.place] / 100
+        slopes[:, term.place] += 50 * (term.at(s + step) - term.at(s - step))
+    inputs, outputs = np.hsplit(1 + slopes - slopes.mean(axis=0), [n_inputs])
+    return float(np.quantile(inputs.max(axis=1) * outputs.max(axis=1), 0.98))
 
 
 def _with_fading_memory(plant: Plant) -> Plant:
@@ -154,6 +167,7 @@ class _FilteredLog:
 
     Attributes:
         innovations: Shaped (rows, outputs); zero for a reading that is missing.
+        pieces: The standardised (u, ŷ) of each experiment.
     """
 
     def __init__(self, plant: Plant, data: Trajectory) -> None:
@@ -161,12 +175,12 @@ class _FilteredLog:
         spans = [span for span in data.spans if len(span) >= _SHORTEST]
         samples = (np.hstack([data.u, data.y]) - plant.mean) / plant.unit
         self._read = ~data.missing[[row for span in spans for row in span]]
-        self._pieces, innovations = [], [np.zeros((0, data.n_outputs))]
+        self.pieces, innovations = [], [np.zeros((0, data.n_outputs))]
         for span in spans:
             errors = self._without_start(self._filtered(samples[span]))
             innovations.append(errors)
             # Predicted outputs stand in for the readings, whose noise would pass for an effect.
-            self._pieces.append(samples[span] - np.pad(errors, ((0, 0), (self._m, 0))))
+            self.pieces.append(samples[span] - np.pad(errors, ((0, 0), (self._m, 0))))
         self.innovations = np.vstack(innovations) * self._read
         floor = EXACT**2 * max(len(self._read), 1) * np.eye(data.n_outputs)
         root = np.linalg.cholesky(self.innovations.T @ self.innovations + floor)
@@ -176,7 +190,7 @@ class _FilteredLog:
         """What this term in the plant adds to the `innovations`."""
         place = np.eye(self._m + len(self._whiten))[term.place]
         place[: self._m] *= -1  # the filter is told of less input than the plant gets
-        each = (self._filtered(np.outer(term.at(s), place)) for s in self._pieces)
+        each = (self._filtered(np.outer(term.at(s), place)) for s in self.pieces)
         return np.vstack([*each]) * self._read
 
     def whitened(self, errors: Array) -> Array:

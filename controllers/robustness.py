@@ -1,0 +1,145 @@
+"""How far the plant may differ from its model before the loop swings, and the design for that.
+
+The measure is the disk margin α at the plant's inputs. The loop stays stable if their effect is
+multiplied by any (1 + δ/2)/(1 − δ/2) with |δ| < α, which covers errors of gain and phase at once.
+With S the sensitivity there, and d the share of the way to instability that the fit's doubt takes,
+
+    α = min over ω of (1 − d)/|S − ½|.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.fft import rfft
+
+from ddmpc.arguments import Array
+from ddmpc.controllers.estimator.matrices import Estimator
+from ddmpc.controllers.linear_loop import FOLLOWED, UNSTABLE, Law, LinearLoop
+from ddmpc.controllers.model.dynamics import Dynamics
+
+# What a design asks for: the gain margin of process-control practice, or for a nonlinear plant a
+# little more than the largest gain in its log; and as much unseen delay as a valve or a bus adds.
+GAIN_MARGIN, _BEYOND_THE_LOG, DELAY_MARGIN = 1.8, 1.25, 2
+QUICKNESS = (1.0, 0.3, 0.1)  # factors on the noise of the loads that an alert estimator expects
+# An unstable plant may allow no such margins. Falling a tenth short is as bad as twice the error.
+_SHORTFALL = 7
+_MOST_DOUBT = 0.5  # no slower loop mends a gain of unknown sign, which the review reports
+_BINS = np.unique(np.geomspace(1, FOLLOWED, 80).astype(int))  # of a spectrum of twice that length
+
+
+class Margins(NamedTuple):
+    """Those of a stable loop.
+
+    Attributes:
+        disk: α.
+        delay_peak: The peak of |T·(1 − z^−`DELAY_MARGIN`)|. Below 1, that delay keeps it stable.
+    """
+
+    disk: float
+    delay_peak: float
+
+    @property
+    def gains(self) -> tuple[float, float]:
+        """The least and the largest factor on the plant's gain that the disk holds."""
+        least = max(2 - self.disk, 0) / (2 + self.disk)
+        return least, 1 / least if least else np.inf
+
+    @property
+    def phase(self) -> float:
+        """The error of phase that it holds, in degrees."""
+        return float(np.degrees(2 * np.arctan(self.disk / 2)))
+
+
+class Robustness:
+    """Judges control laws on one model, with the estimator fully alert.
+
+    Args:
+        root: Of the weight Q on the outputs.
+
+    Attributes:
+        wanted: The disk margin to design for.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, estimator: Estimator, chosen: list[int], root: Array
+    ) -> None:
+        self._dynamics, self._estimator, self._chosen = dynamics, estimator, chosen
+        self._root, self._gains = root, dict[float, Array]()
+        self._final: dict[int, Array] = {}  # from the first loop; a sluggish one may not get there
+        self._plant, largest, self._doubt = None, GAIN_MARGIN, None
+        if dynamics.fit is not None and dynamics.state_space is not None and not dynamics.curved:
+            self._plant = plant = dynamics.fit.plant
+            largest = max(largest, _BEYOND_THE_LOG * dynamics.fit.curvature.largest_gain)
+            pulses = np.diff(plant.step_test.errors[:, 1:], axis=1, prepend=0)
+            self._doubt = _spectrum(pulses.swapaxes(0, 1))
+        self.wanted = 2 * (largest - 1) / (largest + 1)
+
+    def loop(self, law: Law, quickness: float) -> LinearLoop:
+        """The loop with that law, and with the estimator that much as quick."""
+        estimator = self._estimator
+        if quickness not in self._gains:
+            self._gains[quickness] = estimator.gain(estimator.settled(quickness))
+        return LinearLoop(law, estimator, self._gains[quickness], self._chosen, estimator.fit.model)
+
+    def margins(self, loop: LinearLoop) -> Margins:
+        """The worst of each input by itself and of all together."""
+        states = loop.impulse_response(loop.from_inputs).swapaxes(0, 1)
+        complementary = -_spectrum(loop.inputs @ states, delay=1)
+        each = np.hstack([complementary.diagonal(0, 1, 2), np.linalg.eigvals(complementary)])
+        delayed = np.abs(1 - np.exp(-1j * np.pi * DELAY_MARGIN * _BINS / FOLLOWED))
+        left = np.maximum(1 - self._doubt_share(loop), 0)
+        disk = np.min(left / np.abs(0.5 - each).max(axis=1))
+        return Margins(float(disk), float(np.max(np.abs(each).max(axis=1) * delayed)))
+
+    def cost(self, loop: LinearLoop) -> tuple[float, float]:
+        """The loop's squared error after steps of references and loads; and its margins' shortfall.
+
+        The second is a factor, and 1 if they are as wanted.
+        """
+        if loop.spectral_radius >= UNSTABLE:
+            return np.inf, np.inf
+        dynamics, found, errors = self._dynamics, self.margins(loop), []
+        loads = loop.from_inputs * dynamics.input_scale[self._chosen]
+        for pulses in (loop.from_reference * dynamics.output_scale, loads):
+            steps = np.tensordot(self._root @ loop.outputs, loop.impulse_response(pulses), 1)
+            steps = steps.cumsum(axis=1)
+            errors.append(np.sum((steps - self._final.setdefault(len(errors), steps[:, -1:])) ** 2))
+        shortfall = max(self.wanted / max(found.disk, 1e-3), found.delay_peak, 1)
+        return float(np.sqrt(np.prod(errors))), shortfall**_SHORTFALL
+
+    def quickness(self, law: Law) -> tuple[float, float, float]:
+        """The best for this law, of `QUICKNESS`; with its error times its shortfall, and that."""
+        best = (np.inf, -QUICKNESS[0], np.inf)
+        for quickness in QUICKNESS:
+            error, shortfall = self.cost(self.loop(law, quickness))
+            best = min(best, (error * shortfall, -quickness, shortfall))
+            if shortfall == 1:
+                break
+        return -best[1], best[0], best[2]
+
+    def best_weight(self, weights: Sequence[float], law: Callable[[float], Law]) -> float:
+        """Of these rising move weights, the one whose loop has the least error times shortfall."""
+        best, least, misses = weights[0], np.inf, 0
+        for weight in weights:
+            quickness, cost, shortfall = self.quickness(law(weight))
+            misses = 0 if cost < least or least == np.inf else misses + 1
+            if cost < least:
+                best, least = weight, cost
+            if misses == 3 or (shortfall == 1 and quickness == QUICKNESS[0]):
+                break
+        return best
+
+    def _doubt_share(self, loop: LinearLoop) -> Array:
+        """d: one standard deviation of the gain around the loop from ε through the doubt."""
+        if self._plant is None or self._doubt is None:
+            return np.zeros(len(_BINS))
+        v = _spectrum(loop.test_inputs(self._plant, loop.from_innovations(self._plant)))
+        around = np.einsum("wrpm,wmp->wrp", self._doubt, v)
+        return np.linalg.norm(around, axis=1).max(axis=1).clip(max=_MOST_DOUBT)
+
+
+def _spectrum(pulses: Array, delay: int = 0) -> Array:
+    """That of a response along the first axis, at the frequencies π·`_BINS`/`FOLLOWED`."""
+    padded = np.pad(pulses, [(delay, 0)] + [(0, 0)] * (pulses.ndim - 1))
+    return rfft(padded, 2 * FOLLOWED, axis=0)[_BINS]
