@@ -2,7 +2,7 @@
 
 A wrong gain or time constant shows only while the plant moves. Once it stands, the estimator takes
 the error for a load. So the error is a linear function of what vanishes in a steady state: how far
-each input is from its lags, and how fast the model's state changes.
+each input is from its lags.
 """
 
 import numpy as np
@@ -10,12 +10,13 @@ from scipy.linalg import toeplitz
 
 from ddmpc.arguments import Array
 from ddmpc.controllers.model.dynamics import Dynamics
+from ddmpc.identification.plant import OVERCONFIDENCE
 from ddmpc.identification.record import accumulate
 from ddmpc.linalg import triangular
 
 MEMORIES = np.array([0.0, 0.8, 0.95])  # the poles of the inputs' lags; the first is a delay
 ABSORBED = 0.96  # the pole at which the estimator takes up an error that is large enough to matter
-_RIDGE = 1e-3  # on standardised features, so that noise in the state is not taken for a move
+_RIDGE = 0.03  # on standardised features, so that no plan can cancel one against another
 _NEGLIGIBLE = 3e-3  # of the largest singular value
 
 
@@ -25,37 +26,27 @@ def error_terms(dynamics: Dynamics) -> tuple[Array, Array]:
     M is shaped (directions, outputs, features), in the fit's standardised units. It is a regression
     along a step test, scaled up by what that misses.
     """
-    assert dynamics.fit is not None and dynamics.state_space is not None
+    assert dynamics.fit is not None
     plant, m, size = dynamics.fit.plant, dynamics.n_inputs, dynamics.n_state
-    model, unit = plant.model, plant.unit[:m]
-    states, signals, errors = plant.step_test
-    errors = np.diff(errors, axis=1)
-    errors[:, 0] += plant.step_test.errors[:, 0]
-    steps = np.arange(len(states) - 1)
+    _, signals, errors = plant.step_test
+    errors = np.diff(errors[:, 1:], axis=1, prepend=0)  # a loop pairs u_k with y_k+1
+    steps = np.arange(errors.shape[1])
     errors = np.tensordot(toeplitz(ABSORBED**steps, 0 * steps), errors, (1, 1))
+    targets = errors.transpose(0, 3, 1, 2).reshape(len(steps) * m, -1)
 
-    u, w = signals[:-1, :m], np.eye(size + m)
-    each = [accumulate((1 - pole) * u.swapaxes(1, 2), pole * np.eye(m)) for pole in MEMORIES]
-    lags = np.concatenate(each, axis=2).swapaxes(1, 2)
-    lags = np.concatenate([0 * lags[:1], lags[:-1]]) * np.tile(unit, len(MEMORIES))[:, None]
-    x = states[1:] - model.B @ u
-    runs = np.concatenate([0 * u[:, :1], lags, x, u * unit[:, None]], axis=1)
-    features = dynamics.transition[1:, : size + m] - w[1:size]
-    values = (features @ runs).swapaxes(1, 2).reshape(len(steps) * m, -1)
-    targets = errors.transpose(0, 3, 1, 2).reshape(len(values), -1)
-
+    u = signals[:-1, :m].swapaxes(1, 2) * plant.unit[:m]
+    lags = np.dstack([accumulate((1 - pole) * u, pole * np.eye(m)) for pole in MEMORIES])
+    values = np.diff(lags, axis=0, prepend=0).reshape(len(targets), -1)
     scale = np.linalg.norm(values, axis=0)
-    lagging = len(MEMORIES) * m
-    scale[lagging : size - 1] += 0.01 * scale[lagging : size - 1].max() + 1e-300
     values /= scale
-    gram = values.T @ values + _RIDGE * np.eye(len(scale))
-    slopes = np.linalg.solve(gram, values.T @ targets)
+    slopes = np.linalg.solve(values.T @ values + _RIDGE * np.eye(len(scale)), values.T @ targets)
     shape = len(plant.doubt), dynamics.n_outputs, -1
     whole, found = (
         np.sum(x.T.reshape(shape) ** 2, axis=(0, 2)) for x in (targets, values @ slopes)
     )
     enlarged = slopes.T.reshape(shape) * np.sqrt(whole / (found + 1e-300))[:, None]
-    return enlarged, features / scale[:, None]
+    changes = (dynamics.transition[:, : size + m] - np.eye(size, size + m))[1 : 1 + len(scale)]
+    return enlarged, changes / scale[:, None]
 
 
 def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
@@ -96,4 +87,4 @@ def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
     root = triangular(np.vstack([weights * own * scale for own in errors]))
     # The constant only carries the operating point, so it has no say in what is negligible.
     left, values, _ = np.linalg.svd(root[:, 1:], full_matrices=False)
-    return covariance, left[:, values >= _NEGLIGIBLE * values[0]].T @ root / scale
+    return OVERCONFIDENCE * covariance, left[:, values >= _NEGLIGIBLE * values[0]].T @ root / scale

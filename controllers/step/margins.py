@@ -23,7 +23,7 @@ NOISY = 1.5  # times its variance: a sensor's share in the errors, with what the
 LEAST_OWN = 0.2  # of a mean square: the least that is not put down to the sensor
 EXPLAINED = 2.0  # of the ceiling, over five deviations: a larger excess is no prediction error
 LASTING = 0.125  # of the margin for novelty; the rest is for errors that the loads then take up
-UNEXPLORED = 0.5  # of the way to a limit, beyond where the output has been
+UNEXPLORED = 2 / 3  # of the way to a limit, beyond where the output has been
 CREDIT = 30.0  # the law may run this far above the ceiling, which is the count of 34 violations
 
 
@@ -68,7 +68,7 @@ def margins(
     A limit on an output whose reading was set aside has only the second.
 
     Args:
-        next_levels, lowest_levels: The b of each limit at the next sample, and its least in the plan.
+        next_levels, lowest_levels: Each limit's b at the next sample, and its least in the plan.
         novelty: How far a nonlinear model is outside its log, in standard deviations; else zero.
     """
     readings, blind = y, [False for _ in last]

@@ -56,6 +56,12 @@ class Candidates(NamedTuple):
     members: list[Member]
     weights: Array
 
+    @property
+    def shares(self) -> list[Array]:
+        """For each member, the weight of each of its outputs in each of the group's."""
+        each = zip(self.members, self.weights, strict=True)
+        return [w[:, None] * np.equal.outer(self.outputs, member.outputs) for member, w in each]
+
 
 def candidates(
     samples: Samples, traits: Traits, last: tuple[tuple[Structure, ...], ...] | None

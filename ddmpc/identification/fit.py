@@ -10,7 +10,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.data.excitation import busiest_stretch
 from ddmpc.identification.candidates import Candidates, Traits, candidates
-from ddmpc.identification.plant import Plant, errors_along, stabilising_gain, step_test
+from ddmpc.identification.plant import UNSTABLE, Plant, errors_along, stabilising_gain, step_test
 from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.record import accumulate, observability
 from ddmpc.identification.reduction import Balanced, Innovations, average
@@ -49,7 +49,7 @@ def fit_plant(
         data, weights = data[-MOST_ROWS:], weights[-MOST_ROWS:]
     samples = Samples.of(data, weights)
     groups = candidates(samples, traits, last.structures if last else None)
-    parts = [_mean(group, samples, traits) for group in groups]
+    parts = [_mean(_averageable(group, data.n_inputs), samples, traits) for group in groups]
 
     m, p = data.n_inputs, data.n_outputs
     order = [output for part in parts for output in part.outputs]
@@ -79,13 +79,30 @@ def fit_plant(
     )
 
 
+def _averageable(group: Candidates, n_inputs: int) -> Candidates:
+    """The group; or its best members alone, if the mean has unstable modes that they lack.
+
+    Filters whose noise models differ much can have such a mean. No input would reach those modes.
+    """
+    if not (unstable := _unstable_modes(group, n_inputs)):
+        return group
+    best = group.weights.argmax(axis=0)
+    if len(group.members[heaviest := group.weights.sum(axis=1).argmax()].outputs) > 1:
+        best[:] = heaviest
+    kept = np.unique(best)
+    alone = Candidates(group.outputs, [group.members[k] for k in kept], 1.0 * (kept[:, None] == best))
+    return alone if _unstable_modes(alone, n_inputs) < unstable else group
+
+
+def _unstable_modes(group: Candidates, n_inputs: int) -> int:
+    mean = average([member.filter() for member in group.members], group.shares)
+    poles = np.linalg.eigvals(Innovations.of(mean, n_inputs, group.outputs).A)
+    return int(np.sum(np.abs(poles) > UNSTABLE))
+
+
 def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:
     outputs, members, m = group.outputs, group.members, samples.log.n_inputs
-    shares = [
-        weights[:, None] * np.equal.outer(outputs, member.outputs)
-        for member, weights in zip(members, group.weights, strict=True)
-    ]
-    filters = [member.filter() for member in members]
+    filters, shares = [member.filter() for member in members], group.shares
     full = Innovations.of(average(filters, shares), m, outputs)
     trials = [member.tried for member in members]
 

@@ -17,7 +17,10 @@ from ddmpc.identification.state_space import StateSpace
 
 RESPONSE_STEPS = 300  # show the dead time and the rise time of any sensibly sampled plant
 TEST_STEPS = 150  # over which the effect of an input on the errors is followed
-_UNSTABLE = 1.01  # a mode that grows faster is held by feedback in any experiment
+# Of the doubt's variance in a region or a margin: Laplace's method sees only the models near
+# those found. With this factor, regions from short logs of known plants hold their level.
+OVERCONFIDENCE = 3.0
+UNSTABLE = 1.01  # a mode that grows faster is held by feedback in any experiment
 
 
 class StepTest(NamedTuple):
@@ -151,7 +154,7 @@ class Plant:
 
 def stabilising_gain(model: Innovations) -> Array:
     """The L of least effort with which u = −Lx holds the unstable modes; zero if there are none."""
-    return mirroring_gain(model.A, model.B, _UNSTABLE)
+    return mirroring_gain(model.A, model.B, UNSTABLE)
 
 
 def step_test(model: Innovations, steps: int, feedback: Array) -> tuple[Array, Array]:

@@ -18,16 +18,13 @@ from scipy.linalg import block_diag, solve_triangular, toeplitz
 
 from ddmpc.arguments import Array
 from ddmpc.data import Window
-from ddmpc.identification.plant import TEST_STEPS, Plant
+from ddmpc.identification.plant import OVERCONFIDENCE, TEST_STEPS, Plant
 from ddmpc.identification.record import accumulate, observability
 from ddmpc.linalg import psd_root, triangular
 
 # Usual inputs: they move as far as in the log, forget in ten samples, and are off its mean.
 _INPUT_POLE, _INPUT_VARIANCE, _OFFSET_VARIANCE = np.exp(-0.1), 0.5, 0.3
 _OFFSET_MEMORY = 50  # samples, for which an error of the model lasts that held-out rows show
-# Of the doubt's variance in a region: Laplace's method sees only the models near those that were
-# found. With this factor the regions from short logs of known plants hold their level.
-_OVERCONFIDENCE = 3.0
 _WIDENING = 4.0  # of the variance of ξ, since control takes a plant beyond the states of its log
 
 
@@ -132,7 +129,7 @@ class WindowPosterior:
         moments = _INPUT_VARIANCE * toeplitz(_INPUT_POLE**times) + _OFFSET_VARIANCE
         seen = np.vdot(root @ block_diag(1.0, np.kron(moments, np.eye(m))), root)
         unseen = np.sqrt(max(1 - seen, 0)) * np.eye(1, self.window.query_size)
-        return _OVERCONFIDENCE * usual, np.vstack([root @ self._test_inputs(), unseen])
+        return OVERCONFIDENCE * usual, np.vstack([root @ self._test_inputs(), unseen])
 
     def _test_inputs(self) -> Array:
         """The map from the query to 1 and the window's inputs v, as in `Plant.step_test`."""
