@@ -16,7 +16,7 @@ from ddmpc.controllers.export.sources import export
 from ddmpc.controllers.health.monitor import Monitor
 from ddmpc.controllers.health.offset import target_fault
 from ddmpc.controllers.health.review import Review, review
-from ddmpc.controllers.health.soundness import design_fault, inputs_matter, misread_bounds
+from ddmpc.controllers.health.soundness import design_fault, misread_bounds
 from ddmpc.controllers.labels import by_name
 from ddmpc.controllers.model.window import dynamics_of
 from ddmpc.controllers.options import Options, Term
@@ -420,12 +420,8 @@ class StochasticMPC(PredictiveController):
 
     def _check(self, run: LoopState) -> None:
         with single_thread():
-            if not (fault := design_fault(run.design)):
-                return
-            # Such a model is not just vague: it may be the inverse of the controller that ran.
-            if not inputs_matter(run.design) and (doubts := analyse(self._predictor.data).doubts):
-                raise DataError(f"{doubts[0].message} No effect of the inputs can be told from it.")
-            warn(fault)
+            if fault := design_fault(run.design):
+                warn(fault)
 
 
 def _refuse_misread(design: Design, given: dict[str, Any]) -> None:

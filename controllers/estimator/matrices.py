@@ -38,6 +38,8 @@ class Estimator:
         system: The same for the part (x, d) that has a covariance.
         calm_noise: The covariance of the noise that is added to that.
         load_noise: For each output, what full alertness adds to it, flattened.
+        gain_noise: Likewise for each input, what a unit step of its load adds.
+        gain_std, logged: The relative doubt in each input's gain; its (least, most) in the log.
         spread: The map from a correction of (x, d) to one of z.
         jump: The change of z that shifts an output as if it had always been so much higher.
         at_rest: The map from (1, u, y) to z, for a plant that has stood there.
@@ -103,6 +105,7 @@ class Estimator:
         self.sharpness: list[float] = np.minimum(self.real_share**-0.5, 100).tolist()
         padding = np.zeros((len(loaded),) * 2)
         self.first_covariance = self.broad_covariance = block_diag(fit.first_covariance, padding)
+        self._set_gain_doubt(dynamics, chosen if loads else [])
         if loads:
             self._slowed = self.system / max(np.abs(np.linalg.eigvals(model.A)).max(), 1.0)
             self.load_noise = self._load_noise(n, scale[chosen]).reshape(p, -1)
@@ -217,6 +220,17 @@ class Estimator:
         offsets = (self.system[:, -p:] * size).T
         steps = offsets[:, :, None] * offsets[:, None]
         return _LOAD * np.tensordot(shares.T, covariances, 1) + _OFFSET * steps
+
+    def _set_gain_doubt(self, dynamics: Dynamics, loaded: list[int]) -> None:
+        """A nonlinear model has its own measure of novelty, and a given one is taken as it is."""
+        m, n, self.input_mean = self.n_inputs, len(self.fit.model.A), dynamics.scales.input_mean
+        self.gain_noise, self.gain_std = np.zeros((m, self.calm_noise.size)), np.zeros(m)
+        self.logged = np.array([self.input_mean] * 2)
+        if dynamics.fit is not None and dynamics.curved is None:
+            u, effects = dynamics.fit.data.u, self.system[:, n : n + len(loaded)].T
+            self.logged, self.gain_std = np.array([u.min(0), u.max(0)]), dynamics.fit.plant.gain_std
+            for channel, effect in zip(loaded, effects, strict=True):
+                self.gain_noise[channel] = np.outer(effect, effect).ravel()
 
     def _set_gates(self, dynamics: Dynamics, chosen: list[int], screens: bool) -> None:
         """An output may also move twice as far as it usually does in a sample. Nothing predicts a

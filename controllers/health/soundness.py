@@ -22,7 +22,7 @@ def linear_loops(design: Design, plants: list[StateSpace], joint: Array) -> list
 
 def design_fault(design: Design) -> Finding | None:
     """What is wrong with the design and what to do about it, or None."""
-    if not design.linearisation and not inputs_matter(design):
+    if not design.linearisation and not _inputs_matter(design):
         return Finding(
             "response.none",
             "problem",
@@ -75,7 +75,7 @@ def misread_bounds(design: Design) -> Iterator[Finding]:
             )
 
 
-def inputs_matter(design: Design) -> bool:
+def _inputs_matter(design: Design) -> bool:
     """Whether a step of any chosen input moves any output by clearly more than is in doubt."""
     dynamics = design.dynamics
     assert dynamics.fit is not None

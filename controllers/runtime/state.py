@@ -229,6 +229,8 @@ def resumed(design: Design, memory: Estimate, now: Situation) -> Estimate:
         CONFIRMATIONS + 1,
         [Sensor(recent=HUGE)] * p,
         [0.0] * p,
+        memory.lowest,
+        memory.highest,
     )
     following = np.vstack([now.u_past[1:], now.last_input])
     mean = replayed(estimator, with_inputs(start, now.u_past[0]), following, now.y_past).mean

@@ -223,7 +223,16 @@ def allow_for_errors(
         z = as_if_acting(constants.estimator, constants.thresholds, evidence.outage, z)
     if feedback is None:
         return z, last.margins, [0.0 for _ in settings.next_levels]
-    fitted = margins(feedback, last.margins, y, now, innovation, settings.next_levels, settings.lowest_levels, novelty)
+    fitted = margins(
+        feedback,
+        last.margins,
+        y,
+        now,
+        innovation,
+        settings.next_levels,
+        settings.lowest_levels,
+        novelty,
+    )
     if evidence is not None and evidence.outage.lasts:
         fitted = spared(feedback, evidence.outage, last.margins, fitted)
     return z, fitted, [margin.back_off + margin.widening for margin in fitted]

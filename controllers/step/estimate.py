@@ -16,6 +16,8 @@ GATE = 8.0  # standard deviations of the innovation; real noise has heavy tails
 # when that passes 3, which chance does once in 400 samples, and is fully alert at 4.4. A memory of
 # 22 samples is longer than the swings of a loop whose model is wrong, so those cannot keep it up.
 MEMORY, WAKING, AWAKE = 0.955, 9.0, 19.0
+# Of how far an input is beyond its log. A larger share lets a wrong dead time shake the filter.
+UNSEEN_CURVE = 0.05
 FRESH, LARGEST_DRIFT = sqrt(1 - MEMORY**2), sqrt(AWAKE)
 
 
@@ -28,6 +30,7 @@ class Estimate(NamedTuple):
         samples: Measurements taken in since the start; with none, the first two are void.
         sensors: One for each output.
         drift: For each output, the running mean of its innovations, in its standard deviations.
+        lowest, highest: The range that each input has covered, from its mean in the log.
     """
 
     mean: Array
@@ -35,6 +38,8 @@ class Estimate(NamedTuple):
     samples: int
     sensors: list[Sensor]
     drift: list[float]
+    lowest: list[float]
+    highest: list[float]
 
 
 class Innovation(NamedTuple):
@@ -64,7 +69,8 @@ def estimate(
         (x, d) += J_xy J_yy⁻¹ (y − ŷ),    P = J_xx − J_xy J_yy⁻¹ J_yx.
 
     While an output's innovations drift to one side, W grows by the noise of the loads that could
-    explain that. So the filter is smooth in calm, and quick after a load has come.
+    explain that. So the filter is smooth in calm, and quick after a load has come. W also grows,
+    once, when an input goes further than it has been, since a wrong gain then acts as a new load.
 
     Args:
         u, guessed: As in `at_rest`, in case the filter must start afresh from y.
@@ -94,6 +100,14 @@ def estimate(
     ]
     alertness = [max((mean * mean - WAKING) / (AWAKE - WAKING), 0.0) for mean in drift]
 
+    lowest, highest, acting = last.lowest, last.highest, last.mean[size - len(u) :].tolist()
+    if any(now < low or now > high for low, now, high in zip(lowest, acting, highest, strict=True)):
+        before = gain_doubt(estimator, lowest, highest)
+        lowest = [min(low, now) for low, now in zip(lowest, acting, strict=True)]
+        highest = [max(high, now) for high, now in zip(highest, acting, strict=True)]
+        added = gain_doubt(estimator, lowest, highest) - before
+        joint = joint + added.dot(precise(estimator.gain_noise)).reshape(joint.shape)
+
     mean, incomplete = predicted[:size], False
     if not last.samples or any(sensor.missed > 0 or sensor.jumped for sensor in sensors):
         missing = np.array([sensor.missed > 0 for sensor in sensors])
@@ -106,7 +120,13 @@ def estimate(
                 estimator, u, np.where(missing, estimator.output_mean, y), guessed
             )
             first = Estimate(
-                z, covariance, int(not missing.all()), sensors, np.zeros(len(y)).tolist()
+                z,
+                covariance,
+                int(not missing.all()),
+                sensors,
+                np.zeros(len(y)).tolist(),
+                lowest,
+                highest,
             )
             return first, Innovation(np.zeros(len(y)), std, np.zeros(n), incomplete)
         mean = mean + estimator.jump.dot(np.where(jumped, error, 0.0))
@@ -122,7 +142,20 @@ def estimate(
     innovation = Innovation(error, std, error.dot(gain), incomplete)
     z = mean + estimator.spread.dot(innovation.correction)
     covariance = joint[:n, :n] - joint[:n, n:].dot(gain)
-    return Estimate(z, covariance, min(last.samples + 1, MOST), sensors, drift), innovation
+    return Estimate(
+        z, covariance, min(last.samples + 1, MOST), sensors, drift, lowest, highest
+    ), innovation
+
+
+def gain_doubt(estimator: Estimator, lowest: list[float], highest: list[float]) -> Array:
+    """The variance of the load that a wrong gain makes at each input, over such a range.
+
+    Within the log the fit's doubt counts. Beyond it the plant may curve.
+    """
+    ends = np.array([lowest, highest])
+    beyond = ends - np.minimum(np.maximum(ends, estimator.logged[0]), estimator.logged[1])
+    within = estimator.gain_std * (ends - estimator.input_mean)
+    return (within**2 + (UNSEEN_CURVE * beyond) ** 2).sum(axis=0)
 
 
 def drifted(drift: float, innovation: float) -> float:
@@ -155,10 +188,13 @@ def unstarted(estimator: Estimator, u: Array) -> Estimate:
     """The estimate before any measurement, with a guess u at all inputs."""
     z = np.concatenate((np.ones(1), np.zeros(estimator.size - len(u) - 1), u))
     sensors = [Sensor() for _ in estimator.sharpness]
-    return Estimate(z, precise(estimator.first_covariance), 0, sensors, [0.0 for _ in sensors])
+    drift, usual = [0.0 for _ in sensors], estimator.input_mean.tolist()
+    return Estimate(z, precise(estimator.first_covariance), 0, sensors, drift, usual, usual)
 
 
 def with_inputs(last: Estimate, u: Array) -> Estimate:
     """The estimate, told of all inputs that act now."""
-    z, covariance, samples, sensors, drift = last
-    return Estimate(np.concatenate((z[: -len(u)], u)), covariance, samples, sensors, drift)
+    z, covariance, samples, sensors, drift, lowest, highest = last
+    return Estimate(
+        np.concatenate((z[: -len(u)], u)), covariance, samples, sensors, drift, lowest, highest
+    )

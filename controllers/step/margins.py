@@ -23,7 +23,7 @@ NOISY = 1.5  # times its variance: a sensor's share in the errors, with what the
 LEAST_OWN = 0.2  # of a mean square: the least that is not put down to the sensor
 EXPLAINED = 2.0  # of the ceiling, over five deviations: a larger excess is no prediction error
 LASTING = 0.125  # of the margin for novelty; the rest is for errors that the loads then take up
-UNEXPLORED = 2 / 3  # of the way to a limit, beyond where the output has been
+UNEXPLORED = 0.5  # of the way to a limit, beyond where the output has been
 CREDIT = 30.0  # the law may run this far above the ceiling, which is the count of 34 violations
 
 

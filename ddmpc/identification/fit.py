@@ -90,7 +90,9 @@ def _averageable(group: Candidates, n_inputs: int) -> Candidates:
     if len(group.members[heaviest := group.weights.sum(axis=1).argmax()].outputs) > 1:
         best[:] = heaviest
     kept = np.unique(best)
-    alone = Candidates(group.outputs, [group.members[k] for k in kept], 1.0 * (kept[:, None] == best))
+    alone = Candidates(
+        group.outputs, [group.members[k] for k in kept], 1.0 * (kept[:, None] == best)
+    )
     return alone if _unstable_modes(alone, n_inputs) < unstable else group
 
 

@@ -96,6 +96,18 @@ class Plant:
         means = [part.mean(axis=0) for part in parts]
         return np.sqrt(np.mean(np.square(means), axis=0))
 
+    @cached_property
+    def gain_std(self) -> Array:
+        """For each input, the error of its gain that the doubt amounts to, as a share, up to 1.
+
+        It is the size of ε after a step, over that of the innovations if the step did nothing.
+        """
+        model, whiten = self.model, np.linalg.inv(self.noise_root)
+        seen = observability(model.C, model.transition, TEST_STEPS - 1) @ model.drive[:, 1:]
+        unmet = np.cumsum([model.D, *seen[..., : self.n_inputs]], axis=0)
+        doubt = np.sum((whiten @ self.step_test.errors) ** 2, axis=(0, 1, 2))
+        return np.sqrt(np.minimum(doubt / (np.sum((whiten @ unmet) ** 2, axis=(0, 1)) + 1e-300), 1))
+
     def input_output_model(self) -> tuple[Array, Array, Array, Array]:
         """(A, B, C, D) in the user's units, without the states that the inputs hardly reach."""
         model, m = self.model, self.n_inputs
