@@ -21,7 +21,8 @@ from ddmpc.controllers.model.dynamics import Dynamics
 # What a design asks for: the gain margin of process-control practice, or for a nonlinear plant a
 # little more than the largest gain in its log; and as much unseen delay as a valve or a bus adds.
 GAIN_MARGIN, _BEYOND_THE_LOG, DELAY_MARGIN = 1.8, 1.25, 2
-QUICKNESS = (1.0, 0.3, 0.1)  # factors on the noise of the loads that an alert estimator expects
+# Factors on the noise of the loads that an alert estimator expects. The last leaves it near calm.
+QUICKNESS = (1.0, 0.3, 0.1, 0.02, 0.004, 0.0008)
 # An unstable plant may allow no such margins. Falling a tenth short is as bad as twice the error.
 _SHORTFALL = 7
 _MOST_DOUBT = 0.5  # no slower loop mends a gain of unknown sign, which the review reports
@@ -108,27 +109,33 @@ class Robustness:
         shortfall = max(self.wanted / max(found.disk, 1e-3), found.delay_peak, 1)
         return float(np.sqrt(np.prod(errors))), shortfall**_SHORTFALL
 
-    def quickness(self, law: Law) -> tuple[float, float, float]:
-        """The best for this law, of `QUICKNESS`; with its error times its shortfall, and that."""
-        best = (np.inf, -QUICKNESS[0], np.inf)
-        for quickness in QUICKNESS:
-            error, shortfall = self.cost(self.loop(law, quickness))
-            best = min(best, (error * shortfall, -quickness, shortfall))
-            if shortfall == 1:
-                break
-        return -best[1], best[0], best[2]
+    def quickness(self, law: Law) -> float:
+        """That of `QUICKNESS` which suits this law best."""
+        return self._best(QUICKNESS, lambda quickness: self.loop(law, quickness))[1]
 
     def best_weight(self, weights: Sequence[float], law: Callable[[float], Law]) -> float:
-        """Of these rising move weights, the one whose loop has the least error times shortfall."""
-        best, least, misses = weights[0], np.inf, 0
-        for weight in weights:
-            quickness, cost, shortfall = self.quickness(law(weight))
-            misses = 0 if cost < least or least == np.inf else misses + 1
-            if cost < least:
-                best, least = weight, cost
-            if misses == 3 or (shortfall == 1 and quickness == QUICKNESS[0]):
+        """The best of these rising move weights.
+
+        They are tried with the quickest estimator, and with the one that suits the first of them.
+        """
+
+        def search(quickness: float) -> tuple[float, float]:
+            return self._best(weights, lambda weight: self.loop(law(weight), quickness))
+
+        return min(map(search, sorted({QUICKNESS[0], self.quickness(law(weights[0]))})))[1]
+
+    def _best(
+        self, values: Sequence[float], loop: Callable[[float], LinearLoop]
+    ) -> tuple[float, float]:
+        """The least error times shortfall, and its value, where each value gives a slower loop."""
+        least, best = np.inf, values[0]
+        for value in values:
+            error, shortfall = self.cost(loop(value))
+            if error * shortfall < least:
+                least, best = error * shortfall, value
+            if shortfall == 1 or least < error < np.inf:
                 break
-        return best
+        return least, best
 
     def _doubt_share(self, loop: LinearLoop) -> Array:
         """d: one standard deviation of the gain around the loop from ε through the doubt."""

@@ -133,4 +133,4 @@ def quickness_for(options: Options, dynamics: Dynamics, estimator: Estimator, la
     if options.own_terms or len(options.on_off) or not (estimator.has_loads and options.Q.any()):
         return QUICKNESS[0]
     chosen, root = options.chosen(dynamics), psd_root(options.Q)
-    return Robustness(dynamics, estimator, chosen, root).quickness(law)[0]
+    return Robustness(dynamics, estimator, chosen, root).quickness(law)
