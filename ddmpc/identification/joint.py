@@ -155,7 +155,7 @@ def regression_member(group: Group, feedthrough: bool) -> JointMember:
     Its `group` has the noise added that `lacking_noise` asks for.
     """
     model, outputs = ARX(group.frame, feedthrough), list(range(len(group.outputs)))
-    if (lacking := lacking_noise(model)).any():
+    if (lacking := lacking_noise(model, group.matrix.data)).any():
         samples = group.samples.with_noise(group.outputs, lacking)
         group = Group(samples, group.outputs, group.inputs, group.delays)
         model = ARX(group.frame, feedthrough)
@@ -181,7 +181,7 @@ def regression_member(group: Group, feedthrough: bool) -> JointMember:
     return JointMember(group, model, None if worse else fits.get(order))
 
 
-def lacking_noise(model: ARX) -> Array:
+def lacking_noise(model: ARX, data: Trajectory) -> Array:
     """What each sensor's noise falls short of the least that the model's errors imply.
 
     With exact sensors, a regression explains traces of nonlinearity by high differences of the
@@ -202,7 +202,12 @@ def lacking_noise(model: ARX) -> Array:
     most = 1 / np.sum(np.linalg.solve(model.noise_root, lags) ** 2, axis=(0, 1))
     if (variances[0] <= _UNEXPLAINED**2 * most).all():
         return np.zeros(p)
-    return np.sqrt(np.maximum(_SHARE**2 * variances[-1] - most, 0))
+    # Those false states may blow the model's errors up, so a short direct regression caps them.
+    ahead, direct = variances[-1], SignalMatrix(data, min(model.lags, 2), _AHEAD)
+    if (spare := len(direct) - direct.window.query_size) > 0:
+        errors = direct.factor[-p:, direct.window.query_size :]
+        ahead = np.minimum(ahead, np.sum(errors**2, axis=1) / spare)
+    return np.sqrt(np.maximum(_SHARE**2 * ahead - most, 0))
 
 
 def state_space_members(regression: JointMember, feedthrough: bool) -> list[JointMember]:
