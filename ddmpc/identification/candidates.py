@@ -28,6 +28,7 @@ _HELD_OUT, _PER_PARAMETER = 2 / 3, 4.5
 _BY_CHANCE = 1.5  # the most deviance that a needless parameter gains, on average
 _HEDGE = 0.2  # added to the regression's weight, as a real plant has none of the low-order forms
 _LATE = 3  # samples by which an apparent dead time may exceed the true one
+_LASTING = 0.998  # a pole that a log seldom tells from an integrator
 _SEARCHED_ROWS = 1200
 _LONGEST_SCAN = 40  # samples of dead time that are always tried
 # The low-order search grows with the square of the inputs, and with each experiment's transients.
@@ -106,6 +107,8 @@ def _candidates(
     spans = sorted(log.spans, key=len, reverse=True)
     whole = sum(map(len, spans[:_FEW_EXPERIMENTS])) > 0.8 * len(log)
     small = len(inputs) <= _MOST_INPUTS and len(inputs) * log.n_outputs <= _MOST_PATHS
+    # A model for each output would repeat a lasting mode that they share, beyond any input's reach.
+    small = small and not (joint and len(outputs) > 1 and _radius(joint[0]) > _LASTING)
 
     own: dict[int, list[tuple[float, ProcessMember]]] = {}
     for output in outputs:
@@ -227,6 +230,14 @@ def _spread(member: Member, output: int) -> float:
     return float(np.sqrt(np.nanmean(member.errors[:, member.outputs.index(output)] ** 2)))
 
 
+def _plant(member: JointMember) -> Innovations:
+    return Innovations.of(member.filter(), member.group.samples.log.n_inputs, member.outputs)
+
+
+def _radius(member: JointMember) -> float:
+    return float(np.abs(np.linalg.eigvals(_plant(member).A)).max(initial=0))
+
+
 def _is_ahead(
     found: list[tuple[float, ProcessMember]] | None, regression: JointMember, output: int
 ) -> bool:
@@ -245,8 +256,8 @@ def _keeps_signs(member: JointMember, known: Knowledge) -> bool:
     """Whether the member is stable and its gains have the signs that are known, if any are."""
     if not (signs := known.signs[member.outputs]).any():
         return True
-    model = Innovations.of(member.filter(), signs.shape[1], member.outputs)
-    if np.abs(np.linalg.eigvals(model.A)).max() >= 1:
+    if _radius(member) >= 1:
         return False
+    model = _plant(member)
     gains = model.D + model.C @ np.linalg.solve(np.eye(len(model.A)) - model.A, model.B)
     return bool(np.all(signs * gains >= 0))

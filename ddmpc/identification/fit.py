@@ -10,7 +10,7 @@ from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.data.excitation import busiest_stretch
 from ddmpc.identification.candidates import Candidates, Traits, candidates
-from ddmpc.identification.plant import UNSTABLE, Plant, errors_along, stabilising_gain, step_test
+from ddmpc.identification.plant import Plant, errors_along, stabilising_gain, step_test
 from ddmpc.identification.process_member import ProcessMember
 from ddmpc.identification.record import accumulate, observability
 from ddmpc.identification.reduction import Balanced, Innovations, average
@@ -21,6 +21,7 @@ MOST_ROWS = 20_000  # fix a model of low order to a fiftieth of the noise; more 
 _LAGS, _DIRECTIONS = 400, 24  # of the doubt
 _INPUT_STD = 3.0  # of a white input with the low-frequency power of one that is held for ten rows
 _ANCHORING_EXPERIMENTS, _LOOSE = 20, 0.1  # a steady or first state is within ten deviations
+_GROWING, _PLAUSIBLE = 1.001, 0.05  # a pole, and the weight of a member
 _TRUNCATION = 0.03  # what dropping states may change, as a share of what is in doubt anyway
 
 
@@ -80,26 +81,27 @@ def fit_plant(
 
 
 def _averageable(group: Candidates, n_inputs: int) -> Candidates:
-    """The group; or its best members alone, if the mean has unstable modes that they lack.
+    """The group; or one of its members alone, if the mean has unstable modes that this lacks.
 
     Filters whose noise models differ much can have such a mean. No input would reach those modes.
     """
-    if not (unstable := _unstable_modes(group, n_inputs)):
+    if not _unstable_modes(group, n_inputs):
         return group
-    best = group.weights.argmax(axis=0)
-    if len(group.members[heaviest := group.weights.sum(axis=1).argmax()].outputs) > 1:
-        best[:] = heaviest
-    kept = np.unique(best)
-    alone = Candidates(
-        group.outputs, [group.members[k] for k in kept], 1.0 * (kept[:, None] == best)
-    )
-    return alone if _unstable_modes(alone, n_inputs) < unstable else group
+    shares, options = group.weights.mean(axis=1), [group]
+    for k in np.argsort(-shares)[: np.count_nonzero(shares > _PLAUSIBLE)].tolist():
+        best = np.full(len(group.outputs), k)
+        if group.members[k].outputs != group.outputs:  # then each output's own best
+            best = group.weights.argmax(axis=0)
+        kept = np.unique(best)
+        weights = np.equal.outer(kept, best).astype(float)
+        options.append(Candidates(group.outputs, [group.members[j] for j in kept], weights))
+    return min(options, key=lambda option: _unstable_modes(option, n_inputs))
 
 
 def _unstable_modes(group: Candidates, n_inputs: int) -> int:
     mean = average([member.filter() for member in group.members], group.shares)
     poles = np.linalg.eigvals(Innovations.of(mean, n_inputs, group.outputs).A)
-    return int(np.sum(np.abs(poles) > UNSTABLE))
+    return int(np.sum(np.abs(poles) > _GROWING))
 
 
 def _mean(group: Candidates, samples: Samples, traits: Traits) -> Part:

@@ -20,7 +20,7 @@ TEST_STEPS = 150  # over which the effect of an input on the errors is followed
 # Of the doubt's variance in a region or a margin: Laplace's method sees only the models near
 # those found. With this factor, regions from short logs of known plants hold their level.
 OVERCONFIDENCE = 3.0
-UNSTABLE = 1.01  # a mode that grows faster is held by feedback in any experiment
+_UNSTABLE = 1.01  # a mode that grows faster is held by feedback in any experiment
 
 
 class StepTest(NamedTuple):
@@ -166,7 +166,7 @@ class Plant:
 
 def stabilising_gain(model: Innovations) -> Array:
     """The L of least effort with which u = −Lx holds the unstable modes; zero if there are none."""
-    return mirroring_gain(model.A, model.B, UNSTABLE)
+    return mirroring_gain(model.A, model.B, _UNSTABLE)
 
 
 def step_test(model: Innovations, steps: int, feedback: Array) -> tuple[Array, Array]:

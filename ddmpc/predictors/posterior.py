@@ -112,7 +112,8 @@ class WindowPosterior:
         """
         plant, length, m = self.plant, self.window.length, self.window.n_inputs
         usual = _square(self.to_error @ self._doubt_root)
-        usual += np.diag(1e-12 * np.diag(usual) + 1e-32)
+        # Usual inputs are smooth. Others make errors in the directions that those leave out.
+        usual = (usual + np.diag(np.diag(usual) + 1e-32)) / 2
         weighted = self.to_error / np.sqrt(np.diag(usual) * len(usual))[:, None]
 
         # The window's inputs are a sum of steps, the first of which came long before it.
