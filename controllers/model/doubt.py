@@ -24,18 +24,27 @@ def error_terms(dynamics: Dynamics) -> tuple[Array, Array]:
     """(M, F): the one-step error in each direction of the doubt is M·F·(state, u_k).
 
     M is shaped (directions, outputs, features), in the fit's standardised units. It is a regression
-    along a step test, scaled up by what that misses.
+    along steps of the inputs, scaled up by what that misses. The steps fade, since an integrator
+    is never left to run.
     """
     assert dynamics.fit is not None
     plant, m, size = dynamics.fit.plant, dynamics.n_inputs, dynamics.n_state
-    _, signals, errors = plant.step_test
-    errors = np.diff(errors[:, 1:], axis=1, prepend=0)  # a loop pairs u_k with y_k+1
-    steps = np.arange(errors.shape[1])
-    errors = np.tensordot(toeplitz(ABSORBED**steps, 0 * steps), errors, (1, 1))
+    states, signals, errors = plant.step_test
+    steps = np.arange(len(signals) - 1)
+    fading = toeplitz(np.diff(ABSORBED**steps, prepend=0), 0 * steps)  # a high-pass filter
+    errors = np.tensordot(fading @ fading, errors[:, 1:], (1, 1))  # a loop pairs u_k with y_k+1
     targets = errors.transpose(0, 3, 1, 2).reshape(len(steps) * m, -1)
 
-    u = signals[:-1, :m].swapaxes(1, 2) * plant.unit[:m]
-    lags = np.dstack([accumulate((1 - pole) * u, pole * np.eye(m)) for pole in MEMORIES])
+    u = signals[:-1, :m]
+    followed = [u, *[u + plant.feedback @ states[1:]] * (len(MEMORIES) - 1)]
+    lags = np.dstack(
+        [
+            accumulate(
+                (1 - pole) * np.tensordot(fading, v, 1).mT * plant.unit[:m], pole * np.eye(m)
+            )
+            for pole, v in zip(MEMORIES, followed, strict=True)
+        ]
+    )
     values = np.diff(lags, axis=0, prepend=0).reshape(len(targets), -1)
     scale = np.linalg.norm(values, axis=0)
     values /= scale

@@ -30,11 +30,15 @@ def filtered_dynamics(source: Dynamics) -> Dynamics:
     size = 1 + lags + n
 
     one, memory, x, u, _ = np.split(np.eye(size + m + p), np.cumsum([1, lags, n, m]))
-    poles = np.repeat(MEMORIES, m)[:, None]
-    following = poles * memory + (1 - poles) * np.tile(u, (len(MEMORIES), 1))
-    transition = np.vstack([one, following, model.system[:n] @ np.vstack([one, x, u])])
-    steady = np.eye(1 + m + p)
-    rest = np.vstack([steady[:1], *[steady[1:-p]] * len(MEMORIES), fields["rest"][1:]])
+    updated = model.system[:n] @ np.vstack([one, x, u])
+    # The first lag is the input itself. The others follow v = u + Lx of the fit's step test.
+    held = fit.plant.unit[:m, None] * fit.plant.feedback
+    v = u + held @ (x + fit.plant.state_space.B @ u)
+    followed, poles = np.vstack([u, *[v] * (len(MEMORIES) - 1)]), np.repeat(MEMORIES, m)[:, None]
+    transition = np.vstack([one, poles * memory + (1 - poles) * followed, updated])
+    steady, at_rest = np.eye(1 + m + p), fields["rest"][1:]
+    lagged = followed[:, 1 + lags : -p] @ np.vstack([at_rest, steady[1:-p]])
+    rest = np.vstack([steady[:1], lagged, at_rest])
 
     w = np.eye(size + horizon * m + source.n_latent)
     one, memory, x, inputs, latent = np.split(w, np.cumsum([1, lags, n, horizon * m]))

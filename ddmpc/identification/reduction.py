@@ -126,9 +126,15 @@ class Balanced:
         self._from_state = driven.T @ right[:count].T
 
     def within(self, tolerance: float) -> Innovations:
-        """The model without the states whose `values` are below the tolerance."""
-        least = max(tolerance, 1e-9 * self.values.max(initial=0))
-        return self.truncated(int(np.sum(self.values > least)))
+        """The model without the states whose `values` are below the tolerance.
+
+        More are kept if a double pole near 1 would split, and grow faster than any does in full.
+        """
+        least, allowed = max(tolerance, 1e-9 * self.values.max(initial=0)), _growth(self._model)
+        for order in range(int(np.sum(self.values > least)), len(self.values) + 1):
+            if _growth(model := self.truncated(order)) < allowed + 0.1 / _MEMORY:
+                break
+        return model
 
     def truncated(self, order: int) -> Innovations:
         """The model with only the first states, each of about unit variance."""
@@ -149,6 +155,12 @@ def mirroring_gain(A: Array, B: Array, radius: float) -> Array:
     gramian = solve_discrete_lyapunov(back, back @ B @ B.T @ back.T)
     gramian += B @ B.T + _UNREACHED**2 * np.eye(len(A))
     return np.linalg.solve(gramian, B).T @ A @ Z[:, inside:].T
+
+
+def _growth(model: Innovations) -> float:
+    """Per sample, of the modes that do not run away; at least 1."""
+    sizes = np.abs(np.linalg.eigvals(model.A))
+    return float(sizes.max(initial=1.0, where=sizes < 1 + 4 / _MEMORY))
 
 
 def _gramian_root(transition: Array, rows: Array) -> Array:

@@ -119,6 +119,7 @@ class NonlinearPredictor(MinMSEPredictor):
         """The network is tried against a regression on the log's own windows, in a window that
         suits that. Where it does not win, or windows are too few, the default takes over."""
         self.forecaster, self.error_ratio, self._matrix = None, 1.0, "hankel"
+        self._gamma = "smm"
         try:
             with collect_warnings():  # they would be about a fit that only serves as a rival
                 super()._start(data, past, horizon)
