@@ -76,14 +76,16 @@ def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
         state = update @ both
     # What the estimator will take up along the horizon is still an error of today's prediction.
     unabsorbed = np.eye(horizon) + (1 - ABSORBED) * np.tri(horizon, k=-1)
-    to_errors = plant.to_errors(horizon) @ np.kron(unabsorbed, np.eye(p))
+    # Feedback keeps the error of an unstable plant from growing.
+    growth = np.abs(np.linalg.eigvals(plant.model.A)).max(initial=1.0)
+    held = np.kron(toeplitz(growth ** -np.arange(horizon, dtype=float)), np.ones((p, p)))
+    to_errors = plant.to_errors(horizon) * held @ np.kron(unabsorbed, np.eye(p))
     errors = [to_errors @ (own @ np.array(along)).reshape(horizon * p, -1) for own in slopes]
 
     step = np.diag(plant.unit[:m])
     usual = [
         np.vstack([np.zeros((size + k * m, m)), *[step] * (horizon - k)]) for k in range(horizon)
     ]
-    growth = np.abs(np.linalg.eigvals(plant.model.A)).max(initial=1.0)
     for _ in range(horizon if growth < 1.01 else 0):
         state = update @ usual[0][: size + m]
         usual.insert(0, np.vstack([state, usual[0][size:]]))

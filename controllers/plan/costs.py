@@ -63,7 +63,8 @@ class Tracking(Squares):
     """E Σ ‖y − reference‖²_Q, with `Q_terminal` at the last step if there is one.
 
     Where the prediction is uncertain the expectation adds tr(QΣ) over the horizon: a regulariser
-    on ‖g‖² whose weight comes from the data. A rival's own regulariser takes that place.
+    on ‖g‖² whose weight comes from the data. A rival's own regulariser takes that place. With
+    a filtered window, feedback answers what the fit's doubt would add, and `Robustness` sees to it.
     """
 
     Q: Array
@@ -81,7 +82,7 @@ class Tracking(Squares):
         rows = [*roots @ (signals.tracked - signals.reference)]
         if dynamics.penalty is not None:
             rows.append(dynamics.penalty @ signals.deviation)
-        if dynamics.model is not None:
+        if dynamics.model is not None and (dynamics.state_space is None or dynamics.curved):
             root = dynamics.model.error_model.weighted_root(block_diag(*roots[: signals.horizon]))
             rows.append(root @ dynamics.query @ signals.deviation)
         return np.vstack(rows)

@@ -10,6 +10,7 @@ import ddmpc
 from ddmpc import CausalPredictor, MinMSEPredictor, Trajectory
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import TASKS
+from ddmpc.screening.analysis import unscreened
 from tests.support import binomial_slack
 
 REACTOR = TASKS["BatchReactor-v0"]
@@ -43,14 +44,14 @@ def impulse_response(predictor):
     ("pole", "gains"), [(0.8, (0.6, 0, 0)), (1.2, (0.8, 0, 0)), (0.8, (0.5, 0, 0.1))]
 )
 @pytest.mark.campaign
-def test_consistent_under_feedback_where_minimum_mse_is_not(pole, gains, samples):
+def test_consistent_under_feedback_where_a_hankel_matrix_is_not(pole, gains, samples):
     log = regulated(pole, gains, samples, np.random.default_rng(0))
     truth = np.r_[0, pole ** np.arange(4)]
     predictor = CausalPredictor(log, 6, 5)
     assert not predictor.feedthrough
     np.testing.assert_allclose(impulse_response(predictor), truth, rtol=6 / np.sqrt(samples))
-    with pytest.warns(ddmpc.DDMPCWarning, match="under feedback.*CausalPredictor"):
-        biased = MinMSEPredictor(log, 6, 5)
+    with unscreened():
+        biased = MinMSEPredictor(log, 6, 5, matrix="hankel")
     assert np.abs(impulse_response(biased) - truth).max() > 0.3
 
 

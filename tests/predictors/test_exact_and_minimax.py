@@ -18,6 +18,7 @@ from ddmpc.predictors import (
     WassersteinPredictor,
     gamma_from_model,
 )
+from ddmpc.screening.analysis import unscreened
 from tests.support import fresh_query, signal_blocks, stable_plant, white_log
 
 # The logs here have white noise, whatever is declared.
@@ -81,10 +82,13 @@ def test_exact_smm_maximises_the_likelihood(noise, seed, size):
         return np.linalg.slogdet(covariance)[1] + slack @ np.linalg.solve(covariance[:4, :4], slack)
 
     expected, _ = minimise(cost, data, query)
-    exact, approximate = (
-        SMMPredictor(data, PAST, HORIZON, exact=exact, affine=False, **options).predict(*query).y
-        for exact in (True, False)
-    )
+    with unscreened():
+        exact, approximate = (
+            SMMPredictor(data, PAST, HORIZON, exact=exact, affine=False, **options)
+            .predict(*query)
+            .y
+            for exact in (True, False)
+        )
     np.testing.assert_allclose(exact.ravel(), expected, atol=2e-5 * size)
     # How far the expansion is off depends on the draw, but the reference tells the two apart.
     assert np.linalg.norm(exact.ravel() - expected) < np.linalg.norm(approximate - exact) / 4

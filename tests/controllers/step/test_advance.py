@@ -79,7 +79,9 @@ def test_rough_treatment_never_gives_a_bad_input(offset_free, tank, make):
     for step in range(1500):
         if step % 40 == 0:
             reference, low = rng.normal(size=2) * 10 ** rng.uniform(-1, 3), rng.uniform(-3, 2, 2)
-            controller.y_bounds = (low, low + rng.choice([0, 0.05, 3]))
+            sides = low, low + rng.choice([0, 0.05, 3])
+            names = controller.predictor.output_names
+            controller.y_bounds = tuple(dict(zip(names, side, strict=True)) for side in sides)
         glitch = rng.choice([1, np.nan, 1e6], p=[0.945, 0.05, 0.005]) if step else 1
         u = controller.act(y * glitch, reference)
         assert (np.abs(u) <= 2).all() and (np.abs(u - previous) <= 0.5 + 1e-12).all()
