@@ -92,10 +92,12 @@ def plausible_loops(loop: LinearLoop, plant: Plant) -> tuple[list[bool], Array]:
 def relative_error(dynamics: Dynamics) -> Array:
     """For each output, the held-out error at the horizon's end, over that of "it stays put"."""
     assert dynamics.fit is not None and dynamics.data is not None
-    data, steps, plant = dynamics.data, dynamics.horizon, dynamics.fit.plant
-    variances = np.diag(dynamics.fit.errors(steps).covariance)[-data.n_outputs :]
+    data, steps, fit = dynamics.data, dynamics.horizon, dynamics.fit
+    covariance = fit.in_units(fit.errors(steps).covariance)
+    if dynamics.curved and dynamics.model:
+        covariance = dynamics.model.error_model.fixed + dynamics.model.error_model.sensor
     changes = np.vstack([data.y[span][steps:] - data.y[span][:-steps] for span in data.spans])
     if not len(changes):
         return np.full(data.n_outputs, np.nan)
     moved = np.sqrt(np.mean(changes**2, axis=0))
-    return np.sqrt(variances) * plant.output_unit / np.where(moved > 0, moved, np.nan)
+    return np.sqrt(np.diag(covariance)[-data.n_outputs :]) / np.where(moved > 0, moved, np.nan)

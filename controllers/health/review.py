@@ -216,7 +216,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
         fitted = filter_model(window_dynamics(predictor), True)
     elif not estimator.has_loads:
         fitted = filter_model(design.source, True)
-    errors = relative_error(fitted.dynamics)
+    errors = relative_error(design.dynamics)
     loop, on_fit = linear_loops(design, [estimator.fit.model, fitted.model], estimator.alert)
     stable = loop.spectral_radius < UNSTABLE
     own_steps = loop.step_response().diagonal(axis1=0, axis2=2)[None]

@@ -114,7 +114,7 @@ class Plant:
         balanced = Balanced(model, 1.0, self.noise_root, noisy=False)
         doubt = np.diff(self.step_test.errors, axis=1, prepend=0)
         doubt = np.sqrt(np.sum(doubt**2, axis=(0, 1, 3)) / np.sum(self.noise_root**2, axis=1))
-        model = balanced.within(float(doubt.min(initial=1.0, where=doubt > 0)))
+        model = balanced.within(float(doubt.min(initial=1.0, where=doubt > 0)) / 4)
         to_y, from_u = self.unit[m:, None], 1 / self.unit[:m]
         return model.A, model.B * from_u, to_y * model.C, to_y * model.D * from_u
 

@@ -25,6 +25,7 @@ from ddmpc.linalg import psd_root, triangular
 # Usual inputs: they move as far as in the log, forget in ten samples, and are off its mean.
 _INPUT_POLE, _INPUT_VARIANCE, _OFFSET_VARIANCE = np.exp(-0.1), 0.5, 0.3
 _OFFSET_MEMORY = 50  # samples, for which an error of the model lasts that held-out rows show
+_ROUGH = 0.1  # the share of the doubt's error that is taken to be white
 _WIDENING = 4.0  # of the variance of ξ, since control takes a plant beyond the states of its log
 
 
@@ -113,7 +114,7 @@ class WindowPosterior:
         plant, length, m = self.plant, self.window.length, self.window.n_inputs
         usual = _square(self.to_error @ self._doubt_root)
         # Usual inputs are smooth. Others make errors in the directions that those leave out.
-        usual = (usual + np.diag(np.diag(usual) + 1e-32)) / 2
+        usual = (1 - _ROUGH) * usual + np.diag(_ROUGH * np.diag(usual) + 1e-32)
         weighted = self.to_error / np.sqrt(np.diag(usual) * len(usual))[:, None]
 
         # The window's inputs are a sum of steps, the first of which came long before it.

@@ -296,7 +296,8 @@ def test_a_start_up_transient_does_not_blow_up_the_region(seed):
         method(data, 8, 12).predict(fresh.u[:8], fresh.y[:8], fresh.u[8:20])
         for method in (CausalPredictor, partial(MinMSEPredictor, matrix="hankel"))
     )
-    assert np.trace(causal.covariance) < 2 * np.trace(direct.covariance)
+    # The fit allows for first states twice as far out as the log's.
+    assert np.trace(causal.covariance) < 4 * np.trace(direct.covariance)
 
 
 def test_a_plant_without_feedthrough_is_seldom_given_one():
