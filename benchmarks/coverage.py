@@ -14,7 +14,7 @@ import numpy as np
 import ddmpc
 from ddmpc.controllers import StochasticMPC
 from ddmpc.envs import LTIEnv, random_plant
-from ddmpc.errors import collect_warnings
+from ddmpc.screening.analysis import unscreened
 
 PAST, HORIZON = 8, 10
 COLUMNS = {
@@ -69,7 +69,7 @@ def learnt_and_white(data):
     """Validations of the learnt region, and of Theorem 1's at the estimated noise level."""
     split = int(0.7 * len(data))
     learnt = ddmpc.MinMSEPredictor(data[:split], PAST, HORIZON)
-    with collect_warnings():  # that this noise is too little
+    with unscreened():  # the fit would refuse so little noise
         white = ddmpc.MinMSEPredictor(data[:split], PAST, HORIZON, noise_std=learnt.noise_std)
     return learnt, [ddmpc.validate(predictor, data[split:]) for predictor in (learnt, white)]
 
@@ -87,7 +87,7 @@ def simulated(noise, seed):
     predictor, results = learnt_and_white(data)
     if "declared" in noise:
         model = ddmpc.NoiseModel(0.1, pole=0.9, overlap="overlap=False" not in noise)
-        with collect_warnings():  # `show_warnings` counts them
+        with unscreened():  # `show_refusals` counts those that the fit would refuse
             predictor = ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
         results[0] = ddmpc.validate(predictor, data[700:])
     target = c @ np.linalg.solve(np.eye(4) - a, b.sum(axis=1))
@@ -103,32 +103,37 @@ def simulated(noise, seed):
 
 
 def declared(seed):
-    """A declared coloured sensor's coverage of 2000 new samples, and whether the fit warns."""
+    """A declared coloured sensor's coverage of 2000 new samples, and whether it is refused."""
     channels, pole = 1 + seed % 2, (0.3, 0.6, 0.8, 0.9, 0.95)[seed % 5]
     a, b, c, _ = random_plant(4, channels, channels, max_pole=0.9, feedthrough=False, seed=seed)
     data = ddmpc.collect(Noisy(LTIEnv(a, b, c), "coloured sensor", pole), 2700, seed)
-    with collect_warnings() as said:
-        model = ddmpc.NoiseModel(0.1, pole=pole)
+    model = ddmpc.NoiseModel(0.1, pole=pole)
+    with unscreened():
         predictor = ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
-    return ddmpc.validate(predictor, data[700:]).coverage, any("Theorem 1" in x for x in said)
+    coverage = ddmpc.validate(predictor, data[700:]).coverage
+    try:
+        ddmpc.MinMSEPredictor(data[:700], PAST, HORIZON, noise=model)
+    except ddmpc.DataError:
+        return coverage, True
+    return coverage, False
 
 
-def show_warnings(plants):
-    coverage, warned = np.transpose([declared(seed) for seed in range(plants)])
-    print("| a declared coloured sensor's region covers | the fit warns |\n|---|---|")
+def show_refusals(plants):
+    coverage, refused = np.transpose([declared(seed) for seed in range(plants)])
+    print("| a declared coloured sensor's region covers | refused |\n|---|---|")
     group = np.digitize(coverage, [0.85, 0.9, 0.93])
     for k, name in enumerate(("under 85%", "85 to 90%", "90 to 93%", "over 93%")):
-        print(f"| {name} | {warned[group == k].sum():.0f} of {np.sum(group == k)} |")
+        print(f"| {name} | {refused[group == k].sum():.0f} of {np.sum(group == k)} |")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", nargs="?", type=Path)
     parser.add_argument("--plants", type=int, default=100, help="for each kind of noise")
-    parser.add_argument("--warnings", action="store_true", help="only count those of the fit")
+    parser.add_argument("--refusals", action="store_true", help="only count those of the fit")
     args = parser.parse_args()
-    if args.warnings:
-        show_warnings(args.plants)
+    if args.refusals:
+        show_refusals(args.plants)
         return
     if args.folder:
         present = [name for name in COLUMNS if (args.folder / name).is_file()]

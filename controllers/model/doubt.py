@@ -17,6 +17,7 @@ from ddmpc.linalg import triangular
 MEMORIES = np.array([0.0, 0.8, 0.95])  # the poles of the inputs' lags; the first is a delay
 ABSORBED = 0.96  # the pole at which the estimator takes up an error that is large enough to matter
 _RIDGE = 0.03  # on standardised features, so that no plan can cancel one against another
+_MOST_DOUBT = 0.2  # of the effect of a move: the standard deviation that a margin allows for
 _NEGLIGIBLE = 3e-3  # of the largest singular value
 
 
@@ -98,4 +99,17 @@ def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
     root = triangular(np.vstack([weights * own * scale for own in errors]))
     # The constant only carries the operating point, so it has no say in what is negligible.
     left, values, _ = np.linalg.svd(root[:, 1:], full_matrices=False)
-    return OVERCONFIDENCE * covariance, left[:, values >= _NEGLIGIBLE * values[0]].T @ root / scale
+    norm = left[:, values >= _NEGLIGIBLE * values[0]].T @ root / scale
+
+    # If a move widened the margin by more than it moves the output, a plan could not leave a limit.
+    steps = np.vstack([np.zeros((size, m)), *[step] * horizon])
+    effects = np.linalg.norm(dynamics.limited[:, : len(steps)] @ steps, axis=1).reshape(-1, p)
+    errors_of_steps = np.linalg.norm(norm @ steps) * np.sqrt(np.diag(covariance)).reshape(-1, p)
+    most = (
+        _MOST_DOUBT
+        * effects.sum(axis=0)
+        / plant.output_unit
+        / (errors_of_steps.sum(axis=0) + 1e-300)
+    )
+    factors = np.tile(np.minimum(most, np.sqrt(OVERCONFIDENCE)), horizon)
+    return covariance * np.outer(factors, factors), norm

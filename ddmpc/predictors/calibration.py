@@ -21,7 +21,7 @@ from ddmpc.uncertainty.sensor_noise import SensorNoise
 _SPARE_COLUMNS = 4  # beyond an exact fit, to have any residual to learn from
 _SCORED_PER_FOLD, _QUANTILES = 4000, 4001  # bounds on the time and the memory
 _TAIL = 0.05  # the misses whose clustering is measured: those of the default confidence
-_FALSE_ALARM = 0.01
+_FALSE_ALARM = 0.05
 _DISCREPANCY = 2.0  # between the folds' variances; more than sampling explains
 
 

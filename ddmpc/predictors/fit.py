@@ -157,7 +157,7 @@ class Fit:
         """The error of a prediction from the state of the fit's own filter, before any doubt.
 
         Declared noise that the innovations do not show is coloured, or yet to come. The filter
-        would follow it, so it counts as an error of the outputs.
+        would follow it, so it counts as an error of the outputs, though not of the readings.
         """
         plant, horizon = self.plant, window.horizon
         if self.noise_std is None:
@@ -170,7 +170,7 @@ class Fit:
         errors = _without_leverage(self.in_units(root @ root.T), 0 * white, GaussianRadius(window))
         errors = sensors.split(errors)
         unseen = np.kron(np.ones((horizon, horizon)), np.diag(np.maximum(declared - shown, 0)))
-        return replace(errors, fixed=errors.fixed + unseen)
+        return replace(errors, fixed=errors.fixed + unseen, sensor=errors.sensor - unseen)
 
     def simulate(self, u_past: Array, y_past: Array, u: Array) -> Array:
         """The expected outputs for the inputs `u`, after these rows."""

@@ -14,14 +14,7 @@ from ddmpc.envs import TASKS
     "noise", ["process", "coloured sensor, declared", "coloured disturbance", "heavy-tailed"]
 )
 def test_limits_hold_whatever_the_noise(noise):
-    runs = []
-    for seed in range(8):
-        try:
-            runs.append(simulated(noise, seed)[2:])
-        except ddmpc.DataError as error:  # a declared region that would hold too little
-            assert "Under this coloured noise" in str(error)
-    assert len(runs) >= 4
-    tight, loose = np.transpose(runs)
+    tight, loose = np.transpose([simulated(noise, seed)[2:] for seed in range(8)])
     assert tight.mean() <= 0.05 + 2 * tight.std() / np.sqrt(len(tight))
     assert loose.mean() > 0.15
 
