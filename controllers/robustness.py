@@ -8,7 +8,6 @@ With S the sensitivity there, and d the share of the way to instability that the
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import rfft
@@ -29,27 +28,13 @@ _MOST_DOUBT = 0.5  # no slower loop mends a gain of unknown sign, which the revi
 _BINS = np.unique(np.geomspace(1, FOLLOWED, 80).astype(int))  # of a spectrum of twice that length
 
 
-class Margins(NamedTuple):
-    """Those of a stable loop.
+class DiskMargin(float):
+    """α, which prints as the errors of gain and of phase that it allows."""
 
-    Attributes:
-        disk: α.
-        delay_peak: The peak of |T·(1 − z^−`DELAY_MARGIN`)|. Below 1, that delay keeps it stable.
-    """
-
-    disk: float
-    delay_peak: float
-
-    @property
-    def gains(self) -> tuple[float, float]:
-        """The least and the largest factor on the plant's gain that the disk holds."""
-        least = max(2 - self.disk, 0) / (2 + self.disk)
-        return least, 1 / least if least else np.inf
-
-    @property
-    def phase(self) -> float:
-        """The error of phase that it holds, in degrees."""
-        return float(np.degrees(2 * np.arctan(self.disk / 2)))
+    def __str__(self) -> str:
+        least, phase = max(2 - self, 0) / (2 + self), np.degrees(2 * np.arctan(self / 2))
+        gains = f"{least:.2f} to {1 / least:.3g} times the gain" if least else "any gain"
+        return f"its disk margin of {float(self):.2f} allows {gains}, or {phase:.0f} degrees of phase"
 
 
 class Robustness:
@@ -83,15 +68,19 @@ class Robustness:
             self._gains[quickness] = estimator.gain(estimator.settled(quickness))
         return LinearLoop(law, estimator, self._gains[quickness], self._chosen, estimator.fit.model)
 
-    def margins(self, loop: LinearLoop) -> Margins:
-        """The worst of each input by itself and of all together."""
+    def margins(self, loop: LinearLoop) -> tuple[DiskMargin, float]:
+        """α of a stable loop, and the peak of |T·(1 − z^−`DELAY_MARGIN`)|.
+
+        Each is the worst of every input by itself and of all together. While that peak is below 1,
+        so much further delay leaves the loop stable.
+        """
         states = loop.impulse_response(loop.from_inputs).swapaxes(0, 1)
         complementary = -_spectrum(loop.inputs @ states, delay=1)
         each = np.hstack([complementary.diagonal(0, 1, 2), np.linalg.eigvals(complementary)])
         delayed = np.abs(1 - np.exp(-1j * np.pi * DELAY_MARGIN * _BINS / FOLLOWED))
         left = np.maximum(1 - self._doubt_share(loop), 0)
         disk = np.min(left / np.abs(0.5 - each).max(axis=1))
-        return Margins(float(disk), float(np.max(np.abs(each).max(axis=1) * delayed)))
+        return DiskMargin(disk), float(np.max(np.abs(each).max(axis=1) * delayed)))
 
     def cost(self, loop: LinearLoop) -> tuple[float, float]:
         """The loop's squared error after steps of references and loads; and its margins' shortfall.
@@ -100,13 +89,13 @@ class Robustness:
         """
         if loop.spectral_radius >= UNSTABLE:
             return np.inf, np.inf
-        dynamics, found, errors = self._dynamics, self.margins(loop), []
+        dynamics, (disk, delay_peak), errors = self._dynamics, self.margins(loop), list[float]()
         loads = loop.from_inputs * dynamics.input_scale[self._chosen]
         for pulses in (loop.from_reference * dynamics.output_scale, loads):
             steps = np.tensordot(self._root @ loop.outputs, loop.impulse_response(pulses), 1)
             steps = steps.cumsum(axis=1)
             errors.append(np.sum((steps - self._final.setdefault(len(errors), steps[:, -1:])) ** 2))
-        shortfall = max(self.wanted / max(found.disk, 1e-3), found.delay_peak, 1)
+        shortfall = max(self.wanted / max(disk, 1e-3), delay_peak, 1)
         return float(np.sqrt(np.prod(errors))), shortfall**_SHORTFALL
 
     def quickness(self, law: Law) -> float:

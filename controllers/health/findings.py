@@ -7,22 +7,26 @@ import numpy as np
 from ddmpc.arguments import Array
 from ddmpc.controllers.design import Design
 from ddmpc.controllers.health.plausible import gains
+from ddmpc.controllers.robustness import DiskMargin
 from ddmpc.errors import Finding
 from ddmpc.screening.fit_warnings import inputs_under_feedback
 from ddmpc.screening.wording import quoted
 
 _USEFUL = 0.9  # of the error of "it stays put": chance alone gets a few per cent below 1
+_THIN = 0.2  # a disk margin that a gain which is a fifth off uses up
 _SHAKING = 0.5  # of an input's deviation in the log: moves this large are as rough as the test was
 _VAGUE = 0.5  # of a gain: the low end of such an interval is a third of the high end
 _ROUNDING = 1e-6  # of the largest gain
 _WASTED = 0.25  # of an input's deviation in the log; chance puts a mean of zero far closer
 
 
-def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -> Iterator[Finding]:
+def fragility(
+    design: Design, stable: list[bool], disk: DiskMargin, errors: Array, noise: Array
+) -> Iterator[Finding]:
     """What the fit's doubt and the noise show.
 
     Args:
-        stable, errors: `stable_refits` and `relative_error` of `Review`.
+        stable, disk, errors: `stable_refits`, `disk_margin` and `relative_error` of `Review`.
         noise: Its `input_noise`, but with the estimator slightly alert, as after a load.
     """
     dynamics = design.dynamics
@@ -34,6 +38,14 @@ def fragility(design: Design, stable: list[bool], errors: Array, noise: Array) -
             "log allows, so it does not fix the model well enough for these weights.",
             "Raise R_move, or record a longer log.",
             {"unstable": stable.count(False), "plants": len(stable)},
+        )
+    elif disk < _THIN:
+        yield Finding(
+            "stability.margin",
+            "warning",
+            f"The loop has little room for an error of the model: {disk}.",
+            "Leave R and R_move out, or raise them. An unstable plant may need quicker sampling.",
+            {"disk_margin": float(disk)},
         )
     if poor := [n for n, e in zip(dynamics.output_names, errors, strict=True) if e > _USEFUL]:
         yield Finding(

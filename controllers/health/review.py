@@ -25,6 +25,7 @@ from ddmpc.controllers.health.rehearsal import Rehearsal
 from ddmpc.controllers.health.soundness import design_fault, linear_loops, misread_bounds
 from ddmpc.controllers.linear_loop import UNSTABLE
 from ddmpc.controllers.model.window import window_dynamics
+from ddmpc.controllers.robustness import DiskMargin, Robustness
 from ddmpc.data.excitation import has_two_levels
 from ddmpc.errors import Finding
 from ddmpc.predictors import Predictor
@@ -52,6 +53,8 @@ class Review:
         stable: Whether the closed loop is stable on the fitted model.
         stable_refits: The same for each of five other plants that the log allows, drawn from the
             fit's doubt.
+        disk_margin: α at the plant's inputs, less what the fit's doubt takes: the loop stays stable
+            under a gain of (2 ± α)/(2 ∓ α), or a phase error of 2·atan(α/2). Zero if unstable.
         settling_time: For each output, the samples after a step of its reference until it stays
             within 5% of the step from its final value; infinite beyond 400.
         input_noise: For each chosen input, the standard deviation of the moves that noise causes
@@ -74,6 +77,7 @@ class Review:
     findings: tuple[Finding, ...]
     stable: bool
     stable_refits: tuple[bool, ...]
+    disk_margin: float
     settling_time: Array
     input_noise: Array
     relative_error: Array
@@ -156,6 +160,7 @@ class Review:
                 f"Review: {'the design needs attention' if self.findings else 'no fault found'}",
                 f"  past {self._past}, horizon {dynamics.horizon}{tail}",
                 f"  the loop is {loop} on the fitted model{refits * bool(self.stable_refits)}",
+                *[f"  {DiskMargin(self.disk_margin)}"] * self.stable,
                 *_table({"output": list(dynamics.output_names), **outputs}),
                 *_table(self._gain_columns()),
                 *_table({"input": list(design.inputs.names), **inputs}),
@@ -219,6 +224,8 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     errors = relative_error(design.dynamics)
     loop, on_fit = linear_loops(design, [estimator.fit.model, fitted.model], estimator.alert)
     stable = loop.spectral_radius < UNSTABLE
+    judge = Robustness(design.dynamics, estimator, design.chosen, np.eye(len(errors)))
+    disk = judge.margins(loop)[0] if stable else DiskMargin(0)
     own_steps = loop.step_response().diagonal(axis1=0, axis2=2)[None]
     stable_refits = [False] * DRAWS
     if on_fit.spectral_radius < UNSTABLE:
@@ -245,7 +252,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
     if fault:
         findings.append(fault)
     else:
-        findings += fragility(design, stable_refits, errors, roused)
+        findings += fragility(design, stable_refits, disk, errors, roused)
         findings += unknown_gains(design, response, band)
         findings += [finding for limit in limits for finding in limit.findings()]
     if advice := recommendation(predictor):
@@ -256,6 +263,7 @@ def review(design: Design, predictor: Predictor, stand_in: Any) -> Review:
         findings=tuple(findings),
         stable=stable,
         stable_refits=tuple(stable_refits),
+        disk_margin=float(disk),
         settling_time=np.where(stable & (settling <= _FOLLOWED), settling, np.inf),
         input_noise=noise,
         relative_error=errors,

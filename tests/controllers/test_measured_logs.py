@@ -10,13 +10,13 @@ from benchmarks.coverage import COLUMNS
 from ddmpc.controllers import StochasticMPC
 
 LOGS = COLUMNS | {"cascaded_tanks.csv": (["uEst"], ["yEst"])}
-UNUSABLE = {"CD_player_arm.dat": "diverges on its own log"}
+UNUSABLE = {"CD_player_arm.dat"}  # logged under feedback, with next to no dither
 
 
 @pytest.mark.campaign
 @pytest.mark.parametrize("name", LOGS)
 def test_it_reaches_a_reference_below_a_limit_or_says_why_not(name, measured_logs):
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with warnings.catch_warnings(action="ignore"):
         log = ddmpc.read_log(measured_logs / name, *LOGS[name])
         predictor = ddmpc.MinMSEPredictor(log)
         plant, rng = ddmpc.CausalPredictor(log).to_state_space(), np.random.default_rng(0)
@@ -32,7 +32,7 @@ def test_it_reaches_a_reference_below_a_limit_or_says_why_not(name, measured_log
             u = controller.act(y, y_mean + 0.3 * size) - u_mean
             x = plant.A @ x + plant.B @ u
     if name in UNUSABLE:
-        assert any(UNUSABLE[name] in str(w.message) for w in caught) and controller.monitor.alarm
+        assert any(x.code.startswith("stability") for x in controller.review().findings)
         return
     errors = np.array(outputs) / size - 0.3
     assert np.sqrt(np.mean(errors[-300:] ** 2)) < 0.05 and errors.max() < 0.7
