@@ -34,7 +34,7 @@ class DiskMargin(float):
     def __str__(self) -> str:
         least, phase = max(2 - self, 0) / (2 + self), np.degrees(2 * np.arctan(self / 2))
         gains = f"{least:.2f} to {1 / least:.3g} times the gain" if least else "any gain"
-        return f"its disk margin of {float(self):.2f} allows {gains}, or {phase:.0f} degrees of phase"
+        return f"its disk margin of {float(self):.2f} allows {gains}, or {phase:.0f} degrees of lag"
 
 
 class Robustness:
@@ -80,7 +80,7 @@ class Robustness:
         delayed = np.abs(1 - np.exp(-1j * np.pi * DELAY_MARGIN * _BINS / FOLLOWED))
         left = np.maximum(1 - self._doubt_share(loop), 0)
         disk = np.min(left / np.abs(0.5 - each).max(axis=1))
-        return DiskMargin(disk), float(np.max(np.abs(each).max(axis=1) * delayed)))
+        return DiskMargin(disk), float(np.max(np.abs(each).max(axis=1) * delayed))
 
     def cost(self, loop: LinearLoop) -> tuple[float, float]:
         """The loop's squared error after steps of references and loads; and its margins' shortfall.

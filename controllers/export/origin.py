@@ -54,8 +54,12 @@ class Origin:
         targeted = np.r_[
             steady, y, target.directions @ steady * target.per_unit, np.zeros(3 * len(self.levels))
         ]
+        if (feedback := constants.feedback) is not None:
+            each = zip(feedback.limits, self.levels.tolist(), strict=True)
+            feedback = _with(feedback, limits=[x._replace(logged=x.logged - b) for x, b in each])
         return replace(
             constants,
+            feedback=feedback,
             estimator=_with(
                 estimator,
                 predict=_shifted(estimator.predict, z, np.r_[z, y]),
@@ -63,6 +67,8 @@ class Origin:
                 rest_drift=_shifted(estimator.rest_drift, rest),
                 unusual=_shifted(estimator.unusual, z),
                 output_mean=estimator.output_mean - y,
+                input_mean=estimator.input_mean - self.inputs,
+                logged=estimator.logged - self.inputs,
             ),
             problem=_with(
                 problem,

@@ -235,7 +235,7 @@ def allow_for_errors(
     )
     if evidence is not None and evidence.outage.lasts:
         fitted = spared(feedback, evidence.outage, last.margins, fitted)
-    return z, fitted, [margin.back_off + margin.widening for margin in fitted]
+    return z, fitted, [margin.back_off + margin.widening + margin.caution for margin in fitted]
 
 
 def lost_outputs(constants: Constants, settings: Settings, sensors: list[Sensor]) -> Mask:

@@ -102,10 +102,10 @@ def estimate(
 
     lowest, highest, acting = last.lowest, last.highest, last.mean[size - len(u) :].tolist()
     if any(now < low or now > high for low, now, high in zip(lowest, acting, highest, strict=True)):
-        before = gain_doubt(estimator, lowest, highest)
+        before = gain_doubt(estimator, lowest) + gain_doubt(estimator, highest)
         lowest = [min(low, now) for low, now in zip(lowest, acting, strict=True)]
         highest = [max(high, now) for high, now in zip(highest, acting, strict=True)]
-        added = gain_doubt(estimator, lowest, highest) - before
+        added = gain_doubt(estimator, lowest) + gain_doubt(estimator, highest) - before
         joint = joint + added.dot(precise(estimator.gain_noise)).reshape(joint.shape)
 
     mean, incomplete = predicted[:size], False
@@ -147,15 +147,14 @@ def estimate(
     ), innovation
 
 
-def gain_doubt(estimator: Estimator, lowest: list[float], highest: list[float]) -> Array:
-    """The variance of the load that a wrong gain makes at each input, over such a range.
+def gain_doubt(estimator: Estimator, inputs: list[float]) -> Array:
+    """The variance of the load that a wrong gain makes at each input, that far from its mean.
 
     Within the log the fit's doubt counts. Beyond it the plant may curve.
     """
-    ends = np.array([lowest, highest])
-    beyond = ends - np.minimum(np.maximum(ends, estimator.logged[0]), estimator.logged[1])
-    within = estimator.gain_std * (ends - estimator.input_mean)
-    return (within**2 + (UNSEEN_CURVE * beyond) ** 2).sum(axis=0)
+    u = np.array(inputs)
+    beyond = u - np.minimum(np.maximum(u, estimator.logged[0]), estimator.logged[1])
+    return (estimator.gain_std * (u - estimator.input_mean)) ** 2 + (UNSEEN_CURVE * beyond) ** 2
 
 
 def drifted(drift: float, innovation: float) -> float:

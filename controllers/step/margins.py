@@ -39,6 +39,7 @@ class Margin(NamedTuple):
         level: The b that the last plan was to keep the next measurement below.
         familiar: A nonlinear model's novelty, averaged over as long as the mean square.
         explored: How far hᵀy has been beyond its highest value in the log.
+        caution: How much further inside the plan aims for now, since hᵀy has not been so far.
     """
 
     back_off: float
@@ -49,6 +50,7 @@ class Margin(NamedTuple):
     level: float = inf
     familiar: float = 0.0
     explored: float = 0.0
+    caution: float = 0.0
 
 
 def margins(
@@ -132,7 +134,7 @@ def backed_off(
         move: What the filter's correction adds to hᵀy before the inputs can answer.
         risk: α.
     """
-    back_off, asked, pending, square, _, level, familiar, explored = last
+    back_off, asked, pending, square, _, level, familiar, explored, _ = last
     felt = max(pending + error, -sqrt(max(square, AWAY * limit.usual)))
     square += AVERAGING * (felt * felt - square)
     # Noise makes readings cross more often than the output does. So the innovation is shrunk to the
@@ -167,7 +169,7 @@ def widened(
     No log tells the gain beyond where hᵀy has been. So the plan goes only half way from there to
     its `lowest` level, which is safe at twice the gain, and further as the output follows.
     """
-    back_off, asked, pending, square, _, _, familiar, explored = margin
+    back_off, asked, pending, square, _, _, familiar, explored, _ = margin
     _, _, usual, sensor, calibrated, calm, _, per_novelty, logged = limit
     own, ratio = max(usual - sensor, LEAST_OWN * usual), square / usual
     share = max((ORDINARY * square - sensor) / own, 1.0)
@@ -178,7 +180,6 @@ def widened(
     if per_novelty:  # this part lasts until the loop's own errors out there can stand in for it
         familiar += feedback.active * AVERAGING * (novelty - familiar)
         spread += max(novelty - familiar, LASTING * novelty) ** 2 * per_novelty
-    widening = sqrt(spread) - calibrated
-    if logged + explored < lowest < inf:
-        widening += UNEXPLORED * max(lowest - sqrt(spread) - logged - explored, 0.0)
-    return Margin(back_off, asked, pending, square, widening, level, familiar, explored)
+    unexplored = lowest - sqrt(spread) - logged - explored if lowest < inf else 0.0
+    widening, caution = sqrt(spread) - calibrated, UNEXPLORED * max(unexplored, 0.0)
+    return Margin(back_off, asked, pending, square, widening, level, familiar, explored, caution)

@@ -100,7 +100,7 @@ def test_a_log_that_contradicts_what_is_known_is_refused(known):
     if "level" in known:  # a zero can cancel the integrator, so that costs nothing
         assert np.isfinite(MinMSEPredictor(log, known=known).model.gain).all()
         return
-    with pytest.raises(ddmpc.DataError, match="contradicts known.*'pump'"):
+    with pytest.raises(ddmpc.DataError, match=r"contradicts known.*'pump'"):
         MinMSEPredictor(log, known=known)
 
 

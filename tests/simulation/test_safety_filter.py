@@ -62,7 +62,9 @@ def test_a_slamming_agent_is_held_near_the_limits_and_a_gentle_one_is_left_alone
 
 
 def test_an_action_is_changed_only_as_far_as_the_next_sample_needs(lag):
-    env, pole = SafetyFilter(process("lag"), StochasticMPC(lag, y_bounds=(-1, 1))), np.exp(-1 / 8)
+    # Without margin feedback it trusts the gain beyond the log, as the formula below does.
+    controller = StochasticMPC(lag, y_bounds=(-1, 1), margin_feedback=False)
+    env, pole = SafetyFilter(process("lag"), controller), np.exp(-1 / 8)
     y, applied, intervened = drive(env, np.full((6, 1), 3.0))
     assert intervened.tolist() == [False] * 3 + [True] * 3  # 3(1 − pole^k) passes 1 at k = 4
     assert applied[3] == pytest.approx((1 - pole * y[2]) / (1 - pole), abs=0.05 / (1 - pole))
