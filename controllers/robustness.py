@@ -54,7 +54,7 @@ class Robustness:
         self._root, self._gains = root, dict[float, Array]()
         self._final: dict[int, Array] = {}  # from the first loop; a sluggish one may not get there
         self._plant, largest, self._doubt = None, GAIN_MARGIN, None
-        if dynamics.fit is not None and dynamics.state_space is not None and not dynamics.curved:
+        if dynamics.is_filtered and dynamics.fit is not None:
             self._plant = plant = dynamics.fit.plant
             largest = max(largest, _BEYOND_THE_LOG * dynamics.fit.curvature.largest_gain)
             pulses = np.diff(plant.step_test.errors[:, 1:], axis=1, prepend=0)

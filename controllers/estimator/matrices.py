@@ -162,7 +162,7 @@ class Estimator:
         The Σ of raw readings has that term already, and so has a nonlinear model's.
         """
         model = dynamics.model
-        if model is None or dynamics.state_space is None or dynamics.curved:
+        if model is None or not dynamics.is_filtered:
             return dynamics
         free = self.free_response(dynamics.horizon) * np.sqrt(self.real_share)[:, None]
         free, errors = free.reshape(-1, free.shape[2]), model.error_model
@@ -226,7 +226,7 @@ class Estimator:
         m, n, self.input_mean = self.n_inputs, len(self.fit.model.A), dynamics.scales.input_mean
         self.gain_noise, self.gain_std = np.zeros((m, self.calm_noise.size)), np.zeros(m)
         self.logged = np.array([self.input_mean] * 2)
-        if dynamics.fit is not None and dynamics.curved is None:
+        if loaded and dynamics.model and dynamics.fit and not dynamics.curved:
             u, effects = dynamics.fit.data.u, self.system[:, n : n + len(loaded)].T
             self.logged, self.gain_std = np.array([u.min(0), u.max(0)]), dynamics.fit.plant.gain_std
             for channel, effect in zip(loaded, effects, strict=True):

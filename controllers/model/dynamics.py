@@ -69,6 +69,11 @@ class Dynamics:
     first_error: float = 0.03  # a run is trusted to start nearly at rest
 
     @property
+    def is_filtered(self) -> bool:
+        """Whether this is a linear predictor with its errors, on the state of the log's fit."""
+        return not (self.model is None or self.state_space is None or self.curved)
+
+    @property
     def n_inputs(self) -> int:
         return len(self.input_names)
 

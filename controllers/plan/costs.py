@@ -82,7 +82,7 @@ class Tracking(Squares):
         rows = [*roots @ (signals.tracked - signals.reference)]
         if dynamics.penalty is not None:
             rows.append(dynamics.penalty @ signals.deviation)
-        if dynamics.model is not None and (dynamics.state_space is None or dynamics.curved):
+        if dynamics.model is not None and not dynamics.is_filtered:
             root = dynamics.model.error_model.weighted_root(block_diag(*roots[: signals.horizon]))
             rows.append(root @ dynamics.query @ signals.deviation)
         return np.vstack(rows)
