@@ -9,10 +9,10 @@ from scipy.special import ndtri
 from ddmpc.arguments import Array
 from ddmpc.controllers.linear_loop import UNSTABLE, LinearLoop
 from ddmpc.controllers.model.dynamics import Dynamics
-from ddmpc.identification.plant import Plant
+from ddmpc.identification.plant import OVERCONFIDENCE, Plant
 
 DRAWS = 5
-_BAND = float(ndtri(0.975))
+_BAND = float(ndtri(0.975) * np.sqrt(OVERCONFIDENCE))
 _RISING = 1.5  # over the second half of a step response; an integrator's doubles
 
 

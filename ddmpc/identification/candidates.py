@@ -167,11 +167,10 @@ def _low_order(
         if (lost := search.best[0] - free.best[0]) > max(_CONTRADICTION, _MATERIAL * series.count):
             name = log.output_names[output]
             facts = " and that ".join(known.facts_about(output, log.input_names, name))
-            ratio = search.best[1].noise_std / free.best[1].noise_std
             raise DataError(
-                f"The log contradicts known, which says that {facts}: the best such model errs "
-                f"{ratio - 1:.0%} more than one that is free, a deviance of {lost:.0f}. Check the "
-                "columns and their signs, or leave that out of known."
+                f"The log contradicts known, which says that {facts}: the best such model is far "
+                f"less likely than one that is free, by a deviance of {lost:.0f}. Check the columns "
+                "and their signs, or leave that out of known."
             )
     return search.members()
 

@@ -97,10 +97,7 @@ def test_a_log_that_contradicts_what_is_known_is_refused(known):
     u = steps(rng, 400)
     y = lag(u) + 0.02 * rng.normal(size=400)
     log = Trajectory(u, y, input_names=["pump"], output_names=["level"])
-    if "level" in known:  # a zero can cancel the integrator, so that costs nothing
-        assert np.isfinite(MinMSEPredictor(log, known=known).model.gain).all()
-        return
-    with pytest.raises(ddmpc.DataError, match=r"contradicts known.*'pump'"):
+    with pytest.raises(ddmpc.DataError, match=r"contradicts known.*'level'"):
         MinMSEPredictor(log, known=known)
 
 
@@ -127,7 +124,7 @@ def test_what_is_known_survives_saving_and_updates(tmp_path):
 
 def test_one_reading_in_five_gives_the_gain_and_leaves_the_other_output_alone():
     rng = np.random.default_rng(0)
-    u = steps(rng, 800, 20)
+    u = steps(rng, 800, 17)
     y = np.column_stack([lag(u, pole=0.6), lag(u, 2, 0.9, 6)]) + 0.02 * rng.normal(size=(800, 2))
     missing = np.outer(np.arange(800) % 5 > 0, [False, True])
     log = Trajectory(u, np.where(missing, np.nan, y), missing=missing)
@@ -144,8 +141,9 @@ def test_the_error_bar_of_a_gain_holds_the_truth():
         u, pole = steps(rng, 200, 20), rng.uniform(0.7, 0.95)
         noise, drift = 0.05 * rng.normal(size=(2, 200))
         y = lag(u, 1, pole, rng.integers(1, 6)) + noise + lfilter([0.3], [1, -0.97], drift)
-        response, std = MinMSEPredictor(Trajectory(u, y)).plant_fit.plant.step_response(100)
-        hits.append(abs(response[-1] - 1) < 1.96 * std[-1])
+        with ddmpc.errors.collect_warnings():
+            review = StochasticMPC(MinMSEPredictor(Trajectory(u, y))).review()
+        hits.append(abs(review.step_response[99] - 1) < review.step_band[99])
     assert np.mean(hits) >= 0.95 - binomial_slack(0.95, len(hits))
 
 

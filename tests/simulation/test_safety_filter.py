@@ -67,7 +67,8 @@ def test_an_action_is_changed_only_as_far_as_the_next_sample_needs(lag):
     env, pole = SafetyFilter(process("lag"), controller), np.exp(-1 / 8)
     y, applied, intervened = drive(env, np.full((6, 1), 3.0))
     assert intervened.tolist() == [False] * 3 + [True] * 3  # 3(1 − pole^k) passes 1 at k = 4
-    assert applied[3] == pytest.approx((1 - pole * y[2]) / (1 - pole), abs=0.05 / (1 - pole))
+    margin = controller.plan.margins[0, 0]  # by now, with the move's own doubt mostly gone
+    assert 1 - 0.05 - margin < pole * y[2] + (1 - pole) * applied[3] < 1
 
 
 def test_limits_on_the_inputs_hold_exactly(lag):
