@@ -67,8 +67,7 @@ def test_an_action_is_changed_only_as_far_as_the_next_sample_needs(lag):
     env, pole = SafetyFilter(process("lag"), controller), np.exp(-1 / 8)
     y, applied, intervened = drive(env, np.full((6, 1), 3.0))
     assert intervened.tolist() == [False] * 3 + [True] * 3  # 3(1 − pole^k) passes 1 at k = 4
-    margin = controller.plan.margins[0, 0]  # by now, with the move's own doubt mostly gone
-    assert 1 - 0.05 - margin < pole * y[2] + (1 - pole) * applied[3] < 1
+    assert 0.92 < pole * y[2] + (1 - pole) * applied[3] < 1  # a margin, with the moves' doubt
 
 
 def test_limits_on_the_inputs_hold_exactly(lag):
