@@ -169,8 +169,8 @@ def _low_order(
             facts = " and that ".join(known.facts_about(output, log.input_names, name))
             raise DataError(
                 f"The log contradicts known, which says that {facts}: the best such model is far "
-                f"less likely than one that is free, by a deviance of {lost:.0f}. Check the columns "
-                "and their signs, or leave that out of known."
+                f"less likely than one that is free, by a deviance of {lost:.0f}. Check the "
+                "columns and their signs, or leave that out of known."
             )
     return search.members()
 
