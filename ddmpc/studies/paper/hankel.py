@@ -11,6 +11,7 @@ from ddmpc.envs import random_plant
 from ddmpc.errors import collect_warnings
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import MinMSEPredictor, NoiseModel, SubspacePredictor, gamma_from_model
+from ddmpc.screening import unscreened
 from ddmpc.simulation.tables import Table
 from ddmpc.studies.paper.campaign import BANKS, HORIZON
 from ddmpc.studies.paper.methods import PAST
@@ -28,7 +29,7 @@ _SETTLE = 100  # samples before the log, and between it and the windows to predi
 
 def trial(seed: int, index: int) -> Array:
     """One plant's share of each cell."""
-    with single_thread():
+    with single_thread(), unscreened():  # the regions that fall short are what is studied
         return np.vstack(
             [_score(*each, np.random.default_rng([seed, index])) for each in _SETTINGS.values()]
         )
