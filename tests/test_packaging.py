@@ -86,10 +86,10 @@ def test_a_wheel_exports_its_c_files(site, tmp_path):
     script = JOB + "ddmpc.controllers.StochasticMPC(predictor, 1, 0.1).export_c('c', daqp='daqp')"
     run(sys.executable, "-c", script, cwd=tmp_path, path=site)
     for source in (ROOT / "controllers" / "export" / "c").iterdir():
-        if source.name != "binding.c":
-            name = "ddmpc.c" if source.is_dir() else source.name
-            parts = list(source.iterdir()) if source.is_dir() else [source]
-            assert all(part.read_bytes() in (tmp_path / "c" / name).read_bytes() for part in parts)
+        if source.name != "binding.c":  # each is a file of the export, or a part of its ddmpc.c
+            copy = tmp_path / "c" / source.name
+            copy = copy if copy.exists() else copy.with_name("ddmpc.c")
+            assert source.read_bytes() in copy.read_bytes(), source.name
 
 
 @pytest.mark.campaign

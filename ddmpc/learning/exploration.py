@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import fftconvolve
 
 from ddmpc.arguments import Array, Bounds, as_bounds
 from ddmpc.controllers import StochasticMPC
@@ -246,6 +245,8 @@ class Aftermath:
 
         The errors of the step response are taken to be all of one sign, as those of a gain are.
         """
+        from scipy.signal import fftconvolve  # slow to load
+
         moves = np.diff(stretch, axis=0, prepend=0, append=0)
         with np.errstate(all="ignore"):
             effects = fftconvolve(

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import nnls
 
 from ddmpc.arguments import Array
 
@@ -23,6 +22,8 @@ def weights_from(errors: Array, u: Array, rewards: Array, usable: np.ndarray) ->
         errors, u, rewards: One row a sample.
         usable: The samples that are followed by another of their episode.
     """
+    from scipy.optimize import nnls  # slow to load
+
     rows = np.flatnonzero(usable[:-1] & np.isfinite(errors[:-1] + errors[1:]).all(axis=1))
     rows = rows[np.isfinite(rewards[rows]) & np.isfinite(u[rows]).all(axis=1)]
     if len(rows) < 2 * (errors.shape[1] + u.shape[1]) or not np.ptp(rewards[rows]):

@@ -8,7 +8,6 @@ from scipy.signal import lfilter
 from ddmpc.arguments import Array
 from ddmpc.data import Trajectory
 from ddmpc.envs import random_plant
-from ddmpc.errors import collect_warnings
 from ddmpc.linalg import single_thread
 from ddmpc.predictors import MinMSEPredictor, NoiseModel, SubspacePredictor, gamma_from_model
 from ddmpc.screening import unscreened
@@ -58,8 +57,7 @@ def _score(channels: int, pole: float, rng: np.random.Generator) -> Array:
     scores = np.zeros((len(_METHODS), 2, 2))
     for (row, (method, known)), overlap in product(enumerate(_METHODS.values()), (False, True)):
         assumed = NoiseModel(STD, pole=pole, overlap=overlap)
-        with collect_warnings():  # of a region that is too small, which is what is measured here
-            predictor = method(data, PAST, HORIZON, noise=assumed, gamma=model if known else "smm")
+        predictor = method(data, PAST, HORIZON, noise=assumed, gamma=model if known else "smm")
         for start in range(log.stop + _SETTLE, len(u), length):
             past, future = slice(start, start + PAST), slice(start + PAST, start + length)
             prediction = predictor.predict(u[past], measured[past], u[future])
