@@ -13,7 +13,7 @@ from ddmpc.controllers.step.nonlinear import Iterate
 from ddmpc.controllers.step.sqp import Warm
 from ddmpc.storage import Section
 
-_VERSION = 8  # raise this when a field of the state changes its meaning
+_VERSION = 9  # raise this when a field of the state changes its meaning
 
 
 def section(run: LoopState) -> Section:

@@ -18,6 +18,7 @@ from ddmpc.controllers.step.primitives import TINY, block_products, largest_size
 
 STALE = 3.0  # the factor by which the margins' curvature may differ from that in the QP
 SETTLED = 0.01  # of the inputs' deviations in the log: by how much that may make a plan miss
+IDLE = 10  # steps clear of all limits, after which a tangent costs more than a cold start
 QUICK_PASSES = 3  # after these the matrices are refreshed at every pass
 PLAIN_PASSES = 12  # and after these the steps are also searched along
 MAX_PASSES = 60
@@ -59,11 +60,13 @@ class Warm(NamedTuple):
     Attributes:
         stamp: What the workspace answered when it was given these matrices; zero if it never was.
         multipliers: Those of the output rows.
+        idle: For how many steps those have all been zero, while the tangent is not flat.
     """
 
     stamp: int
     multipliers: Array
     tangent: Tangent
+    idle: int = 0
 
 
 class FastSolver:
@@ -106,10 +109,11 @@ class FastSolver:
 def warm_then_cold(
     solver: FastSolver, instance: Instance, warm: Warm, deadline: float
 ) -> tuple[Array, Warm, bool]:
-    """As `Solver.solve`. A warm start that leads nowhere is retried cold."""
-    x, after, solved = iterate(solver, instance, warm, deadline)
-    if solved or not warm.stamp:
-        return x, after, solved
+    """As `Solver.solve`. A warm start that leads nowhere, or has long been idle, gives way."""
+    if warm.idle < IDLE:
+        x, after, solved = iterate(solver, instance, warm, deadline)
+        if solved or not warm.stamp:
+            return x, after, solved
     return iterate(solver, instance, solver.cold, deadline)
 
 
@@ -134,7 +138,7 @@ def iterate(
 ) -> tuple[Array, Warm, bool]:
     """Solve QPs until one has foreseen every margin to within `TOLERANCE`, and is `SETTLED`."""
     problem, qp = solver.problem, solver.qp
-    stamp, multipliers, tangent = warm
+    stamp, multipliers, tangent, idle = warm
     lower, upper, price = instance.lower, instance.upper, instance.price
     if not qp.resume(stamp):
         stamp = load(solver, tangent)
@@ -174,7 +178,8 @@ def iterate(
         # A wrong curvature makes the step too short or too long by that share.
         exact = abs(now - then) * largest_size(step) <= SETTLED * now
         if exact and not stale and not np.count_nonzero(np.abs(missed) > TOLERANCE * margins):
-            return x, Warm(stamp, multipliers, tangent), True
+            idle = 0 if tangent.flat or np.count_nonzero(multipliers) else idle + 1
+            return x, Warm(stamp, multipliers, tangent, idle), True
         share = line_search(solver, instance, last, step, moved) if count >= PLAIN_PASSES else 1.0
         cones = last.cones + share * moved
         margins = margins_at(problem, cones)
