@@ -18,7 +18,7 @@ MENU = {
     "docs/nonlinear docs/review docs/faults docs/online docs/saving docs/live "
     "docs/commissioning docs/export docs/environments "
     "docs/learning docs/studies docs/safety-filter",
-    "Method": "docs/method docs/uncertainty docs/control-method docs/causal",
+    "Method": "docs/method docs/fit docs/uncertainty docs/control-method",
     "Results": "docs/closed-loop-results docs/other-plants docs/comparison docs/performance "
     "docs/reproduction",
     "Examples": "examples/README examples/*",

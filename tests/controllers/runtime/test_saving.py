@@ -161,6 +161,19 @@ def test_the_file_of_format_2_opens():
     assert y[:10].max() < 1 and 1.2 < y[40:].min() < 1.3  # its lower limit was to rise at step 40
 
 
+def test_the_file_of_format_3_opens():
+    """y_k+1 = 0.8·y_k + 0.2·(u_k−1 + 0.3) was riding y ≤ 1. Never write this file anew."""
+    controller = StochasticMPC.load(SAMPLE.with_name("format_3.ddmpc"))
+    predictor = controller.predictor
+    assert predictor.data.missing.sum() == 6 and not predictor.to_state_space().B[:, 1].any()
+    prediction = predictor.predict(np.zeros((6, 2)), np.zeros(6), np.ones((8, 2)))
+    assert prediction.y[-1, 0] == pytest.approx(0.7368363600113522, abs=1e-12)
+    y, last = 0.9904, 0.6893
+    for _ in range(30):
+        y, last = 0.8 * y + 0.2 * (last + 0.3), controller.act(y)[0]
+        assert 0.96 < y < 1
+
+
 def test_what_is_no_saved_controller_is_refused_by_name(make, tank_predictor, path):
     with pytest.raises(TypeError, match="Cannot save extra_constraints"):
         make(extra_constraints=lambda u, y: u[0, 0] <= 1).save(path)
