@@ -20,6 +20,7 @@ from ddmpc.controllers.model.dynamics import Dynamics
 # What a design asks for: the gain margin of process-control practice, or for a nonlinear plant a
 # little more than the largest gain in its log; and as much unseen delay as a valve or a bus adds.
 GAIN_MARGIN, _BEYOND_THE_LOG, DELAY_MARGIN = 1.8, 1.25, 2
+_WIDEST = 3.0  # beyond this gain margin, a little more costs several times the error
 # Factors on the noise of the loads that an alert estimator expects. The last leaves it near calm.
 QUICKNESS = (1.0, 0.3, 0.1, 0.02, 0.004, 0.0008)
 # An unstable plant may allow no such margins. Falling a tenth short is as bad as twice the error.
@@ -56,7 +57,8 @@ class Robustness:
         self._plant, largest, self._doubt = None, GAIN_MARGIN, None
         if dynamics.is_filtered and dynamics.fit is not None:
             self._plant = plant = dynamics.fit.plant
-            largest = max(largest, _BEYOND_THE_LOG * dynamics.fit.curvature.largest_gain)
+            steepest = _BEYOND_THE_LOG * dynamics.fit.curvature.largest_gain
+            largest = min(max(largest, steepest), _WIDEST)
             pulses = np.diff(plant.step_test.errors[:, 1:], axis=1, prepend=0)
             self._doubt = _spectrum(pulses.swapaxes(0, 1))
         self.wanted = 2 * (largest - 1) / (largest + 1)
