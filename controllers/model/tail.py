@@ -110,7 +110,8 @@ class Tail:
 
 def _unstable_modes(transition: Array, steps: int) -> tuple[Array, Array]:
     """(V, L): a basis of the modes that run away within `steps`, and the coordinates in it."""
-    balanced, (scale, _) = scipy.linalg.matrix_balance(transition, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # scipy casts the scales to integers that it does not use
+        balanced, (scale, _) = scipy.linalg.matrix_balance(transition, permute=False, separate=True)
     limit = _RUNAWAY ** (2 / steps)
     bases = []
     for matrix in (balanced, balanced.T):
