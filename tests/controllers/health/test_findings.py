@@ -218,7 +218,7 @@ def test_a_lower_limit_in_other_units_gets_the_same_verdict():
     for figure in ("margins", "overshoots"):
         expected = 1e4 * getattr(plain, figure)[UPPER]
         assert getattr(other, figure)["lower", "y0"] == pytest.approx(expected, rel=0.02)
-    assert len(plain.findings) == len(other.findings) == 1
+    assert [each.code for each in plain.findings] == [each.code for each in other.findings]
 
 
 @pytest.mark.campaign
