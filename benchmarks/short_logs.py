@@ -4,7 +4,7 @@ A short log has 240 samples under a drift: four moves of each input, of 0.2 to 0
 ±0.3 that is held for 6. The score is the summed absolute error over steps to 0.5, beyond a limit
 of 1, and to 0.2, over that of a controller which is built from the usual log of 1000 samples.
 
-Usage: python -m benchmarks.short_logs [--plants 6] [--seed 0] [--drift 2.5]
+Usage: python -m benchmarks.short_logs [--plants 6] [--seed 0] [--drift 1]
 """
 
 import argparse
@@ -54,7 +54,7 @@ def summed_error(plant, log):
     return np.abs(errors).sum(), np.mean(np.max(outputs, axis=1) > 1)
 
 
-def trial(family, index, seed=0, drift=2.5):
+def trial(family, index, seed=0, drift=1.0):
     """For each kind of short log, its error over the rich log's, and its violations."""
     rng = np.random.default_rng([seed, FAMILIES.index(family), index])
     plant = draw_plant(family, rng)
@@ -69,7 +69,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plants", type=int, default=6)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--drift", type=float, default=2.5, help="in sensor deviations")
+    parser.add_argument("--drift", type=float, default=1.0, help="in sensor deviations")
     arguments = parser.parse_args()
     print("The error over that from a rich log, and the share of steps over the limit\n")
     print("| family |", " | ".join(KINDS), "|\n|---|" + "--:|" * len(KINDS))

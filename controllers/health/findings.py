@@ -15,7 +15,7 @@ from ddmpc.screening.wording import quoted
 _USEFUL = 0.9  # of the error of "it stays put": chance alone gets a few per cent below 1
 _THIN = 0.2  # a disk margin that a gain which is a fifth off uses up
 _SHAKING = 0.5  # of an input's deviation in the log: moves this large are as rough as the test was
-_VAGUE = 0.5  # of a gain: the low end of such an interval is a third of the high end
+_VAGUE = 2 / 3  # of a gain: the low end of such an interval is a fifth of the high end
 _ROUNDING = 1e-6  # of the largest gain
 _WASTED = 0.25  # of an input's deviation in the log; chance puts a mean of zero far closer
 
@@ -99,7 +99,7 @@ def unknown_gains(design: Design, response: Array, band: Array) -> Iterator[Find
             "gain.hidden_by_feedback",
             "warning",
             f"The log was taken under on/off or other feedback, which hides the slow response to "
-            f"{quoted(names[led])}: it is in doubt by more than half. The loop may "
+            f"{quoted(names[led])}: it is in doubt by over two thirds. The loop may "
             "creep, or swing slowly across a limit.",
             "Log again with steps of the set point, each held until the plant has settled.",
             {"doubt": doubt[led].max()},
