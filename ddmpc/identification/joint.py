@@ -28,7 +28,7 @@ _FEW_STATES = 40  # a regression with more is reduced, or the controller's step 
 _MAX_SAMPLES, _SAMPLES_PER_EXPERIMENT = 10_000, 100
 # Noise on the sensors or in the process gives one-step errors of at most this many times the most
 # sensor noise that they allow. Beyond that, sensors get a share of the errors some steps ahead.
-_UNEXPLAINED, _AHEAD, _SHARE = 5.0, 5, 1 / 8
+_UNEXPLAINED, _AHEAD, _SHARE = 5.0, 5, 1 / 4
 _NUDGE = 1e-6  # the size of a finite difference, on parameters of order one
 
 
