@@ -64,7 +64,7 @@ class Robustness:
         self.wanted = 2 * (largest - 1) / (largest + 1)
 
     def loop(self, law: Law, quickness: float) -> LinearLoop:
-        """The loop with that law, and with the estimator that much as quick."""
+        """The closed loop under `law`, with the filter's load variance times `quickness`."""
         estimator = self._estimator
         if quickness not in self._gains:
             self._gains[quickness] = estimator.gain(estimator.settled(quickness))
@@ -129,7 +129,11 @@ class Robustness:
         return least, best
 
     def _doubt_share(self, loop: LinearLoop) -> Array:
-        """d: one standard deviation of the gain around the loop from ε through the doubt."""
+        """d at each frequency: one standard deviation of |Δ·T|, as in the small-gain theorem.
+
+        Δ maps the inputs to the innovations that a wrong model adds, and T is the closed loop's map
+        from the innovations back to the inputs. It is cut off at `_MOST_DOUBT`.
+        """
         if self._plant is None or self._doubt is None:
             return np.zeros(len(_BINS))
         v = _spectrum(loop.test_inputs(self._plant, loop.from_innovations(self._plant)))

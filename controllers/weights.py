@@ -36,7 +36,7 @@ def with_weights(
     Q weighs each output by its variance in the log. A given R keeps its plain meaning. An omitted
     one leaves no offset, and R_move then is the least that keeps noise from shaking the inputs and
     leaves the margins of `Robustness`.
-     An on/off input gets the least, since its minimum run does that job.
+    An on/off input gets the least, since its minimum run does that job.
 
     Prices are in the units of Q if that is given, or with Q = 0, of R and R_move if either is.
     Otherwise only their ratios count; see `Options.bill_weight`.
@@ -125,9 +125,9 @@ def _move_weight(
 
 
 def quickness_for(options: Options, dynamics: Dynamics, estimator: Estimator, law: Law) -> float:
-    """That of the estimator which suits these weights, whoever chose them.
+    """The factor on the Kalman filter's load variance that gives this law its disk margin.
 
-    It is the most where the loop is not the linear one, or tracks nothing.
+    It is 1 where no linear loop can be analysed: with cvxpy terms, on/off inputs or Q = 0.
     """
     assert options.Q is not None
     if options.own_terms or len(options.on_off) or not (estimator.has_loads and options.Q.any()):

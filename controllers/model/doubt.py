@@ -22,11 +22,13 @@ _NEGLIGIBLE = 3e-3  # of the largest singular value
 
 
 def error_terms(dynamics: Dynamics) -> tuple[Array, Array]:
-    """(M, F): the one-step error in each direction of the doubt is M·F·(state, u_k).
+    """(M, F) such that a wrong model adds ε_k = Σ_r θ_r·M[r]·F·(state, u_k) to the innovations.
 
-    M is shaped (directions, outputs, features), in the fit's standardised units. It is a regression
-    along steps of the inputs, scaled up by what that misses. The steps fade, since an integrator
-    is never left to run.
+    θ is the standard normal error of the fitted parameters. F gives the change in one sample of
+    three first-order lags of each input, so ε is zero in a steady state. M, shaped (len(θ),
+    outputs, 3·inputs), is fitted by least squares to the errors after a step of each input, and
+    scaled to their energy. ε is in the log's standard deviations of the outputs. The steps are
+    high-pass filtered, since an integrator is never left to run.
     """
     assert dynamics.fit is not None
     plant, m, size = dynamics.fit.plant, dynamics.n_inputs, dynamics.n_state
@@ -60,11 +62,12 @@ def error_terms(dynamics: Dynamics) -> tuple[Array, Array]:
 
 
 def doubt_about(dynamics: Dynamics) -> tuple[Array, Array]:
-    """(C, R) such that ‖Rw‖²·C stands for the covariance that the doubt gives the predictions.
+    """(C, R) such that ‖Rw‖²·C is the covariance of the predictions due to parameter error.
 
-    C is in the fit's standardised units, and is that covariance for a usual step of the inputs, at
-    any time from a horizon ago to the horizon's end. For any w the two agree on average over the
-    predicted outputs.
+    w is the state and the planned inputs. C, shaped (horizon·outputs,)², is in the log's variances
+    of the outputs. Its shape is that of the error after a step of one standard deviation, at any
+    time from a horizon ago to the horizon's end. R sets the size for any other plan, so that the
+    variance is right on average over the predicted outputs.
     """
     assert dynamics.fit is not None
     plant, horizon, size = dynamics.fit.plant, dynamics.horizon, dynamics.n_state
