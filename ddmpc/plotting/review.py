@@ -19,7 +19,8 @@ def plot_review(
 
     Args:
         response, band: Shaped (time, outputs, inputs); the band is a half-width.
-        tracking: The closed loop on the fitted model, then on each refit: (models, time, outputs).
+        tracking: The closed loop on the fitted model, then on other plants that the log allows:
+            (models, time, outputs).
     """
     size = 1.5 + 2.8 * (len(inputs) + 1), 1.2 + 1.9 * len(outputs)
     figure, axes = plt.subplots(
@@ -35,14 +36,14 @@ def plot_review(
             (line,) = ax.plot(time, center, color="C0")
             shade = ax.fill_between(time, center - half, center + half, color="C0", alpha=0.25)
         loop.axhline(1, color="k", ls=":", lw=1)
-        refits = loop.plot(tracking[1:, :, i].T, color="C1", lw=0.8) if len(tracking) > 1 else []
+        others = loop.plot(tracking[1:, :, i].T, color="C1", lw=0.8) if len(tracking) > 1 else []
         loop.plot(tracking[0, :, i], color="C0")
         loop.set_ylim(*np.clip(loop.get_ylim(), *_IN_VIEW))
     titles = [f"unit step of {label(name, f'input {j}')}" for j, name in enumerate(inputs)]
     for top, bottom, title in zip(axes[0], axes[-1], [*titles, "closed loop"], strict=True):
         top.set_title(title, fontsize=10, parse_math=False)
         bottom.set_xlabel("samples")
-    handles = [line, shade, *refits[:1]]
-    names = ["fitted model", "95% band", "refits"][: len(handles)]
+    handles = [line, shade, *others[:1]]
+    names = ["fitted model", "95% band", "other plants"][: len(handles)]
     figure.legend(handles, names, loc="outside upper center", ncols=3, frameon=False)
     return figure
